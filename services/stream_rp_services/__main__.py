@@ -1,0 +1,7 @@
+"""Lets `python -m stream_rp_services` stand for `stream-rp`."""
+
+import sys
+
+from stream_rp_services.cli import main
+
+sys.exit(main())

@@ -1,0 +1,75 @@
+"""Stored strain from several detectors, cut into the strides that a replay works through."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from stream_rp.clock import RATE_HZ, Span, append_span, clip_spans, to_samples
+from stream_rp.errors import InputError
+from stream_rp.io.timeline import Timeline
+from stream_rp.noise import estimation
+from stream_rp.noise.blocks import StrainBlock
+from stream_rp.noise.history import StrainHistory
+from stream_rp.noise.psd import highest_frequency_hz
+
+
+@dataclass(frozen=True)
+class Archive:
+    """The detectors' timelines, limited to `span`."""
+
+    timelines: Mapping[str, Timeline]
+    span: Span
+
+    @classmethod
+    def between(
+        cls, timelines: Mapping[str, Timeline], start_gps: float | None, end_gps: float | None
+    ) -> "Archive":
+        """Limit the timelines to the given times, where there are any."""
+        first = min(timeline.spans[0].start for timeline in timelines.values())
+        last = max(timeline.spans[-1].end for timeline in timelines.values())
+        span = Span(
+            first if start_gps is None else max(first, to_samples(start_gps)),
+            last if end_gps is None else min(last, to_samples(end_gps)),
+        )
+        if not any(clip_spans(timeline.spans, span) for timeline in timelines.values()):
+            raise InputError(
+                "no data lie between --start and --end: the files cover GPS "
+                f"{first / RATE_HZ:.3f} to {last / RATE_HZ:.3f}"
+            )
+        return cls(timelines, span)
+
+    def stretches(self, stride: int, flush: int, bridge: int) -> list[range]:
+        """Return the strides' first samples, in one range for each stretch with data.
+
+        A stretch goes on for `flush` samples after its data, and across gaps shorter than `bridge`.
+        """
+        merged: list[Span] = []
+        covered = (span for timeline in self.timelines.values() for span in timeline.spans)
+        for start, end in sorted(clip_spans(list(covered), self.span)):
+            append_span(merged, Span(start // stride * stride, end + bridge))
+        return [range(start, end - bridge + flush, stride) for start, end in merged]
+
+    def blocks(self, span: Span) -> dict[str, StrainBlock]:
+        """Return every detector's strain in `span`."""
+        return {name: timeline.block(span, self.span) for name, timeline in self.timelines.items()}
+
+    def f_high_hz(self, detector: str) -> float:
+        """Return the top of the band that a detector's files hold."""
+        return highest_frequency_hz(self.timelines[detector].lowest_rate_hz)
+
+    def read_ahead(self, detector: str, f_lower_hz: float, within: Span) -> estimation.PsdTracker:
+        """Gather a PSD window of a detector's first data in `within`, or as much as there is."""
+        tracker = estimation.PsdTracker(f_lower_hz)
+        alone = Archive({detector: self.timelines[detector]}, self.span)
+        for stretch in alone.stretches(RATE_HZ, RATE_HZ, 2 * RATE_HZ):
+            history = StrainHistory(f_lower_hz, 2 * estimation.SEGMENT_S * RATE_HZ)
+            for span in _strides(stretch, within):
+                history.append(alone.blocks(span)[detector])
+                tracker.update(history)
+                if tracker.full:
+                    return tracker
+        return tracker
+
+
+def _strides(stretch: range, within: Span) -> Iterator[Span]:
+    if stretch.start < within.end and within.start < stretch.stop:
+        yield from (Span(start, start + stretch.step) for start in stretch)

@@ -1,0 +1,1 @@
+"""Template parameters, waveforms, grouping and placement."""

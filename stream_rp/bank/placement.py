@@ -1,0 +1,143 @@
+"""Stochastic placement: keep each random template that no kept one matches well enough."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from stream_rp.arrays import Array
+from stream_rp.bank.grouping import phase_coordinates, unit_amplitudes
+from stream_rp.bank.matching import best_matches
+from stream_rp.bank.survey import survey_bank
+from stream_rp.bank.table import Bank, chirp_mass
+from stream_rp.errors import InputError
+from stream_rp.noise.whitening import Whitening
+from stream_rp.parallel import Progress, silent
+from stream_rp.settings import PlacementSettings, Region
+
+NEUTRON_STAR_BELOW_MSUN = 3.0
+_STRIP_RATIO = 1.1
+_BATCH = 1000
+_POINTS = 128
+_NEIGHBOURS = 48
+_DIMENSIONS = 6
+_OVERSHOOT = 0.03
+"""Draws reach this far past each boundary and are moved onto it, or edges would be thin."""
+
+
+@dataclass(frozen=True)
+class _Outlines:
+    bank: Bank
+    amplitude: Array
+    phase: Array
+
+    def take(self, rows: Array | slice) -> "_Outlines":
+        return _Outlines(self.bank.take(rows), self.amplitude[rows], self.phase[rows])
+
+    def joined(self, other: "_Outlines") -> "_Outlines":
+        return _Outlines(
+            Bank.concatenate([self.bank, other.bank]),
+            np.vstack([self.amplitude, other.amplitude]),
+            np.vstack([self.phase, other.phase]),
+        )
+
+
+def place_bank(
+    region: Region, whitening: Whitening, settings: PlacementSettings, progress: Progress = silent
+) -> Bank:
+    """Place templates until, at every chirp mass, under `settings.uncovered` of the draws are new."""
+    rng = np.random.default_rng(settings.seed)
+    approximant, uncovered = settings.approximant, settings.uncovered
+
+    def draw(strip: tuple[float, float]) -> tuple[_Outlines, Array]:
+        bank = draw_binaries(region, rng, _BATCH, strip).starting_from(whitening.f_lower_hz)
+        bank = bank.with_approximant(approximant) if approximant else bank
+        survey = survey_bank(bank, points=_POINTS)
+        weights = whitening.weights(survey.frequencies_hz)
+        amplitude = unit_amplitudes(survey, np.arange(_BATCH), weights)
+        if not np.all(amplitude.any(axis=1)):
+            raise InputError(
+                f"templates of chirp mass {strip[1]:.0f} end below the lower frequency"
+            )
+        return _Outlines(bank, amplitude, survey.phase), survey.frequencies_hz
+
+    strips = _strips(region)
+    placed: list[Bank] = []
+    kept = draw(strips[0])[0].take(slice(0))
+    for strip in progress(strips, len(strips), "placing templates"):
+        inherited = len(kept.bank)
+        added: list[int] = []
+        # Enough draws to expect ten new templates at the rate at which placement stops.
+        patience = int(np.ceil(10 / uncovered / _BATCH))
+        while len(added) < patience or sum(added[-patience:]) > uncovered * patience * _BATCH:
+            proposals, frequencies = draw(strip)
+            new = _uncovered(proposals, kept, frequencies, settings.minimal_match)
+            kept = kept.joined(new)
+            added.append(len(new.bank))
+        placed.append(kept.bank.take(slice(inherited, None)))
+        # Heavy templates match across several strips; light ones do not, and are many.
+        kept = kept.take(slice(min(inherited, max(0, len(kept.bank) - 2000)), None))
+    bank = Bank.concatenate(placed)
+    return bank.take(np.argsort(chirp_mass(bank.mass1, bank.mass2)))
+
+
+def draw_binaries(
+    region: Region, rng: np.random.Generator, count: int, mchirp: tuple[float, float]
+) -> Bank:
+    """Return random binaries, uniform in the logarithms of chirp mass and mass ratio."""
+
+    def uniform(*shape: int) -> Array:
+        return rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, shape).clip(0, 1)
+
+    chirp = mchirp[0] * (mchirp[1] / mchirp[0]) ** uniform(count)
+    ratios = np.geomspace(1, region.max_mass / region.min_mass, 4096)
+    one = np.ones(1)
+    widest = np.minimum(
+        np.interp(chirp, chirp_mass(ratios, one) * region.min_mass, ratios),
+        np.interp(-chirp, -chirp_mass(one, 1 / ratios) * region.max_mass, ratios),
+    )
+    ratio = np.minimum(widest, region.max_mass_ratio) ** uniform(count)
+    mass2 = chirp / chirp_mass(ratio, one)
+    masses = np.clip([ratio * mass2, mass2], region.min_mass, region.max_mass)
+    limits = np.where(
+        masses < NEUTRON_STAR_BELOW_MSUN, region.max_neutron_star_spin, region.max_spin
+    )
+    spins = (2 * uniform(2, count) - 1) * limits
+    names = ("mass1", "mass2", "spin1z", "spin2z")
+    return Bank.from_columns(dict(zip(names, [*masses, *spins], strict=True)))
+
+
+def _strips(region: Region) -> list[tuple[float, float]]:
+    """Divide the range of chirp mass into parts in which one metric serves."""
+    ends = np.array([region.min_mass, region.max_mass])
+    low, high = chirp_mass(ends, ends)
+    edges = np.geomspace(low, high, int(np.log(high / low) / np.log(_STRIP_RATIO)) + 2).tolist()
+    return list(zip(edges[:-1], edges[1:], strict=True))
+
+
+def _uncovered(
+    proposals: _Outlines, kept: _Outlines, frequencies: Array, minimal_match: float
+) -> _Outlines:
+    """Return the proposals that neither a kept template nor an earlier new one matches."""
+    both = kept.joined(proposals)
+    power = np.mean(proposals.amplitude**2, axis=0)
+    points = np.hstack([phase_coordinates(both.phase, frequencies, power), both.amplitude])
+    first = len(kept.bank)
+    centred = points[first:] - points[first:].mean(axis=0)
+    points = points @ np.linalg.eigh(centred.T @ centred)[1][:, -_DIMENSIONS:]
+
+    def best(rows: Array, neighbours: Array) -> Array:
+        arrays = both.amplitude, both.phase, frequencies
+        return best_matches(*arrays, rows, neighbours, minimal_match)
+
+    rows = np.arange(first, len(both.bank))
+    if first:
+        nearest = KDTree(points[:first]).query(points[rows], np.arange(min(_NEIGHBOURS, first)) + 1)
+        rows = rows[best(rows, nearest[1]) < minimal_match]
+    new: list[int] = []
+    for row in rows.tolist():
+        others = np.array(new, np.int64)
+        order = np.argsort(np.sum((points[others] - points[row]) ** 2, axis=1))[:_NEIGHBOURS]
+        if best(np.array([row]), others[None, order])[0] < minimal_match:
+            new.append(row)
+    return both.take(np.array(new, np.int64))

@@ -1,0 +1,66 @@
+"""A cheap outline of every template: amplitude, phase and time at a few frequencies."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from stream_rp.arrays import Array
+from stream_rp.bank.table import Bank, default_approximant
+from stream_rp.bank.waveforms import has_closed_form, in_band, templates_at
+from stream_rp.clock import RATE_HZ
+from stream_rp.parallel import Progress, silent
+
+_CHUNK = 1024
+_STEP_HZ = 1e-4
+"""So small that the phase turns by less than pi across it in any template shorter than 5000 s."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Arrays of shape (templates, frequencies) on the logarithmic grid `frequencies_hz`."""
+
+    frequencies_hz: Array
+    amplitude: Array
+    """Relative to the row's largest, and zero outside its band."""
+    phase: Array
+    """Unwrapped, in radians."""
+    lead_s: Array
+    """The time before merger at which the template passes each frequency."""
+
+
+def survey_bank(bank: Bank, *, points: int = 64, progress: Progress = silent) -> Survey:
+    """Outline the templates of `bank`, whose `f_lower` must be set."""
+    frequencies = np.geomspace(bank.f_lower.min(), RATE_HZ / 2, points)
+    # Any model serves for an outline, so the slow ones are replaced.
+    slow = [name for name in np.unique(bank.approximant).tolist() if not has_closed_form(name)]
+    quick = default_approximant(bank.mass1 + bank.mass2)
+    names = np.where(np.isin(bank.approximant, slow), quick, bank.approximant)
+    bank = replace(bank, approximant=names)
+    starts = range(0, len(bank), _CHUNK)
+    parts = [
+        _outline(bank.take(slice(start, start + _CHUNK)), frequencies)
+        for start in progress(starts, len(starts), "grouping templates")
+    ]
+    return Survey(frequencies, *(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def phase_from_lead(frequencies_hz: Array, lead_s: Array, at_hz: Array) -> Array:
+    """Integrate lead times, given along the last axis, into a phase at the frequencies `at_hz`."""
+    spline = CubicSpline(np.log(frequencies_hz), 2 * np.pi * lead_s * frequencies_hz, axis=-1)
+    return np.asarray(spline.antiderivative()(np.log(at_hz)))
+
+
+def _outline(bank: Bank, frequencies: Array) -> tuple[Array, Array, Array]:
+    pairs = templates_at(bank, np.column_stack([frequencies, frequencies + _STEP_HZ]).ravel())
+    pairs /= np.abs(pairs).max(axis=1, keepdims=True) + np.finfo(float).tiny
+    here, beside = pairs[:, ::2], pairs[:, 1::2]
+    amplitude = np.abs(here) * in_band(bank, frequencies)
+    lead = np.angle(beside * here.conj()) / (2 * np.pi * _STEP_HZ)
+    # Past the end of a waveform its phase means nothing.
+    ended = (frequencies > bank.f_lower[:, None]) & (amplitude < 1e-7)
+    lead[ended] = 0
+    # The integral of the lead time tells how many turns lie between two exact phases.
+    rough = phase_from_lead(frequencies, lead, frequencies)
+    error = np.unwrap(np.where(ended, 0, np.angle(here) - rough), axis=1)
+    return amplitude.astype(np.float32), rough + error, lead.astype(np.float32)

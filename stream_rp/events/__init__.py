@@ -1,0 +1,1 @@
+"""From triggers to candidates: ranking, coincidence and clustering."""

@@ -1,0 +1,93 @@
+"""What a factorization holds. A worker needs this module and no waveform code."""
+
+from dataclasses import dataclass, fields
+
+from stream_rp.arrays import Array
+from stream_rp.bank.table import Bank
+from stream_rp.factors.layout import transform_s
+from stream_rp.factors.sampling import Sampling
+from stream_rp.noise.whitening import FILTER_S, Whitening
+from stream_rp.settings import FactorSettings
+
+CHISQ_BANDS = 16
+LEAD_MARGIN_S = 3
+"""Time kept before the longest template starts, for the ringing of its sharp lower edge."""
+
+
+@dataclass(frozen=True)
+class GroupPlan:
+    """The n templates of a group and how to sample them. It holds for every PSD."""
+
+    template_ids: Array
+    """(n,) rows of the bank."""
+    grid_hz: Array
+    """The coarse grid, on which the templates are smooth once the carrier is divided out."""
+    survey_hz: Array
+    """The frequencies of the next two arrays."""
+    carrier_lead_s: Array
+    """The mean time before merger, whose integral is the carrier's phase."""
+    longest_lead_s: Array
+    """The largest time before merger of any template, at this frequency or above."""
+
+
+@dataclass(frozen=True)
+class Group:
+    """The factors of n templates at rank r, with k coefficients kept for each surrogate."""
+
+    plan: GroupPlan
+    q: Array
+    """(n, r) the paper's Q, scaled so that it rebuilds unit-norm templates from `coefficients`."""
+    coefficients: Array
+    """(k, 2 r) the paper's B, projected: the kept bins of its windows' transforms, sorted by bin.
+
+    Real and imaginary parts alternate. They are 16-bit integers, which halves memory and its
+    traffic and loses about 1e-7 of a template.
+    """
+    lags: Array
+    """(k,) the window that each coefficient belongs to."""
+    bin_starts: Array
+    """(bins + 1,) where each frequency bin's coefficients begin."""
+    sigmasq: Array
+    """(n,) the squared SNR of each template at an effective distance of 1 Mpc."""
+    snr_loss: Array
+    """(n,) the fraction of SNR lost to rank and projection."""
+    look_ahead_loss: Array
+    """(n,) the fraction of SNR lost by ending the whitened template soon after merger."""
+    band_edges: Array
+    """(n, CHISQ_BANDS + 1) the bins that divide each template into bands of about equal power."""
+    band_power: Array
+    """(n, CHISQ_BANDS) the share of power in each of those bands."""
+    lag_power: Array
+    """(windows,) the mean template's share of power in each window."""
+    spectrum: Array
+    """(bins,) the mean template's share of power in each frequency bin."""
+    sampling: Sampling
+
+    @property
+    def rank(self) -> int:
+        """The number of surrogates."""
+        return int(self.q.shape[1])
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the group's arrays take."""
+        values = (
+            getattr(part, f.name) for part in (self, self.plan, self.sampling) for f in fields(part)
+        )
+        return sum(getattr(value, "nbytes", 0) for value in values)
+
+
+@dataclass(frozen=True)
+class Factors:
+    """A bank, factorized for one whitening filter."""
+
+    bank: Bank
+    settings: FactorSettings
+    whitening: Whitening
+    groups: tuple[Group, ...]
+
+    @property
+    def history_s(self) -> int:
+        """How much past data these templates can reach under any PSD."""
+        longest = max(group.plan.longest_lead_s[0] for group in self.groups)
+        return int(longest) + LEAD_MARGIN_S + FILTER_S + 2 * transform_s(self.settings)

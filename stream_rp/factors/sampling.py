@@ -1,0 +1,53 @@
+"""How finely a group's SNR series must be sampled to find and measure its peaks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stream_rp.arrays import Array
+
+_RATES_HZ = (128, 192, 256, 384, 512, 768, 1024)
+_ALIASED_POWER = 1e-3
+_LOWEST_DIP = 0.79
+_LONGEST_STEP = 8
+REACH = 5
+"""The samples on each side that interpolation uses."""
+OFFSETS = np.arange(-3, 4) / 4
+"""Where around a sample the series is interpolated, in samples."""
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The surrogates' outputs are made at `rate_hz`, and templates are rebuilt every `step`."""
+
+    rate_hz: int
+    step: int
+    step_dip: float
+    """The fraction of a peak's height that the worst template has left half a step away."""
+    sample_dip: float
+    """The same, half a sample away."""
+    interpolator: Array
+    """(OFFSETS, 2 REACH + 1) weights, fitted to the group's spectrum."""
+
+
+def choose_sampling(power: Array, grid_hz: Array) -> Sampling:
+    """Choose the cheapest sampling for templates with the (n, grid) shares of power."""
+
+    def autocorrelation(shares: Array, lags_s: Array) -> Array:
+        return np.asarray(shares @ np.exp(2j * np.pi * np.multiply.outer(grid_hz, lags_s)))
+
+    wide_enough = (
+        rate for rate in _RATES_HZ if np.max(power @ (grid_hz > 0.85 * rate)) < _ALIASED_POWER
+    )
+    rate = next(wide_enough, _RATES_HZ[-1])
+    dips = np.abs(autocorrelation(power, np.arange(1, _LONGEST_STEP + 1) / 2 / rate)).min(axis=0)
+    step = max(1, int(np.sum(np.cumprod(dips >= _LOWEST_DIP))))
+    # The SNR is barely oversampled, so a sinc would be long. But its power is far from uniform,
+    # which a least-squares (Wiener) interpolator turns to account.
+    mean, taps = power.mean(axis=0), np.arange(-REACH, REACH + 1)
+    lags = np.arange(-2 * REACH, 2 * REACH + 1)
+    between_taps = autocorrelation(mean, lags / rate)[taps[None, :] - taps[:, None] + 2 * REACH]
+    to_offsets = [autocorrelation(mean, (offset - taps) / rate) for offset in OFFSETS]
+    weights = np.linalg.solve(between_taps + 1e-7 * np.eye(len(taps)), np.transpose(to_offsets))
+    interpolator = np.ascontiguousarray(weights.T, np.complex64)
+    return Sampling(rate, step, float(dips[step - 1]), float(dips[0]), interpolator)

@@ -1,0 +1,65 @@
+"""Noise curves: PyCBC's named models, and two-column text of a PSD or an ASD."""
+
+import difflib
+from pathlib import Path
+
+import numpy as np
+
+from stream_rp.arrays import Array
+from stream_rp.errors import InputError
+from stream_rp.io.reading import Format, reading, sniff
+from stream_rp.io.text import read_numbers
+from stream_rp.noise.blocks import INPUT_RATES_HZ
+from stream_rp.noise.psd import DELTA_F_HZ, Psd
+
+_MODELS_FROM_HZ = 4.0
+# The lowest point of any ground-based detector's curve lies in one of these, with room to spare.
+_ASD_RANGE = (1e-27, 1e-18)
+_PSD_RANGE = (1e-54, 1e-36)
+
+
+def load_psd(name_or_path: str, f_lower_hz: float) -> Psd:
+    """Return the noise curve in a file, or the PyCBC model of that name, on the search's grid."""
+    psd = Psd.from_samples(*load_curve(name_or_path))
+    with reading(name_or_path):
+        psd.band_hz(f_lower_hz)
+    return psd
+
+
+def load_curve(name_or_path: str) -> tuple[Array, Array]:
+    """Return the ascending frequencies and the PSD of a file or a model, as they are given."""
+    path = Path(name_or_path)
+    if path.exists() or not name_or_path.isidentifier():
+        with reading(path):
+            return _read_text(path)
+    from pycbc.psd import from_string, get_psd_model_list
+
+    models = {name.lower(): name for name in get_psd_model_list()}
+    if name_or_path.lower() not in models:
+        near = difflib.get_close_matches(name_or_path.lower(), models, n=3, cutoff=0.4)
+        hint = f"; the nearest are {', '.join(models[name] for name in near)}" if near else ""
+        raise InputError(f"{name_or_path}: no such file, and no such PyCBC noise model{hint}")
+    length = round(INPUT_RATES_HZ[-1] / 2 / DELTA_F_HZ) + 1
+    series = from_string(models[name_or_path.lower()], length, DELTA_F_HZ, _MODELS_FROM_HZ)
+    return np.arange(length) * DELTA_F_HZ, series.numpy()
+
+
+def _read_text(path: Path) -> tuple[Array, Array]:
+    if (kind := sniff(path)) is not Format.TEXT:
+        raise InputError(f"it is {kind.value}, not text with columns of frequency and PSD or ASD")
+    table = read_numbers(path, columns=2)
+    frequencies, values = table[np.argsort(table[:, 0], kind="stable")].T
+    if not np.all(np.isfinite(frequencies) & (frequencies >= 0)) or np.any(values < 0):
+        raise InputError("frequencies must be finite, and neither they nor the values negative")
+    usable = values[np.isfinite(values) & (values > 0)]
+    if usable.size < 2:
+        raise InputError("it has fewer than two finite, positive values")
+    lowest = np.quantile(usable, 0.05)
+    if _ASD_RANGE[0] <= lowest <= _ASD_RANGE[1]:
+        return frequencies, np.where(values < 1e100, values, np.inf) ** 2
+    if _PSD_RANGE[0] <= lowest <= _PSD_RANGE[1]:
+        return frequencies, values
+    raise InputError(
+        f"its low values are near {lowest:.0e}, which is neither a strain ASD (about 1e-23) nor a "
+        "strain PSD (about 1e-46)"
+    )

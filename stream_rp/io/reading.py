@@ -1,0 +1,42 @@
+"""What all readers share: telling formats apart, and errors that name the file."""
+
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import Enum
+from pathlib import Path
+
+from stream_rp.errors import InputError
+
+
+class Format(Enum):
+    """The kinds of file that the first bytes tell apart."""
+
+    HDF5 = "an HDF5 file"
+    GWF = "a frame file"
+    TEXT = "a text file"
+
+
+def sniff(path: Path) -> Format:
+    """Tell a file's format from its content, whatever its name."""
+    with path.open("rb") as file:
+        magic = file.read(8)
+    if not magic:
+        raise InputError("the file is empty")
+    if magic == b"\x89HDF\r\n\x1a\n":
+        return Format.HDF5
+    return Format.GWF if magic.startswith(b"IGWD\0") else Format.TEXT
+
+
+@contextmanager
+def reading(path: Path | str) -> Iterator[None]:
+    """Turn a failure to read `path` into one error that names it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
+        raise InputError(f"{path}: {os.strerror(error.errno or 0).lower()}") from error
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: the file is truncated or damaged ({error})") from error

@@ -1,0 +1,46 @@
+"""Strain in HDF5, as GWOSC, gwpy and PyCBC write it."""
+
+from functools import partial
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from stream_rp.arrays import Array
+from stream_rp.io.series import StoredSeries
+
+_TIME_ATTRIBUTES = (("Xstart", "Xspacing"), ("x0", "dx"), ("start_time", "delta_t"))
+
+
+def list_series(path: Path) -> list[StoredSeries]:
+    """Describe every dataset that has a start time and a sample spacing."""
+    found: list[StoredSeries] = []
+
+    def visit(name: str, item: h5py.HLObject) -> None:
+        if not isinstance(item, h5py.Dataset) or item.ndim != 1:
+            return
+        for start, spacing in _TIME_ATTRIBUTES:
+            if start in item.attrs and item.attrs.get(spacing, 0) > 0:
+                timing = float(item.attrs[start]), 1 / float(item.attrs[spacing]), len(item)
+                is_float, read = item.dtype.kind == "f", partial(_read, path, name)
+                found.append(StoredSeries(path, _channel(item), *timing, is_float, read))
+                return
+
+    with h5py.File(path) as file:
+        file.visititems(visit)
+    return found
+
+
+def _channel(dataset: h5py.Dataset) -> str:
+    name = _text(dataset.attrs.get("channel") or dataset.attrs.get("name") or dataset.name[1:])
+    detector = dataset.file.get("meta/Detector")
+    return name if detector is None or ":" in name else f"{_text(detector[()])}:{name}"
+
+
+def _text(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _read(path: Path, name: str, first: int, last: int) -> Array:
+    with h5py.File(path) as file:
+        return np.asarray(file[name][first:last])

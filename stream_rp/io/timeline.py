@@ -1,0 +1,110 @@
+"""One detector's stored strain as a single stream, however it is cut into files."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+
+from stream_rp.arrays import Array
+from stream_rp.clock import NS_PER_S, RATE_HZ, Span, append_span
+from stream_rp.io.reading import reading
+from stream_rp.io.series import StoredSeries
+from stream_rp.noise.blocks import StrainBlock
+
+_SAME_GRID_NS = 500
+"""A GPS time stored as a double is uncertain by half of this."""
+_READ_S = 16
+
+
+@dataclass(frozen=True)
+class _Piece:
+    series: StoredSeries
+    rate_hz: int
+    first: int
+    """The first sample, counted at `rate_hz` from the GPS epoch."""
+    offset_ns: int
+
+    @property
+    def span(self) -> Span:
+        last = self.first + self.series.length
+        return Span(self.first * RATE_HZ // self.rate_hz, -(-last * RATE_HZ // self.rate_hz))
+
+
+class Timeline:
+    """Serves raw blocks from series in any order. Where they overlap, the earliest with data wins."""
+
+    def __init__(self, stored: list[StoredSeries]) -> None:
+        self._pieces: list[_Piece] = []
+        for series in sorted(stored, key=lambda s: (s.start_gps, -s.rate_hz, str(s.path))):
+            self._pieces.append(self._place(series))
+        self._starts = [piece.span.start for piece in self._pieces]
+        self._reach = list(accumulate((piece.span.end for piece in self._pieces), max))
+        self._chunks: dict[tuple[int, int], Array] = {}
+        self.spans: list[Span] = []
+        """The times that the files cover."""
+        for piece in self._pieces:
+            append_span(self.spans, piece.span)
+
+    @property
+    def lowest_rate_hz(self) -> int:
+        """The rate of the most slowly sampled file."""
+        return min(piece.rate_hz for piece in self._pieces)
+
+    @property
+    def name(self) -> str:
+        """The first file, for messages."""
+        return str(self._pieces[0].series.path)
+
+    def block(self, span: Span, within: Span) -> StrainBlock:
+        """Return the strain in `span`, with NaN where there is none or outside `within`."""
+        numbers = range(bisect_right(self._reach, span.start), bisect_left(self._starts, span.end))
+        pieces = {n: self._pieces[n] for n in numbers if self._pieces[n].span.end > span.start}
+        if not pieces:
+            return StrainBlock.gap(span)
+        # A block has one sampling grid: that of the series that covers most of it.
+        lead = max(
+            pieces.values(), key=lambda p: min(p.span.end, span.end) - max(p.span.start, span.start)
+        )
+        rate = lead.rate_hz
+        start, end = (sample * rate // RATE_HZ for sample in span)
+        low, high = (sample * rate // RATE_HZ for sample in within)
+        data = np.full(end - start, np.nan)
+        for number, piece in pieces.items():
+            first = max(start, low, piece.first)
+            last = min(end, high, piece.first + piece.series.length)
+            if (piece.rate_hz, piece.offset_ns) == (rate, lead.offset_ns) and first < last:
+                samples = self._samples(number, first - piece.first, last - piece.first)
+                part = data[first - start : last - start]
+                np.copyto(part, np.concatenate(list(samples)), where=np.isnan(part))
+        return StrainBlock(span.start, rate, data, lead.offset_ns)
+
+    def _place(self, series: StoredSeries) -> _Piece:
+        rate = round(series.rate_hz)
+        second, fraction = divmod(series.start_gps, 1)
+        # Staying on the grid of the series before keeps rounding from opening a gap.
+        before = self._pieces[-1].offset_ns if self._pieces else 0
+        for known_ns in (before, 0):
+            sample = round((fraction - known_ns / NS_PER_S) * rate)
+            offset_ns = round((fraction - sample / rate) * NS_PER_S)
+            if (
+                abs(offset_ns - known_ns) <= _SAME_GRID_NS
+                and abs(known_ns) * rate <= NS_PER_S / 2 + rate
+            ):
+                offset_ns = known_ns
+                break
+        return _Piece(series, rate, int(second) * rate + sample, offset_ns)
+
+    def _samples(self, number: int, first: int, last: int) -> Iterator[Array]:
+        """Yield a series' samples from chunks of some seconds, of which the latest are kept."""
+        series, size = self._pieces[number].series, _READ_S * self._pieces[number].rate_hz
+        for chunk in range(first // size, (last - 1) // size + 1):
+            start = chunk * size
+            if (number, chunk) not in self._chunks:
+                self._chunks = dict(list(self._chunks.items())[-3:])
+                with reading(series.path):
+                    self._chunks[number, chunk] = series.read(
+                        start, min(start + size, series.length)
+                    )
+            yield self._chunks[number, chunk][max(first - start, 0) : last - start]

@@ -1,0 +1,1 @@
+"""From raw strain to whitened strain: resampling, spectra, whitening and gating."""

@@ -1,0 +1,56 @@
+"""The blocks of strain that pass between stages."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stream_rp.arrays import Array
+from stream_rp.clock import RATE_HZ, Span
+
+INPUT_RATES_HZ = (1024, 2048, 4096, 8192, 16384)
+
+
+@dataclass(frozen=True)
+class StrainBlock:
+    """Raw strain, NaN where there is none.
+
+    Sample ``i`` was taken at ``start / RATE_HZ + i / rate_hz + offset_ns / 1e9`` GPS seconds, where
+    the offset is at most half a sample.
+    """
+
+    start: int
+    rate_hz: int
+    data: Array
+    offset_ns: int = 0
+
+    @classmethod
+    def gap(cls, span: Span) -> "StrainBlock":
+        """Return a block that says that `span` has no data."""
+        return cls(span.start, RATE_HZ, np.full(span.end - span.start, np.nan))
+
+    @property
+    def span(self) -> Span:
+        """The samples of the analysis rate that the block covers."""
+        return Span(self.start, self.start + len(self.data) * RATE_HZ // self.rate_hz)
+
+
+@dataclass(frozen=True)
+class WhitenedBlock:
+    """Whitened strain at the analysis rate, zero in gaps and gates."""
+
+    start: int
+    data: Array
+    searched: tuple[Span, ...]
+    """The parts of the block that hold settled data. The rest is a gap."""
+    gates: tuple[Span, ...]
+
+    @property
+    def span(self) -> Span:
+        """The samples that the block covers."""
+        return Span(self.start, self.start + len(self.data))
+
+
+def true_spans(mask: Array, start: int = 0) -> list[Span]:
+    """Return the runs of True in `mask`, whose first element is sample `start`."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)) + start
+    return [Span(*pair) for pair in edges.reshape(-1, 2).tolist()]

@@ -1,0 +1,81 @@
+"""The stage that turns one detector's raw strain into whitened, gated strain."""
+
+import numpy as np
+from scipy import signal
+
+from stream_rp.arrays import Array
+from stream_rp.clock import RATE_HZ, Span, clip_spans
+from stream_rp.noise import gating, resampling
+from stream_rp.noise.blocks import StrainBlock, WhitenedBlock
+from stream_rp.noise.history import SETTLE, StrainHistory
+from stream_rp.noise.inpainting import fit_glitch
+from stream_rp.noise.whitening import FILTER_S, Whitening
+from stream_rp.windows import ramp
+
+DELAY = resampling.DELAY + gating.LOOK_AHEAD
+"""How many samples a whitened block lags the raw block that completes it."""
+_LONGEST_HOLE = 5 * RATE_HZ // 8
+_LOUDEST = 1e6
+"""Keeps squares of the whitened strain within single precision when the gate is off."""
+
+
+class Conditioner:
+    """Resamples, high-passes, whitens and gates, block by block."""
+
+    def __init__(self, whitening: Whitening, gate_threshold: float, history_s: int) -> None:
+        self.whitening = whitening
+        length = (history_s + FILTER_S + 1) * RATE_HZ
+        self.history = StrainHistory(whitening.f_lower_hz, length)
+        self._gate = gating.Gate(gate_threshold)
+
+    def process(self, block: StrainBlock) -> WhitenedBlock:
+        """Take the next raw block and return as many whitened samples, `DELAY` behind."""
+        self.history.append(block)
+        span = Span(block.span.start - DELAY, block.span.end - DELAY)
+        reach = Span(span.start, self.history.samples.end)
+        whitened = self._whiten(reach)
+        inspected = span.start + gating.LOOK_AHEAD
+        self._gate.measure_level(whitened[gating.LOOK_AHEAD :], self.whitening.noise_level)
+        while glitch := self._gate.inspect(inspected, whitened[inspected - span.start :]):
+            self._inpaint(glitch)
+            inspected = glitch.end + gating.AFTERMATH
+            whitened = self._whiten(reach)
+        self._gate.forget(before=self.history.samples.start)
+        return self._finish(span, whitened[: -gating.LOOK_AHEAD])
+
+    def _inpaint(self, glitch: Span) -> None:
+        """Take a glitch out of the history. One that is long or meets a gap is only gated."""
+        fitted = Span(glitch.start, glitch.end + gating.AFTERMATH)
+        hole = glitch.end - glitch.start
+        for run in self.history.runs:
+            if hole <= _LONGEST_HOLE and run.start <= fitted.start and fitted.end <= run.end:
+                strain = fit_glitch(self._filter(run, fitted), self.whitening.taps, hole)
+                self.history.samples.subtract(glitch.start, strain)
+
+    def _filter(self, run: Span, span: Span) -> Array:
+        """Whiten `span` from the samples of its own unbroken `run` alone."""
+        first = span.start - len(self.whitening.taps) + 1
+        strain = self.history.samples.read(Span(first, span.end))
+        strain[: max(0, run.start - first)] = 0
+        return np.asarray(signal.fftconvolve(strain, self.whitening.taps, "valid"))
+
+    def _whiten(self, span: Span) -> Array:
+        whitened = np.zeros(span.end - span.start)
+        for run in self.history.runs:
+            settled = run.start + SETTLE
+            first, last = max(settled, span.start), min(run.end, span.end)
+            if first < last:
+                part = self._filter(run, Span(first, last))
+                if first < settled + gating.TAPER:
+                    part *= ramp((np.arange(first, last) - settled) / gating.TAPER)
+                whitened[first - span.start : last - span.start] = part
+        return whitened
+
+    def _finish(self, span: Span, whitened: Array) -> WhitenedBlock:
+        self._gate.apply(span.start, whitened)
+        return WhitenedBlock(
+            span.start,
+            np.clip(whitened, -_LOUDEST, _LOUDEST).astype(np.float32),
+            tuple(clip_spans(self.history.settled(), span)),
+            tuple(clip_spans(self._gate.spans, span)),
+        )

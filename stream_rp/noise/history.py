@@ -1,0 +1,53 @@
+"""The recent past of one detector's strain: resampled, high-passed, and with its gaps marked."""
+
+import numpy as np
+from scipy import signal
+
+from stream_rp.arrays import Array
+from stream_rp.clock import RATE_HZ, Span, append_span
+from stream_rp.noise import highpass, resampling
+from stream_rp.noise.blocks import StrainBlock, true_spans
+from stream_rp.ring import SampleRing
+from stream_rp.windows import ramp
+
+_FADE_IN = RATE_HZ // 2
+SETTLE = RATE_HZ
+"""The samples after a gap in which the filters still ring, and that are not searched."""
+
+
+class StrainHistory:
+    """Keeps `length` samples of strain from before whitening, so that it can be whitened anew."""
+
+    def __init__(self, f_lower_hz: float, length: int) -> None:
+        self._resampler = resampling.Resampler()
+        self._sections = highpass.sections(f_lower_hz)
+        self._state = np.zeros((len(self._sections), 2))
+        self.samples = SampleRing(length, np.float64)
+        self.runs: list[Span] = []
+        """The unbroken stretches of data. Filters start afresh in each."""
+
+    def append(self, block: StrainBlock) -> None:
+        """Take the next block. The history then ends `resampling.DELAY` before the block does."""
+        strain = self._resampler.process(block)
+        start = block.start - resampling.DELAY
+        filtered = np.zeros(len(strain))
+        for run in true_spans(np.isfinite(strain), start):
+            part = slice(run.start - start, run.end - start)
+            filtered[part] = self._high_pass(strain[part], run)
+        self.samples.append(start, filtered)
+        self.runs = [run for run in self.runs if run.end > self.samples.start]
+
+    def settled(self) -> list[Span]:
+        """Return the runs without their first `SETTLE` samples."""
+        return [Span(start + SETTLE, end) for start, end in self.runs if end - start > SETTLE]
+
+    def _high_pass(self, strain: Array, span: Span) -> Array:
+        append_span(self.runs, span)
+        age = span.start - self.runs[-1].start
+        if age == 0:
+            self._state[:] = 0
+        if age < _FADE_IN:
+            # Twice the ramp is smoother than once, and seismic noise is 10^5 times the floor.
+            strain = strain * ramp(ramp((age + np.arange(len(strain))) / _FADE_IN))
+        filtered, self._state = signal.sosfilt(self._sections, strain, zi=self._state)
+        return np.asarray(filtered)

@@ -1,0 +1,50 @@
+"""A one-sided power spectral density on the search's own frequency grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stream_rp.arrays import Array
+from stream_rp.clock import RATE_HZ
+from stream_rp.errors import InputError
+
+DELTA_F_HZ = 0.125
+FREQUENCIES_HZ = np.arange(round(RATE_HZ / 2 / DELTA_F_HZ) + 1) * DELTA_F_HZ
+_BELOW_NYQUIST_HZ = 24.0
+
+
+def highest_frequency_hz(rate_hz: int) -> float:
+    """Return the top of the band searched in strain that was recorded at `rate_hz`."""
+    return min(rate_hz, RATE_HZ) / 2 - _BELOW_NYQUIST_HZ
+
+
+@dataclass(frozen=True)
+class Psd:
+    """Power in strain squared per Hz at `FREQUENCIES_HZ`, infinite where it carries no weight."""
+
+    values: Array
+
+    @classmethod
+    def from_samples(cls, frequencies_hz: Array, values: Array) -> "Psd":
+        """Bring a PSD onto the grid. Zeros, NaNs and infinities carry no weight."""
+        valid = np.isfinite(values) & (values > 0)
+        frequencies, power = frequencies_hz[valid], values[valid]
+        gridded = np.exp(np.interp(FREQUENCIES_HZ, frequencies, np.log(power)))
+        # Where the input is finer than the grid, average it, so that narrow lines are kept.
+        cells = np.rint(frequencies / DELTA_F_HZ).astype(int).clip(0, len(FREQUENCIES_HZ))
+        count = np.bincount(cells, minlength=len(gridded) + 1)[:-1]
+        total = np.bincount(cells, power, minlength=len(gridded) + 1)[:-1]
+        gridded = np.where(count > 1, total / np.maximum(count, 1), gridded)
+        known = np.interp(FREQUENCIES_HZ, frequencies_hz, valid.astype(float), left=0, right=0)
+        return cls(np.where(known > 0.999, gridded, np.inf)).below(highest_frequency_hz(RATE_HZ))
+
+    def below(self, f_hz: float) -> "Psd":
+        """Return this PSD with no weight above `f_hz`."""
+        return Psd(np.where(f_hz >= FREQUENCIES_HZ, self.values, np.inf))
+
+    def band_hz(self, f_lower_hz: float) -> tuple[float, float]:
+        """Return the lowest and highest frequency from `f_lower_hz` up that carry weight."""
+        weighted = FREQUENCIES_HZ[np.isfinite(self.values)]
+        if weighted.size == 0 or weighted[-1] < max(f_lower_hz, weighted[0]) + 64:
+            raise InputError(f"the PSD covers less than 64 Hz of the band above {f_lower_hz:g} Hz")
+        return max(f_lower_hz, float(weighted[0])), float(weighted[-1])

@@ -1,0 +1,60 @@
+"""Streaming conversion of any input rate, and any sub-sample offset, to the analysis grid."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import signal, special
+
+from stream_rp.arrays import Array
+from stream_rp.clock import NS_PER_S, RATE_HZ
+from stream_rp.noise.blocks import StrainBlock
+
+DELAY = RATE_HZ // 32
+"""Half the length of the interpolation filter, in samples of the analysis rate."""
+_KAISER_BETA = 10.0
+
+
+class Resampler:
+    """Turns consecutive raw blocks into strain at the analysis rate, `DELAY` samples behind."""
+
+    def __init__(self) -> None:
+        self._grid = (0, 0)
+        self._tail = np.empty(0)
+
+    def process(self, block: StrainBlock) -> Array:
+        """Return the samples from ``block.start - DELAY`` on, NaN where any input was missing."""
+        memory = 2 * DELAY * block.rate_hz // RATE_HZ
+        if self._grid != (block.rate_hz, block.offset_ns):
+            self._grid = (block.rate_hz, block.offset_ns)
+            self._tail = np.full(memory, np.nan)
+        data = np.concatenate([self._tail, block.data], dtype=np.float64)
+        self._tail = data[-memory:].copy()
+        missing = is_missing(data)
+        data[missing] = 0
+        if block.rate_hz < RATE_HZ:
+            up = RATE_HZ // block.rate_hz
+            data, missing = np.kron(data, np.eye(up)[0] * up), np.repeat(missing, up)
+        taps = _taps(block.rate_hz, block.offset_ns)
+        down = max(1, block.rate_hz // RATE_HZ)
+        output: Array = signal.fftconvolve(data, taps, "valid")[::down]
+        so_far = np.concatenate([[0], np.cumsum(missing)])
+        output[(so_far[len(taps) :] > so_far[: -len(taps)])[::down]] = np.nan
+        return output
+
+
+def is_missing(data: Array) -> Array:
+    """Return which samples are not strain: NaN, infinite, or the second of two exact zeros."""
+    missing = ~(np.abs(data) < 1e30)
+    missing[1:] |= (data[1:] == 0) & (data[:-1] == 0)
+    return missing
+
+
+@lru_cache(maxsize=16)
+def _taps(rate_hz: int, offset_ns: int) -> Array:
+    """Return a windowed sinc, centred so that it also takes out the offset."""
+    fast, slow = max(rate_hz, RATE_HZ), min(rate_hz, RATE_HZ)
+    half = DELAY * fast // RATE_HZ
+    lag = np.arange(-half, half + 1) - offset_ns * fast / NS_PER_S
+    window = special.i0(_KAISER_BETA * np.sqrt(1 - (lag / (half + 1)) ** 2))
+    taps = np.sinc(lag * slow / fast) * window
+    return np.asarray(taps / taps.sum())

@@ -1,0 +1,96 @@
+"""The minimum-phase whitening filter, which needs no sample from the future."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from stream_rp.arrays import Array
+from stream_rp.clock import RATE_HZ
+from stream_rp.noise import highpass
+from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
+from stream_rp.windows import ramp
+
+FILTER_S = 4
+_DESIGN_S = 64
+_RESPONSE_S = 128
+_STOP_GAIN = 1e-5
+_HOLE_GAIN = 1e-2
+_WALL_ORDER = 10
+_ROLL_OFF_HZ = 24.0
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """A PSD and the filter that turns high-passed noise of that PSD into unit white noise."""
+
+    psd: Psd
+    f_lower_hz: float
+    taps: Array
+
+    @classmethod
+    def design(cls, psd: Psd, f_lower_hz: float) -> "Whitening":
+        """Find the minimum-phase filter by folding the cepstrum of its gain."""
+        size = _DESIGN_S * RATE_HZ
+        fine = fft.rfftfreq(size, 1 / RATE_HZ)
+        cepstrum = fft.irfft(np.interp(fine, FREQUENCIES_HZ, np.log(_gain(psd, f_lower_hz))))
+        cepstrum[1 : size // 2] *= 2
+        cepstrum[size // 2 + 1 :] = 0
+        taps = fft.irfft(np.exp(fft.rfft(cepstrum)))[: FILTER_S * RATE_HZ]
+        return cls(psd, f_lower_hz, taps * ramp(np.linspace(4, 0, len(taps))))
+
+    @property
+    def band_hz(self) -> tuple[float, float]:
+        """The frequencies between which templates carry weight."""
+        return self.psd.band_hz(self.f_lower_hz)
+
+    @cached_property
+    def _response(self) -> tuple[Array, Array]:
+        size = _RESPONSE_S * RATE_HZ
+        fine = fft.rfftfreq(size, 1 / RATE_HZ)
+        gain = fft.rfft(self.taps, size) * highpass.response(self.f_lower_hz, fine)
+        return fine, gain * np.sqrt(2 * RATE_HZ)
+
+    def response(self, frequencies_hz: Array) -> Array:
+        """Return the complex gain of high-pass and filter together, with modulus 2 / sqrt(S)."""
+        return np.asarray(np.interp(frequencies_hz, *self._response))
+
+    @cached_property
+    def _cumulative_weight(self) -> tuple[Array, Array]:
+        fine, gain = self._response
+        return fine + fine[1] / 2, np.cumsum(np.abs(gain) ** 2) * fine[1]
+
+    def weights(self, frequencies_hz: Array) -> Array:
+        """Return 4 df / S, integrated over the cell around each of the ascending frequencies."""
+        return np.diff(np.interp(cell_edges(frequencies_hz), *self._cumulative_weight))
+
+    @cached_property
+    def noise_level(self) -> float:
+        """The standard deviation of the whitened noise."""
+        low, high = self.band_hz
+        return float(np.sqrt((high - low) / (RATE_HZ / 2)))
+
+
+def cell_edges(points: Array) -> Array:
+    """Return the first point, the midpoints between neighbours, and the last point."""
+    return np.concatenate([points[:1], (points[1:] + points[:-1]) / 2, points[-1:]])
+
+
+def _gain(psd: Psd, f_lower_hz: float) -> Array:
+    """Return the filter's gain: 1 / ASD in the band, falling smoothly outside it.
+
+    A cliff would ring for longer than the search looks ahead.
+    """
+    f = FREQUENCIES_HZ
+    low, high = psd.band_hz(f_lower_hz)
+    known = np.isfinite(psd.values)
+    gain = np.interp(f, f[known], np.sqrt(2 / (RATE_HZ * psd.values[known])))
+    first = f[known][0]
+    gain[~known & (f > first)] *= _HOLE_GAIN
+    # Data that were high-passed before they came here must not have their stop band lifted.
+    gain[f < low] = np.minimum(gain[f < low], gain[(f >= low) & (f < low + 2)].max())
+    # Below a PSD's first value, expect a seismic wall.
+    gain[f < first] *= (f[f < first] / first) ** _WALL_ORDER
+    gain *= ramp((high - f) / _ROLL_OFF_HZ)
+    return np.asarray(np.maximum(gain, _STOP_GAIN * gain.max()))

@@ -1,0 +1,1 @@
+"""Randomized linear algebra. Nothing here knows of gravitational waves."""

@@ -1,0 +1,1 @@
+"""The sliding-buffer engine: from whitened strain to single-detector triggers."""

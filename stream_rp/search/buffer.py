@@ -1,0 +1,48 @@
+"""The sliding buffer: a ring of the whitened data's spectra, shared by the whole bank."""
+
+import numpy as np
+from scipy import fft
+
+from stream_rp.arrays import Array
+from stream_rp.clock import Span
+from stream_rp.factors.layout import HOPS_PER_TRANSFORM
+from stream_rp.noise.blocks import WhitenedBlock
+from stream_rp.ring import SampleRing
+
+
+class SlidingBuffer:
+    """Holds one spectrum for each stride of the last `windows` hops."""
+
+    def __init__(self, stride: int, hop: int, windows: int) -> None:
+        self._length = HOPS_PER_TRANSFORM * hop
+        self._hop = hop
+        self._back = np.arange(windows) * (hop // stride)
+        self._samples = SampleRing(self._length, np.float32)
+        self._clean = SampleRing(self._length, np.bool_)
+        self._head = 0
+        depth = int(self._back[-1]) + 1
+        self.spectra = np.zeros((depth, self._length // 2 + 1), np.complex64)
+        self._clean_share = np.zeros(depth)
+
+    def push(self, block: WhitenedBlock) -> None:
+        """Slide on by one stride."""
+        clean = np.zeros(len(block.data), bool)
+        for spans, value in ((block.searched, True), (block.gates, False)):
+            for span in spans:
+                clean[span.start - block.start : span.end - block.start] = value
+        self._samples.append(block.start, block.data)
+        self._clean.append(block.start, clean)
+        span = Span(block.span.end - self._length, block.span.end)
+        self._head = (self._head + 1) % len(self.spectra)
+        # With this factor, unit white noise gives a unit-norm template an SNR squared of mean 2.
+        scale = np.float32(np.sqrt(2 / self._length))
+        self.spectra[self._head] = fft.rfft(self._samples.read(span)) * scale
+        self._clean_share[self._head] = self._clean.read(span).mean()
+
+    def rows(self) -> Array:
+        """Return, for each window of the surrogates, the row of `spectra` that it meets now."""
+        return np.asarray((self._head - self._back) % len(self.spectra))
+
+    def clean_shares(self) -> Array:
+        """Return, for each window, the share of its data that is neither a gap nor a gate."""
+        return np.asarray(self._clean_share[self.rows()])

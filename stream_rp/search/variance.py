@@ -1,0 +1,59 @@
+"""Tracking of each group's SNR variance, which is 1 only while the PSD is right."""
+
+import numpy as np
+
+from stream_rp.arrays import Array
+
+_WINDOWS_S = (256, 32, 8)
+_FEWEST_CELLS = 3
+_SIGNIFICANCE = 4.0
+_LOUD_SIGMA = 3.5
+QUIETEST = 0.02
+"""Data this far below their PSD are no detector's noise, but a noise-free test signal."""
+
+
+class VarianceTracker:
+    """Averages the measured variance over several windows, and believes only clear departures.
+
+    An average over a few seconds scatters by a few per cent, and dividing by it would add that
+    scatter to every SNR. A shorter window therefore overrules a longer one only when they differ
+    by several standard errors.
+    """
+
+    def __init__(self, bandwidths_hz: Array, stride_s: float) -> None:
+        cell_s = max(1.0, stride_s)
+        self._strides_per_cell = round(cell_s / stride_s)
+        self._windows = [max(_FEWEST_CELLS, round(window / cell_s)) for window in _WINDOWS_S]
+        self._error = 1 / np.sqrt(bandwidths_hz * cell_s)
+        self._pending: list[Array] = []
+        self._cells = np.full((len(bandwidths_hz), self._windows[0]), np.nan)
+        self.variance = np.ones(len(bandwidths_hz))
+
+    def update(self, measured: Array) -> None:
+        """Take one stride's variance for each group, NaN where it could not be measured."""
+        self._pending.append(measured)
+        if len(self._pending) < self._strides_per_cell:
+            return
+        cell = np.mean(self._pending, axis=0)
+        self._pending.clear()
+        # A group that was not measured keeps its past, so that a gap does not reset it.
+        fresh = np.isfinite(cell)
+        self._cells[fresh] = np.column_stack([cell[fresh].clip(1e-30), self._cells[fresh, :-1]])
+        variance = np.ones(len(cell))
+        for window in self._windows:
+            mean, count = self._quiet_mean(self._cells[:, :window])
+            departure = np.abs(np.log(mean / variance)) * np.sqrt(count) / self._error
+            clear = (count >= _FEWEST_CELLS) & (departure > _SIGNIFICANCE) & (mean > QUIETEST)
+            variance = np.where(clear, mean, variance)
+        self.variance = variance
+
+    def _quiet_mean(self, cells: Array) -> tuple[Array, Array]:
+        """Return the mean and number of the cells near the median: no signal or glitch is there."""
+        known = np.count_nonzero(~np.isnan(cells), axis=1)
+        middle = np.sort(cells, axis=1)[np.arange(len(cells)), np.maximum(known - 1, 0) // 2]
+        quiet = np.abs(np.log(cells / middle[:, None])) <= _LOUD_SIGMA * self._error[:, None]
+        count = np.count_nonzero(quiet, axis=1)
+        count[2 * count < known] = 0  # These cells do not look like steady noise.
+        return np.where(count > 0, np.sum(cells, axis=1, where=quiet), 1) / np.maximum(
+            count, 1
+        ), count

@@ -1,0 +1,99 @@
+"""What a user can choose, with the defaults and the allowed ranges."""
+
+from dataclasses import dataclass
+
+from stream_rp.errors import InputError
+
+STRIDES_S = tuple(2.0**power for power in range(-4, 5))
+
+
+def require_range(name: str, value: float, low: float, high: float) -> None:
+    """Refuse a setting that lies outside ``[low, high]`` or is not a number."""
+    if not low <= value <= high:
+        raise InputError(f"{name} is {value:g}, but must lie between {low:g} and {high:g}")
+
+
+def hop_for_stride(stride_s: float) -> int:
+    """Return the spacing of the surrogates' windows. Strides up to 1 s share one set of factors."""
+    if stride_s not in STRIDES_S:
+        choices = ", ".join(f"{stride:g}" for stride in STRIDES_S)
+        raise InputError(f"stride is {stride_s:g} s, but must be one of {choices}")
+    return max(1, int(stride_s))
+
+
+@dataclass(frozen=True)
+class FactorSettings:
+    """Everything besides the bank and the PSD that decides the factors."""
+
+    f_lower_hz: float = 20.0
+    hop_s: int = 1
+    tolerance: float = 0.002
+    """The fraction of SNR that any template may lose to rank and projection together."""
+    post_merger_s: float = 0.3125
+    """How much of the whitened template is kept after merger. It adds to the latency."""
+    group_size: int = 512
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_range("f-lower", self.f_lower_hz, 8, 200)
+        require_range("tolerance", self.tolerance, 2e-4, 0.05)
+        require_range("post-merger", self.post_merger_s, 0.125, 2)
+        require_range("group-size", self.group_size, 1, 8192)
+        require_range("seed", self.seed, 0, 2**32 - 1)
+        if self.post_merger_s * 16 % 1:
+            raise InputError(f"post-merger is {self.post_merger_s:g} s, not a multiple of 1/16 s")
+
+    @property
+    def residual(self) -> float:
+        """The relative squared residual of a template at which it loses `tolerance`."""
+        return 1 - (1 - self.tolerance) ** 2
+
+
+@dataclass(frozen=True)
+class SearchSettings:
+    """How strain is searched once the factors exist."""
+
+    stride_s: float = 1.0
+    snr_threshold: float = 4.5
+    ranking_threshold: float = 8.0
+    gate_threshold: float = 50.0
+    """The whitened amplitude, in standard deviations, at which a gate opens."""
+
+    def __post_init__(self) -> None:
+        hop_for_stride(self.stride_s)
+        require_range("snr-threshold", self.snr_threshold, 3, 1000)
+        require_range("ranking-threshold", self.ranking_threshold, 0, 1000)
+        require_range("gate-threshold", self.gate_threshold, 8, float("inf"))
+
+
+@dataclass(frozen=True)
+class Region:
+    """The binaries that a bank is to cover. Masses are in the detector frame."""
+
+    min_mass: float = 5.0
+    max_mass: float = 150.0
+    max_mass_ratio: float = 10.0
+    max_spin: float = 0.9
+    max_neutron_star_spin: float = 0.05
+
+    def __post_init__(self) -> None:
+        require_range("min-mass", self.min_mass, 0.2, 1000)
+        require_range("max-mass", self.max_mass, self.min_mass * 1.001, 1000)
+        require_range("max-mass-ratio", self.max_mass_ratio, 1, 1000)
+        require_range("max-spin", self.max_spin, 0, 0.998)
+        require_range("max-neutron-star-spin", self.max_neutron_star_spin, 0, 0.998)
+
+
+@dataclass(frozen=True)
+class PlacementSettings:
+    """How densely a bank is placed."""
+
+    minimal_match: float = 0.97
+    uncovered: float = 0.002
+    approximant: str = ""
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_range("minimal-match", self.minimal_match, 0.5, 0.999)
+        require_range("uncovered", self.uncovered, 1e-5, 0.5)
+        require_range("seed", self.seed, 0, 2**32 - 1)

@@ -1,0 +1,1 @@
+"""Coloured noise and injected signals."""

@@ -1,0 +1,137 @@
+"""A simulated observation: noise, its changes, and the signals and glitches in it."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from stream_rp.arrays import Array
+from stream_rp.clock import RATE_HZ, Span
+from stream_rp.errors import InputError
+from stream_rp.noise.blocks import INPUT_RATES_HZ, StrainBlock
+from stream_rp.simulation.drift import Drift, Line
+from stream_rp.simulation.noise import ColouredNoise, Curve
+from stream_rp.simulation.signals import Glitch, Injection, Transient
+
+_LINGER_S = 4
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What to simulate."""
+
+    curve: Curve
+    detectors: Sequence[str] = ("H1", "L1")
+    start_gps: int = 1_400_000_000
+    rate_hz: int = RATE_HZ
+    seed: int = 0
+    injections: Sequence[Injection] = ()
+    glitches: Sequence[Glitch] = ()
+    drifts: Sequence[Drift] = ()
+    lines: Sequence[Line] = ()
+
+    def __post_init__(self) -> None:
+        if self.rate_hz not in INPUT_RATES_HZ:
+            raise InputError(f"rate is {self.rate_hz} Hz, but must be one of {INPUT_RATES_HZ}")
+        named = {item.detector for item in self.glitches}
+        named |= {item.detector for item in self.drifts} | {item.detector for item in self.lines}
+        if unknown := sorted(named - {"", *self.detectors}):
+            raise InputError(
+                f"detector {unknown[0]} is not simulated: {', '.join(self.detectors)} are"
+            )
+
+
+class _DriftingNoise:
+    """Independent stationary noises, one for each PSD on the way, faded into each other."""
+
+    def __init__(self, scene: Scene, detector: str) -> None:
+        own = (drift for drift in scene.drifts if drift.detector in ("", detector))
+        self._drifts = sorted(own, key=lambda drift: drift.time)
+        self._curves = list(
+            accumulate(
+                self._drifts, lambda curve, drift: drift.applied_to(curve), initial=scene.curve
+            )
+        )
+        seed = (scene.seed, *detector.encode())
+        self._noises = [
+            ColouredNoise(curve, scene.rate_hz, (*seed, number))
+            for number, curve in enumerate(self._curves)
+        ]
+
+    def _shares(self, times_s: Array) -> list[Array]:
+        shares = [np.ones(len(times_s))]
+        for drift in self._drifts:
+            progress = drift.progress(times_s)
+            shares = [*(share * (1 - progress) for share in shares), progress]
+        return shares
+
+    def curve_at(self, time_s: float) -> Curve:
+        f = np.unique(np.concatenate([curve.frequencies_hz for curve in self._curves]))
+        shares = zip(self._shares(np.array([time_s])), self._curves, strict=True)
+        return Curve(f, np.sum([share * curve.at(f) for share, curve in shares], axis=0))
+
+    def read(self, first: int, times_s: Array) -> Array:
+        strain = np.zeros(len(times_s))
+        for share, noise in zip(self._shares(times_s), self._noises, strict=True):
+            if share.any():
+                strain += np.sqrt(share) * noise.read(first, len(strain))
+        return strain
+
+
+class Simulator:
+    """Makes a scene's strain. The result does not depend on how it is cut into blocks."""
+
+    def __init__(self, scene: Scene) -> None:
+        self.scene = scene
+        self._noise = {name: _DriftingNoise(scene, name) for name in scene.detectors}
+        self._events: list[Injection | Glitch] = [*scene.injections, *scene.glitches]
+        self._active: dict[Injection | Glitch, dict[str, Transient]] = {}
+
+    def curve_at(self, detector: str, time_s: float) -> Curve:
+        """Return the true PSD, without its added lines, at a time after the start."""
+        return self._noise[detector].curve_at(time_s)
+
+    def block(self, detector: str, span: Span) -> StrainBlock:
+        """Return one detector's strain."""
+        rate = self.scene.rate_hz
+        first, last = (sample * rate // RATE_HZ for sample in span)
+        times = (np.arange(first, last) - self.scene.start_gps * rate) / rate
+        strain = self._noise[detector].read(first, times)
+        for line in self.scene.lines:
+            if line.detector in ("", detector):
+                strain += line.strain(times)
+        self._active = {
+            event: self._project(event)
+            for event in self._events
+            # A signal's samples begin somewhat before its lead, at a length that transforms fast.
+            if event.time - 2 * event.lead_s <= times[-1] and times[0] <= event.time + _LINGER_S
+        }
+        for transient in (own[detector] for own in self._active.values() if detector in own):
+            low, high = (
+                max(first, transient.first),
+                min(last, transient.first + len(transient.strain)),
+            )
+            if low < high:
+                part = transient.strain[low - transient.first : high - transient.first]
+                strain[low - first : high - first] += part
+        return StrainBlock(span.start, rate, strain)
+
+    def truth(self, injection: Injection) -> dict[str, Any]:
+        """Describe an injection, with its merger time and optimal SNR in each detector."""
+        parameters = asdict(injection)
+        return {
+            "gps_time": self.scene.start_gps + parameters.pop("time"),
+            **parameters,
+            "detectors": {
+                name: {"gps_time": transient.gps_time, "snr": transient.snr}
+                for name, transient in self._project(injection).items()
+            },
+        }
+
+    def _project(self, event: Injection | Glitch) -> dict[str, Transient]:
+        if event in self._active:
+            return self._active[event]
+        curves = {name: self.curve_at(name, event.time) for name in self.scene.detectors}
+        return event.project(self.scene.start_gps, curves, self.scene.rate_hz)

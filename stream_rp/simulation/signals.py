@@ -1,0 +1,138 @@
+"""Compact-binary signals and glitches, as the strain that each detector records."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import lal
+import numpy as np
+from scipy import fft
+
+from stream_rp.arrays import Array
+from stream_rp.bank.table import Bank, chirp_mass
+from stream_rp.bank.waveforms import newtonian_duration_s, require_approximants
+from stream_rp.settings import require_range
+from stream_rp.simulation.noise import Curve
+from stream_rp.windows import ramp
+
+_AFTER_S = 2
+_FADE_FROM = 0.9
+"""A signal fades in between this fraction of `f_lower` and `f_lower`."""
+
+
+@dataclass(frozen=True)
+class Transient:
+    """Strain that is zero outside the samples that start at sample `first`."""
+
+    first: int
+    strain: Array
+    gps_time: float
+    snr: float
+
+
+@dataclass(frozen=True)
+class Injection:
+    """A binary that merges, at the Earth's centre, `time` seconds after the simulation starts."""
+
+    time: float
+    mass1: float
+    mass2: float
+    snr: float = 20.0
+    """The optimal network SNR from `f_lower` up."""
+    spin1z: float = 0.0
+    spin2z: float = 0.0
+    ra: float = 1.0
+    dec: float = 0.5
+    polarization: float = 0.0
+    inclination: float = 0.0
+    coa_phase: float = 0.0
+    f_lower: float = 20.0
+    approximant: str = ""
+
+    def __post_init__(self) -> None:
+        require_range("an injection's snr", self.snr, 0, 1e6)
+        require_range("an injection's f_lower", self.f_lower, 8, 200)
+        require_approximants(self._as_bank())
+
+    def _as_bank(self) -> Bank:
+        return Bank.from_columns({name: np.array([value]) for name, value in vars(self).items()})
+
+    @property
+    def lead_s(self) -> int:
+        """A bound on how long before `time` the signal starts."""
+        mchirp = chirp_mass(np.array(self.mass1), np.array(self.mass2))
+        return int(1.1 * newtonian_duration_s(mchirp, _FADE_FROM * self.f_lower)) + 4
+
+    def project(
+        self, start_gps: int, curves: Mapping[str, Curve], rate_hz: int
+    ) -> dict[str, Transient]:
+        """Return the signal in each detector, given its noise. The Earth's rotation is ignored."""
+        from pycbc.waveform import get_fd_waveform
+
+        length_s = fft.next_fast_len(self.lead_s + _AFTER_S + 1)
+        f = fft.rfftfreq(length_s * rate_hz, 1 / rate_hz)
+        row = {name: column[0].item() for name, column in self._as_bank().columns().items()}
+        row.update(f_lower=_FADE_FROM * self.f_lower, f_ref=self.f_lower)
+        polarizations = get_fd_waveform(
+            **row, inclination=self.inclination, coa_phase=self.coa_phase, delta_f=1 / length_s
+        )
+        fade = ramp((f / self.f_lower - _FADE_FROM) / (1 - _FADE_FROM)) * ramp((f[-1] - f) / 8)
+        plus, cross = (np.pad(h.numpy(), (0, len(f)))[: len(f)] * fade for h in polarizations)
+        first_s = start_gps + int(self.time) + _AFTER_S + 1 - length_s
+        merger = lal.LIGOTimeGPS(start_gps) + self.time
+        spectra, times, squares = {}, {}, {}
+        for name, curve in curves.items():
+            site = lal.cached_detector_by_prefix[name]
+            sky = self.ra, self.dec, self.polarization, lal.GreenwichMeanSiderealTime(merger)
+            f_plus, f_cross = lal.ComputeDetAMResponse(site.response, *sky)
+            times[name] = merger + lal.TimeDelayFromEarthCenter(site.location, *sky[:2], merger)
+            shift = np.exp(-2j * np.pi * f * float(times[name] - first_s))
+            spectra[name] = (f_plus * plus + f_cross * cross) * shift
+            squares[name] = _snr_squared(spectra[name], f, curve, self.f_lower)
+        scale = self.snr / np.sqrt(sum(squares.values()))
+        return {
+            name: Transient(
+                first_s * rate_hz,
+                fft.irfft(spectra[name]) * rate_hz * scale,
+                float(times[name]),
+                float(scale * np.sqrt(squares[name])),
+            )
+            for name in curves
+        }
+
+
+@dataclass(frozen=True)
+class Glitch:
+    """A sine-Gaussian in one detector, `time` seconds after the simulation starts."""
+
+    time: float
+    detector: str
+    snr: float = 100.0
+    frequency: float = 100.0
+    quality: float = 3.0
+
+    lead_s = _AFTER_S
+
+    def __post_init__(self) -> None:
+        require_range("a glitch's frequency", self.frequency, 20, 450)
+        require_range("a glitch's quality", self.quality, 1, 30)
+
+    def project(
+        self, start_gps: int, curves: Mapping[str, Curve], rate_hz: int
+    ) -> dict[str, Transient]:
+        """Return the glitch in its detector, given its noise."""
+        first_s = int(self.time) - _AFTER_S
+        t = np.arange((2 * _AFTER_S + 1) * rate_hz) / rate_hz + first_s - self.time
+        angle = 2 * np.pi * self.frequency * t
+        strain = np.sin(angle) * np.exp(-((angle / self.quality) ** 2) / 2)
+        f = fft.rfftfreq(len(t), 1 / rate_hz)
+        strain *= self.snr / np.sqrt(
+            _snr_squared(fft.rfft(strain) / rate_hz, f, curves[self.detector], 20)
+        )
+        first = (start_gps + first_s) * rate_hz
+        return {self.detector: Transient(first, strain, start_gps + self.time, self.snr)}
+
+
+def _snr_squared(spectrum: Array, f: Array, curve: Curve, f_lower_hz: float) -> float:
+    psd = curve.at(f)
+    band = (f >= f_lower_hz) & (psd > 0)
+    return float(4 * f[1] * np.sum(np.abs(spectrum[band]) ** 2 / psd[band]))

@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+from stream_rp_services.cli import main
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_blas_thread():
+    import scipy.linalg  # noqa: F401
+
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of reference data, which is not part of the project."""
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("STREAM_RP_TEST_DATA", default))
+    if not folder.is_dir():
+        pytest.skip("the reference data are absent: set STREAM_RP_TEST_DATA")
+    return folder
+
+
+@pytest.fixture
+def cli(capfd):
+    """Run a command in this process, check its status, and return what it printed."""
+
+    def run(*args, status=0):
+        capfd.readouterr()
+        result = main([str(arg) for arg in args])
+        printed = capfd.readouterr()
+        assert result == status, printed.err
+        if status == 2:
+            assert len(printed.err.strip().splitlines()) == 1, printed.err
+            return printed.err
+        return printed.out
+
+    return run

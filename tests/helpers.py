@@ -1,0 +1,91 @@
+"""Short ways to set up and run the search."""
+
+import json
+from functools import cache
+
+import h5py
+import numpy as np
+
+import oracle
+from oracle import DESIGN, RATE
+from stream_rp.bank.table import Bank
+from stream_rp.factors.build import factorize
+from stream_rp.io.psd_text import load_psd
+from stream_rp.noise.blocks import StrainBlock
+from stream_rp.pipeline import DetectorSearch
+from stream_rp.settings import FactorSettings, SearchSettings
+
+GPS = 1_300_000_000
+
+
+def bank_around(mass1, mass2, count=24, width=0.02, seed=0, **columns):
+    """Return a bank whose row 0 has these masses, and whose other rows lie close by."""
+    scatter = 1 + width * np.random.default_rng(seed).uniform(-1, 1, (2, count))
+    scatter[:, 0] = 1
+    fixed = {name: np.full(count, value) for name, value in columns.items()}
+    return Bank.from_columns({"mass1": mass1 * scatter[0], "mass2": mass2 * scatter[1], **fixed})
+
+
+@cache
+def psd(name=DESIGN):
+    return load_psd(name, 20)
+
+
+def factors_for(bank, name=DESIGN, **settings):
+    return factorize(bank, [psd(name)], FactorSettings(**settings))[0]
+
+
+def blocks_of(strain, stride_s=1.0, rate=RATE, offset_ns=0):
+    """Yield `strain`, which starts at GPS, stride by stride, and then a second of gap."""
+    size = round(stride_s * rate)
+    padded = np.concatenate([strain, np.full(max(rate, size) + -len(strain) % size, np.nan)])
+    for first in range(0, len(padded), size):
+        start = GPS * RATE + first * RATE // rate
+        yield StrainBlock(start, rate, padded[first : first + size], offset_ns)
+
+
+def find_triggers(factors, strain, rate=RATE, **settings):
+    search = SearchSettings(**settings)
+    detector = DetectorSearch(factors, search, map)
+    return np.concatenate([detector.process(b) for b in blocks_of(strain, search.stride_s, rate)])
+
+
+def seconds(triggers):
+    return (triggers["time_ns"] - GPS * 10**9) / 1e9
+
+
+def near(triggers, time, row=0, within=0.05):
+    return triggers[(triggers["template_id"] == row) & (np.abs(seconds(triggers) - time) < within)]
+
+
+def write_strain(path, strain, start=GPS, rate=RATE, channel="H1:STRAIN"):
+    """Write HDF5 in gwpy's layout."""
+    with h5py.File(path, "w") as file:
+        file.create_dataset(channel, data=strain).attrs.update(x0=start, dx=1 / rate, name=channel)
+    return path
+
+
+def read_events(folder):
+    return [json.loads(line) for line in (folder / "events.jsonl").read_text().splitlines()]
+
+
+def read_summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def read_triggers(folder, detector="H1"):
+    with h5py.File(folder / "triggers.hdf") as file:
+        return {name: column[()] for name, column in file[detector].items()}
+
+
+def measured_losses(factors, rows, duration, name=DESIGN):
+    """Search noise-free PyCBC waveforms of these rows, and return the share of SNR that is lost."""
+    losses = []
+    for number, row in enumerate(rows):
+        time = duration - 4 + 0.29 * number % 1
+        waveform = oracle.template(factors.bank, row, duration)
+        waveform[990 * duration :] = 0  # The band ends here.
+        strain = oracle.signal(waveform, time, 20, name=name)
+        (trigger,) = near(find_triggers(factors, strain, snr_threshold=15), time, row)
+        losses.append(1 - trigger["snr"] / 20)
+    return np.array(losses)
