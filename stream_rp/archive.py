@@ -1,6 +1,6 @@
 """Stored strain from several detectors, cut into the strides that a replay works through."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from stream_rp.clock import RATE_HZ, Span, append_span, clip_spans, to_samples
@@ -8,6 +8,7 @@ from stream_rp.errors import InputError
 from stream_rp.io.timeline import Timeline
 from stream_rp.noise import estimation
 from stream_rp.noise.blocks import StrainBlock
+from stream_rp.noise.estimation import PsdEstimate
 from stream_rp.noise.history import StrainHistory
 from stream_rp.noise.psd import highest_frequency_hz
 
@@ -44,7 +45,7 @@ class Archive:
         """
         merged: list[Span] = []
         covered = (span for timeline in self.timelines.values() for span in timeline.spans)
-        for start, end in sorted(clip_spans(list(covered), self.span)):
+        for start, end in sorted(clip_spans(covered, self.span)):
             append_span(merged, Span(start // stride * stride, end + bridge))
         return [range(start, end - bridge + flush, stride) for start, end in merged]
 
@@ -56,20 +57,18 @@ class Archive:
         """Return the top of the band that a detector's files hold."""
         return highest_frequency_hz(self.timelines[detector].lowest_rate_hz)
 
-    def read_ahead(self, detector: str, f_lower_hz: float, within: Span) -> estimation.PsdTracker:
-        """Gather a PSD window of a detector's first data in `within`, or as much as there is."""
+    def read_ahead(self, detector: str, f_lower_hz: float, within: Span) -> PsdEstimate | None:
+        """Estimate a PSD from a detector's first data in `within`, if there are enough."""
         tracker = estimation.PsdTracker(f_lower_hz)
-        alone = Archive({detector: self.timelines[detector]}, self.span)
-        for stretch in alone.stretches(RATE_HZ, RATE_HZ, 2 * RATE_HZ):
+        span = Span(max(within.start, self.span.start), min(within.end, self.span.end))
+        alone = Archive({detector: self.timelines[detector]}, span)
+        for stretch in alone.stretches(RATE_HZ, RATE_HZ, estimation.WINDOW_S * RATE_HZ):
             history = StrainHistory(f_lower_hz, 2 * estimation.SEGMENT_S * RATE_HZ)
-            for span in _strides(stretch, within):
-                history.append(alone.blocks(span)[detector])
+            for start in stretch:
+                history.append(alone.blocks(Span(start, start + RATE_HZ))[detector])
                 tracker.update(history)
                 if tracker.full:
-                    return tracker
-        return tracker
-
-
-def _strides(stretch: range, within: Span) -> Iterator[Span]:
-    if stretch.start < within.end and within.start < stretch.stop:
-        yield from (Span(start, start + stretch.step) for start in stretch)
+                    return tracker.estimate()
+            if len(tracker) >= estimation.FEWEST_SEGMENTS:
+                break
+        return tracker.estimate() if len(tracker) >= estimation.FEWEST_SEGMENTS else None

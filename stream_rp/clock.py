@@ -1,5 +1,6 @@
 """Time as integers: samples at the analysis rate, or nanoseconds, from the GPS epoch."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 RATE_HZ = 2048
@@ -37,7 +38,7 @@ def append_span(spans: list[Span], span: Span) -> None:
         spans.append(span)
 
 
-def clip_spans(spans: list[Span], window: Span) -> list[Span]:
+def clip_spans(spans: Iterable[Span], window: Span) -> list[Span]:
     """Return the parts of `spans` that lie inside `window`."""
     clipped = (Span(max(start, window.start), min(end, window.end)) for start, end in spans)
     return [span for span in clipped if span.start < span.end]

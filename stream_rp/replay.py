@@ -12,7 +12,7 @@ from stream_rp import __version__
 from stream_rp.archive import Archive
 from stream_rp.bank.table import Bank
 from stream_rp.clock import RATE_HZ, Span, to_samples
-from stream_rp.coverage import Coverage
+from stream_rp.account import Account
 from stream_rp.errors import InputError
 from stream_rp.events.candidate import Candidate
 from stream_rp.factors.build import factorize
@@ -97,14 +97,16 @@ def _search(
         best[:] = heapq.nlargest(_BEST, best + final, key=lambda c: c.ranking_statistic)
 
     stride = to_samples(search.stride_s)
-    history_s = max(detector.factors.history_s for detector in pipeline.detectors.values())
+    common = next(iter(pipeline.detectors.values())).refactorizer.factors
+    history_s, f_lower_hz = common.history_s, common.settings.f_lower_hz
+    del common  # Or it would outlive every update.
     stretches = archive.stretches(stride, pipeline.delay, history_s * RATE_HZ)
     strides = ((stretch, start) for stretch in stretches for start in stretch)
     for stretch, start in progress(strides, sum(map(len, stretches)), "searching"):
         if start == stretch.start and stretch is not stretches[0]:
             collect(pipeline.finder.flush())
-            for detector in pipeline.detectors.values():
-                detector.restart()
+            for name, detector in pipeline.detectors.items():
+                detector.restart(archive.read_ahead(name, f_lower_hz, Span(start, stretch.stop)))
         result = pipeline.process(archive.blocks(Span(start, start + stride)))
         for name, triggers in result.triggers.items():
             files.triggers.add(name, triggers)
@@ -115,14 +117,14 @@ def _search(
 
 def _accounts(archive: Archive, pipeline: Pipeline) -> dict[str, dict[str, Any]]:
     """Return what was searched in each detector. A search of nothing is an error."""
-    idle = [name for name, own in pipeline.detectors.items() if not own.coverage.searched]
+    idle = [name for name, own in pipeline.detectors.items() if not own.account.searched]
     if len(idle) == len(pipeline.detectors):
         raise InputError(_too_short(archive, idle[0], SETTLE))
     for name in idle:
         _log.warning("%s was not searched: %s", name, _too_short(archive, name, SETTLE))
-    accounts = {name: Coverage().summary(archive.span) for name in archive.timelines}
+    accounts = {name: Account().summary(archive.span) for name in archive.timelines}
     for name, detector in pipeline.detectors.items():
-        accounts[name] = detector.coverage.summary(archive.span)
+        accounts[name] = detector.account.summary(archive.span)
     return accounts
 
 
@@ -144,9 +146,8 @@ def _first_psds(archive: Archive, recipe: Recipe) -> Mapping[str, Psd]:
         return {name: recipe.psd.below(archive.f_high_hz(name)) for name in archive.timelines}
     psds: dict[str, Psd] = {}
     for name in archive.timelines:
-        tracker = archive.read_ahead(name, recipe.settings.f_lower_hz, archive.span)
-        if len(tracker) >= estimation.FEWEST_SEGMENTS:
-            psds[name] = tracker.estimate(archive.f_high_hz(name))
+        if estimate := archive.read_ahead(name, recipe.settings.f_lower_hz, archive.span):
+            psds[name] = estimate.psd
     for name in sorted(archive.timelines.keys() - psds.keys()):
         cause = f"{_too_short(archive, name, estimation.SHORTEST)}, which a PSD needs (see --psd)"
         if not psds:

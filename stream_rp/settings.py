@@ -58,12 +58,16 @@ class SearchSettings:
     ranking_threshold: float = 8.0
     gate_threshold: float = 50.0
     """The whitened amplitude, in standard deviations, at which a gate opens."""
+    refactorize: bool = True
+    drift_threshold: float = 0.005
+    """The expected loss of SNR to a changed PSD at which filter and factors are updated."""
 
     def __post_init__(self) -> None:
         hop_for_stride(self.stride_s)
         require_range("snr-threshold", self.snr_threshold, 3, 1000)
         require_range("ranking-threshold", self.ranking_threshold, 0, 1000)
         require_range("gate-threshold", self.gate_threshold, 8, float("inf"))
+        require_range("drift-threshold", self.drift_threshold, 1e-3, 0.5)
 
 
 @dataclass(frozen=True)

@@ -45,8 +45,8 @@ def blocks_of(strain, stride_s=1.0, rate=RATE, offset_ns=0):
 
 
 def find_triggers(factors, strain, rate=RATE, **settings):
-    search = SearchSettings(**settings)
-    detector = DetectorSearch(factors, search, map)
+    search = SearchSettings(**{"refactorize": False, **settings})
+    detector = DetectorSearch("H1", factors, search, map)
     return np.concatenate([detector.process(b) for b in blocks_of(strain, search.stride_s, rate)])
 
 

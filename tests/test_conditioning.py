@@ -28,7 +28,7 @@ def estimate(strain):
     for block in blocks_of(strain):
         history.append(block)
         tracker.update(history)
-    return tracker.estimate(1000)
+    return tracker.estimate().psd
 
 
 def blip(duration, time, height):

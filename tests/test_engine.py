@@ -79,7 +79,7 @@ def test_the_stride_does_not_change_a_trigger(black_holes, stride_s):
 
 def test_a_peak_on_the_edge_of_a_stride_makes_one_trigger(black_holes):
     bank, factors = black_holes
-    edge = 1 - DetectorSearch(factors, SearchSettings(), map).delay / oracle.RATE
+    edge = 1 - DetectorSearch("H1", factors, SearchSettings(), map).delay / oracle.RATE
     offsets = [-0.03, -4e-3, -2e-3, -3e-4, -1e-6, 0, 1e-6, 3e-4, 2e-3, 4e-3, 0.02]
     times = 10 + 4 * np.arange(len(offsets)) + edge + offsets
     waveform = oracle.template(bank, 0, 64)
@@ -185,7 +185,7 @@ def test_threads_do_not_change_the_triggers():
     factors = factors_for(bank_around(20, 15, count=200, width=0.25), group_size=32)
     strain = oracle.noise(32, seed=13)
     with thread_map(3) as mapper:
-        detector = DetectorSearch(factors, SearchSettings(), mapper)
+        detector = DetectorSearch("H1", factors, SearchSettings(), mapper)
         threaded = np.concatenate([detector.process(block) for block in blocks_of(strain)])
     assert len(threaded) > 20
     np.testing.assert_array_equal(threaded, find_triggers(factors, strain))

@@ -79,7 +79,8 @@ def test_a_factor_file_gives_the_same_triggers(stored):
     assert loaded.settings == factors.settings
     np.testing.assert_array_equal(loaded.bank.mass1, factors.bank.mass1)
     np.testing.assert_array_equal(loaded.whitening.psd.values, factors.whitening.psd.values)
-    assert len(triggers := find_triggers(factors, strain)) > 10
+    triggers = find_triggers(factors, strain)
+    assert len(triggers) > 10
     np.testing.assert_array_equal(find_triggers(loaded, strain), triggers)
 
 
@@ -113,7 +114,7 @@ def test_a_failed_write_leaves_the_old_file(stored):
 
 
 def test_templates_that_cannot_be_searched_are_named():
-    with pytest.raises(InputError, match=r"masses 0\.1 and 0\.1.*limit"):
+    with pytest.raises(InputError, match=r"masses 0\.1 and 0\.1.*raise --f-lower"):
         factors_for(bank_around(0.1, 0.1, count=1))
     with pytest.raises(InputError, match=r"TaylorF2.*masses 200 and 200.*no power"):
         factors_for(bank_around(200, 200, count=1, approximant="TaylorF2"))

@@ -31,6 +31,7 @@ _SEARCH_OPTIONS = (
     ("--snr-threshold", "snr_threshold", float, "X", "lowest SNR of a trigger"),
     ("--ranking-threshold", "ranking_threshold", float, "X", "lowest ranking that is published"),
     ("--gate-threshold", "gate_threshold", float, "SIGMA", "whitened amplitude that is gated"),
+    ("--drift-threshold", "drift_threshold", float, "X", "expected SNR loss that starts an update"),
 )
 _STRIDE = (
     "--stride",
@@ -68,6 +69,11 @@ def add_search_options(parser: argparse.ArgumentParser) -> None:
     )
     add_factor_options(parser)
     add_options(parser, SearchSettings, *_SEARCH_OPTIONS)
+    parser.add_argument(
+        "--refactorize",
+        action=argparse.BooleanOptionalAction,
+        help="follow the PSD's drift (the default), or freeze the whitening filter and the factors",
+    )
 
 
 def gps_time(text: str) -> float:

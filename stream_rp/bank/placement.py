@@ -1,6 +1,7 @@
 """Stochastic placement: keep each random template that no kept one matches well enough."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -45,7 +46,7 @@ class _Outlines:
 def place_bank(
     region: Region, whitening: Whitening, settings: PlacementSettings, progress: Progress = silent
 ) -> Bank:
-    """Place templates until, at every chirp mass, under `settings.uncovered` of the draws are new."""
+    """Place templates until, at every chirp mass, few enough of the draws are new."""
     rng = np.random.default_rng(settings.seed)
     approximant, uncovered = settings.approximant, settings.uncovered
 
@@ -112,7 +113,7 @@ def _strips(region: Region) -> list[tuple[float, float]]:
     ends = np.array([region.min_mass, region.max_mass])
     low, high = chirp_mass(ends, ends)
     edges = np.geomspace(low, high, int(np.log(high / low) / np.log(_STRIP_RATIO)) + 2).tolist()
-    return list(zip(edges[:-1], edges[1:], strict=True))
+    return list(pairwise(edges))
 
 
 def _uncovered(

@@ -28,7 +28,7 @@ def window_ns(first: str, second: str) -> int:
 
 @dataclass(frozen=True)
 class Coincidences:
-    """Every trigger, joined by those of the other detectors that agree with it, if there are any."""
+    """Every trigger, with those of the other detectors that agree with it, if any do."""
 
     triggers: Mapping[str, Array]
     members: Array

@@ -2,7 +2,7 @@
 
 With a hop H, window p covers ``2 H - SLACK_S`` seconds of template that end p H before the last
 sample kept. It is transformed over 3 H, so its circular correlation with the data is exact for the
-first ``H + SLACK_S`` seconds. The slack lets a peak on the edge of a stride be seen from both sides.
+first ``H + SLACK_S`` seconds. The slack lets a peak on a stride's edge be seen from both sides.
 """
 
 import numpy as np

@@ -28,6 +28,8 @@ class GroupPlan:
     """The mean time before merger, whose integral is the carrier's phase."""
     longest_lead_s: Array
     """The largest time before merger of any template, at this frequency or above."""
+    mean_power: Array
+    """The mean squared amplitude before whitening, on which drift is measured."""
 
 
 @dataclass(frozen=True)

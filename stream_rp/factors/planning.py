@@ -26,15 +26,15 @@ def plan_groups(
     if durations[longest] > LONGEST_TEMPLATE_S:
         raise InputError(
             f"{describe(bank, longest)} lasts {durations[longest]:.0f} s from "
-            f"{bank.f_lower[longest]:g} Hz, and the limit is {LONGEST_TEMPLATE_S} s: raise --f-lower"
+            f"{bank.f_lower[longest]:g} Hz, but the most is {LONGEST_TEMPLATE_S} s: raise --f-lower"
         )
     survey = survey_bank(bank, progress=progress)
     weights = whitening.weights(survey.frequencies_hz)
     groups = group_templates(survey, np.arange(len(bank)), weights, group_size)
-    return [_plan(survey, rows, bank.f_lower[rows]) for rows in groups]
+    return [_plan(survey, rows, bank.f_lower[rows], weights) for rows in groups]
 
 
-def _plan(survey: Survey, rows: Array, f_lower: Array) -> GroupPlan:
+def _plan(survey: Survey, rows: Array, f_lower: Array, weights: Array) -> GroupPlan:
     f = survey.frequencies_hz
     lead = survey.lead_s[rows].astype(np.float64)
     carrier = lead.mean(axis=0)
@@ -48,4 +48,6 @@ def _plan(survey: Survey, rows: Array, f_lower: Array) -> GroupPlan:
     )
     count = np.concatenate([[0], np.cumsum(density[:-1] * np.diff(dense))])
     grid = np.interp(np.linspace(0, count[-1], int(count[-1]) + 2), count, dense)
-    return GroupPlan(rows, grid, f, carrier, longest)
+    power = np.square(survey.amplitude[rows], dtype=np.float64)
+    shares = power / (power @ (weights / weights.max()) + np.finfo(float).tiny)[:, None]
+    return GroupPlan(rows, grid, f, carrier, longest, shares.mean(axis=0))

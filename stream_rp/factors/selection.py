@@ -36,7 +36,7 @@ def select_cells(cells: Cells, q: Array, budgets: Array) -> Selection:
     cumulative = np.cumsum(ascending, dtype=np.float64)
 
     def level(allowance: float) -> float:
-        return float(ascending[min(np.searchsorted(cumulative, allowance), len(ascending) - 1)])
+        return float(ascending[np.searchsorted(cumulative[:-1], allowance)])
 
     visible = energy >= level(_NEGLIGIBLE * budgets.min())
     cells, energy = cells.take(visible), energy[visible]

@@ -1,6 +1,5 @@
-"""Tables in LIGO_LW XML, including files from before ids became integers."""
+"""Tables in LIGO_LW XML, whichever version of the schema they follow."""
 
-import re
 from io import BytesIO
 from pathlib import Path
 from xml.sax import SAXException
@@ -14,11 +13,12 @@ from stream_rp.io.text import open_bytes
 
 
 def load_document(path: Path) -> ligolw.Document:
-    """Parse a document, gzipped or not."""
+    """Parse a document, gzipped or not. Every table's name gains the suffix ``_any``."""
     with open_bytes(path) as file:
         content = file.read()
-    if b"ilwd:char" in content:
-        content = re.sub(rb'"\w+:\w+_id:(\d+)"', rb"\1", content).replace(b"ilwd:char", b"int_8s")
+    # The parser holds tables that it knows to today's schema, which older tools' files break.
+    # Their ilwd:char ids are strings in all but name.
+    content = content.replace(b':table"', b'_any:table"').replace(b'"ilwd:char"', b'"lstring"')
     try:
         return utils.load_fileobj(BytesIO(content))
     except (SAXException, ligolw.ElementError, ValueError, TypeError) as error:
@@ -26,8 +26,8 @@ def load_document(path: Path) -> ligolw.Document:
 
 
 def read_table(path: Path, name: str, columns: tuple[str, ...]) -> dict[str, Array]:
-    """Return those of `columns` that the document's table `name` has."""
-    tables = ligolw.Table.getTablesByName(load_document(path), name)
+    """Return those of `columns` that the document's table `name` has. An empty cell is zero."""
+    tables = ligolw.Table.getTablesByName(load_document(path), f"{name}_any")
     if len(tables) != 1:
         raise InputError(f"it has {len(tables)} {name} tables, where one is needed")
     (table,) = tables

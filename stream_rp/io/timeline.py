@@ -33,7 +33,7 @@ class _Piece:
 
 
 class Timeline:
-    """Serves raw blocks from series in any order. Where they overlap, the earliest with data wins."""
+    """Serves raw blocks from series in any order. In an overlap, the earliest with data wins."""
 
     def __init__(self, stored: list[StoredSeries]) -> None:
         self._pieces: list[_Piece] = []

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_rp.arrays import Array
-from stream_rp.clock import RATE_HZ, Span
+from stream_rp.clock import RATE_HZ, Span, clip_spans
 
 INPUT_RATES_HZ = (1024, 2048, 4096, 8192, 16384)
 
@@ -43,6 +43,14 @@ class WhitenedBlock:
     searched: tuple[Span, ...]
     """The parts of the block that hold settled data. The rest is a gap."""
     gates: tuple[Span, ...]
+    epoch: int
+    """Which whitening filter made the block. Only factors of the same epoch fit it."""
+
+    def part(self, span: Span) -> "WhitenedBlock":
+        """Return the piece of this block that lies in `span`."""
+        data = self.data[span.start - self.start : span.end - self.start]
+        searched, gates = (tuple(clip_spans(spans, span)) for spans in (self.searched, self.gates))
+        return WhitenedBlock(span.start, data, searched, gates, self.epoch)
 
     @property
     def span(self) -> Span:

@@ -24,6 +24,8 @@ class Conditioner:
 
     def __init__(self, whitening: Whitening, gate_threshold: float, history_s: int) -> None:
         self.whitening = whitening
+        self.epoch = 0
+        self._history_s = history_s
         length = (history_s + FILTER_S + 1) * RATE_HZ
         self.history = StrainHistory(whitening.f_lower_hz, length)
         self._gate = gating.Gate(gate_threshold)
@@ -42,6 +44,14 @@ class Conditioner:
             whitened = self._whiten(reach)
         self._gate.forget(before=self.history.samples.start)
         return self._finish(span, whitened[: -gating.LOOK_AHEAD])
+
+    def switch(self, whitening: Whitening, epoch: int) -> WhitenedBlock:
+        """Use a new filter from the next block on. Return the past, whitened anew with it."""
+        self.whitening, self.epoch = whitening, epoch
+        self._gate.forget_level()
+        end = self.history.samples.end - gating.LOOK_AHEAD
+        past = Span(end - self._history_s * RATE_HZ, end)
+        return self._finish(past, self._whiten(past))
 
     def _inpaint(self, glitch: Span) -> None:
         """Take a glitch out of the history. One that is long or meets a gap is only gated."""
@@ -78,4 +88,5 @@ class Conditioner:
             np.clip(whitened, -_LOUDEST, _LOUDEST).astype(np.float32),
             tuple(clip_spans(self.history.settled(), span)),
             tuple(clip_spans(self._gate.spans, span)),
+            self.epoch,
         )

@@ -23,6 +23,8 @@ class StrainHistory:
         self._sections = highpass.sections(f_lower_hz)
         self._state = np.zeros((len(self._sections), 2))
         self.samples = SampleRing(length, np.float64)
+        self.rate_hz = RATE_HZ
+        """The rate at which the latest data were recorded."""
         self.runs: list[Span] = []
         """The unbroken stretches of data. Filters start afresh in each."""
 
@@ -32,6 +34,7 @@ class StrainHistory:
         start = block.start - resampling.DELAY
         filtered = np.zeros(len(strain))
         for run in true_spans(np.isfinite(strain), start):
+            self.rate_hz = block.rate_hz
             part = slice(run.start - start, run.end - start)
             filtered[part] = self._high_pass(strain[part], run)
         self.samples.append(start, filtered)

@@ -9,7 +9,7 @@ from scipy import interpolate, ndimage, special
 
 from stream_rp.arrays import Array
 
-_KNOT_RATIO = 1.12
+KNOT_RATIO = 1.12
 _LINE_CHANCE = 2e-4
 _SHOULDER_CHANCE = 0.05
 _PASSES = 4
@@ -18,7 +18,7 @@ _PASSES = 4
 def smooth_spectrum(frequencies_hz: Array, power: Array, averages: float) -> Array:
     """Return `power`, the mean of `averages` periodograms, with a spline for its continuum."""
     log_f, log_power = np.log(frequencies_hz), np.log(power + np.finfo(float).tiny)
-    knots = np.linspace(log_f[0], log_f[-1], int((log_f[-1] - log_f[0]) / np.log(_KNOT_RATIO)) + 2)
+    knots = np.linspace(log_f[0], log_f[-1], int((log_f[-1] - log_f[0]) / np.log(KNOT_RATIO)) + 2)
     basis = interpolate.BSpline.design_matrix(log_f, np.pad(knots, 3, mode="edge"), 3)
     bending = np.diff(np.eye(basis.shape[1]), 2, axis=0)
     # The mean of a log lies below the log of the mean by this much.

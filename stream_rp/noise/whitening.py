@@ -13,6 +13,8 @@ from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
 from stream_rp.windows import ramp
 
 FILTER_S = 4
+QUIETEST_VARIANCE = 0.02
+"""Whitened data below this are not scaled up: they may be a test signal with no noise at all."""
 _DESIGN_S = 64
 _RESPONSE_S = 128
 _STOP_GAIN = 1e-5

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from stream_rp.arrays import Array
 
 _FIRST_BLOCK = 16
+_REFINING_BLOCK = 8
 
 
 @dataclass(frozen=True)
@@ -73,13 +74,23 @@ def randomized_qb(
         raise ValueError("oversampling and power_iterations cannot be negative")
     finder = _RangeFinder(rows, power_iterations, np.random.default_rng(seed))
     if tolerance is not None:
-        return finder.to_tolerance(tolerance, oversampling)
+        return finder.to_tolerance(tolerance, _FIRST_BLOCK + oversampling, oversampling)
     assert rank is not None
     if not 1 <= rank <= min(rows.shape):
         raise ValueError(f"rank is {rank}, but must lie between 1 and {min(rows.shape)}")
     finder.extend(rank + oversampling)
     q, b, residuals = finder.ordered()
     return QB(q[:, :rank], b[:rank], residuals[:, rank - 1])
+
+
+def refine_qb(matrix: Array, guess: Array, tolerance: float, rng: np.random.Generator) -> QB:
+    """Factorize to `tolerance`, starting from columns that nearly span the matrix's own.
+
+    Sketches of the residual add what `guess` lacks, and what is no longer needed is dropped.
+    """
+    finder = _RangeFinder(_as_matrix(matrix), 1, rng)
+    finder.add(guess)
+    return finder.to_tolerance(tolerance, _REFINING_BLOCK, oversampling=_REFINING_BLOCK // 2)
 
 
 def _as_matrix(matrix: ArrayLike) -> Array:
@@ -118,14 +129,20 @@ class _RangeFinder:
     def extend(self, count: int) -> None:
         """Add up to `count` directions along which the residual is large."""
         count = min(count, self.room)
+        if count == 0:
+            return
         omega = self.rng.standard_normal((self.rows.shape[1], count)).astype(self.rows.dtype)
         sketch = self._residual_times(omega)
         for _ in range(self.power_iterations):
             basis = _orthonormal(sketch).conj().T
             back = basis @ self.rows - (basis @ self.q) @ self.b
             sketch = self._residual_times(_orthonormal(back.conj().T))
+        self.add(sketch)
+
+    def add(self, columns: Array) -> None:
+        """Add the directions that `columns` span."""
         # A QR of all the columns together stays orthonormal even when the residual is nil.
-        new = _orthonormal(np.hstack([self.q, sketch]))[:, len(self.b) :]
+        new = _orthonormal(np.hstack([self.q, columns]))[:, len(self.b) :]
         self.q = np.hstack([self.q, new])
         self.b = np.vstack([self.b, new.conj().T @ self.rows])
 
@@ -143,15 +160,14 @@ class _RangeFinder:
         residuals = np.maximum(left, 0) / np.where(self.norms > 0, self.norms, np.inf)[:, None]
         return q, (s * self.scale)[:, None] * vh, residuals
 
-    def to_tolerance(self, tolerance: float, oversampling: int) -> QB:
-        """Extend the basis until every row meets `tolerance`, then keep as little as does."""
+    def to_tolerance(self, tolerance: float, count: int, oversampling: int) -> QB:
+        """Add `count` directions, and more until every row meets `tolerance`. Keep the fewest."""
         rounding = 30 * float(np.finfo(self.rows.dtype).eps)
         if not 2 * rounding <= tolerance < 1:
             raise ValueError(
                 f"tolerance is {tolerance:g}, but for {self.rows.dtype} it must be at least "
                 f"{2 * rounding:.1e} and below 1"
             )
-        count = _FIRST_BLOCK + oversampling
         while True:
             self.extend(count)
             q, b, residuals = self.ordered()

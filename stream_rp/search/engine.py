@@ -40,10 +40,17 @@ class Engine:
         self._searched: list[Span] = []
         self._last_time_ns = np.zeros(len(factors.bank), np.int64)
         self._last_snr = np.zeros(len(factors.bank), np.float32)
-        self._load(factors)
+        self._load(factors, 0)
 
-    def _load(self, factors: Factors) -> None:
-        self.factors = factors
+    def switch(self, factors: Factors, past: WhitenedBlock) -> None:
+        """Go on with the factors of a new epoch, given the past as that epoch whitens it."""
+        self._load(factors, past.epoch)
+        start, end = past.span
+        for first in range(start + (end - start) % self._stride, end, self._stride):
+            self._buffer.push(past.part(Span(first, first + self._stride)))
+
+    def _load(self, factors: Factors, epoch: int) -> None:
+        self.factors, self.epoch = factors, epoch
         groups, settings = factors.groups, factors.settings
         windows = max(len(group.lag_power) for group in groups)
         self._buffer = SlidingBuffer(self._stride, settings.hop_s * RATE_HZ, windows)
@@ -55,6 +62,8 @@ class Engine:
 
     def process(self, block: WhitenedBlock) -> Array:
         """Take one stride. Return the triggers with merger times `delay` behind it, by time."""
+        if block.epoch != self.epoch:
+            raise ValueError(f"a block of epoch {block.epoch} met the factors of epoch {self.epoch}")
         self._buffer.push(block)
         owned = Span(block.span.start - self.delay, block.span.end - self.delay)
         self._searched = [span for span in self._searched if span.end >= owned.start]

@@ -3,13 +3,12 @@
 import numpy as np
 
 from stream_rp.arrays import Array
+from stream_rp.noise.whitening import QUIETEST_VARIANCE
 
 _WINDOWS_S = (256, 32, 8)
 _FEWEST_CELLS = 3
 _SIGNIFICANCE = 4.0
 _LOUD_SIGMA = 3.5
-QUIETEST = 0.02
-"""Data this far below their PSD are no detector's noise, but a noise-free test signal."""
 
 
 class VarianceTracker:
@@ -43,7 +42,7 @@ class VarianceTracker:
         for window in self._windows:
             mean, count = self._quiet_mean(self._cells[:, :window])
             departure = np.abs(np.log(mean / variance)) * np.sqrt(count) / self._error
-            clear = (count >= _FEWEST_CELLS) & (departure > _SIGNIFICANCE) & (mean > QUIETEST)
+            clear = (count >= _FEWEST_CELLS) & (departure > _SIGNIFICANCE) & (mean > QUIETEST_VARIANCE)
             variance = np.where(clear, mean, variance)
         self.variance = variance
 

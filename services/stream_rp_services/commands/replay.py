@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
     summary = outcome.summary
     print(f"Searched with {summary['templates']} templates in {summary['wall_seconds']:.1f} s:")
     for name, account in summary["detectors"].items():
-        counts = (f"{kind}: {len(account[kind])}" for kind in ("gaps", "gates"))
+        counts = (f"{kind}: {len(account[kind])}" for kind in ("gaps", "gates", "refactorizations"))
         print(f"  {name}  {account['analysed_seconds']:.1f} s of strain, {', '.join(counts)}")
     if outcome.best:
         print(f"\n{display.candidate_table(outcome.best, list(timelines))}\n")

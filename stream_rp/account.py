@@ -1,22 +1,25 @@
 """The account of what was and was not searched in one detector."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from stream_rp.clock import RATE_HZ, Span, append_span, clip_spans
+from stream_rp.factors.refactorizer import FailedRefactorization, Refactorization
 from stream_rp.noise.blocks import StrainBlock, WhitenedBlock, true_spans
 from stream_rp.noise.resampling import is_missing
 
 
 @dataclass
-class Coverage:
-    """Collects, block by block, the times with data, the time searched and the gates."""
+class Account:
+    """Collects, block by block, the times with data, the time searched, gates and updates."""
 
     present: list[Span] = field(default_factory=list)
     gates: list[Span] = field(default_factory=list)
     searched: int = 0
+    updates: list[Refactorization] = field(default_factory=list)
+    failures: list[FailedRefactorization] = field(default_factory=list)
 
     def add_raw(self, block: StrainBlock) -> None:
         """Note where a raw block has data."""
@@ -32,6 +35,13 @@ class Coverage:
         for gate in block.gates:
             append_span(self.gates, gate)
 
+    def add_update(self, outcome: Refactorization | FailedRefactorization) -> None:
+        """Note how a refactorization ended."""
+        if isinstance(outcome, Refactorization):
+            self.updates.append(outcome)
+        else:
+            self.failures.append(outcome)
+
     def summary(self, within: Span) -> dict[str, Any]:
         """Return the account of `within`, in GPS seconds."""
         edges = [within.start, *np.ravel(clip_spans(self.present, within)).tolist(), within.end]
@@ -42,4 +52,6 @@ class Coverage:
             "analysed_seconds": self.searched / RATE_HZ,
             "gaps": [gap.in_seconds() for gap in gaps],
             "gates": [gate.in_seconds() for gate in self.gates],
+            "refactorizations": [asdict(update) for update in self.updates],
+            "failed_refactorizations": [asdict(failure) for failure in self.failures],
         }

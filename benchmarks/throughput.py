@@ -1,0 +1,100 @@
+"""Templates that one core carries in real time: the whole replay loop beside PyCBC Live.
+
+The two take turns within one run, so that both see the same machine.
+"""
+
+import sys
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+from common import DATA, DESIGN, report, use_one_core
+
+use_one_core()
+
+import numpy as np
+from pycbc_live import PycbcLive
+
+from stream_rp.archive import Archive
+from stream_rp.factors.build import factorize
+from stream_rp.io.banks import load_bank
+from stream_rp.io.psd_text import load_curve, load_psd
+from stream_rp.io.strain import open_strain
+from stream_rp.parallel import thread_map
+from stream_rp.replay import replay
+from stream_rp.settings import FactorSettings, SearchSettings
+from stream_rp.simulation.frames import write_frames
+from stream_rp.simulation.noise import Curve
+from stream_rp.simulation.scene import Scene, Simulator
+
+SAMPLES = {"3ogc_bns": 512, "nsbh_slice": 2048, "3ogc_bbh2": 2048}
+THRESHOLD = 4.5
+WARM_UP_S = 288  # Until the longest template is full of data, fewer triggers need measuring.
+ROUND_S, ROUNDS = 32, 7
+
+
+def in_turns(archive, factors, peer, out):
+    """Replay, pausing after each round for the peer. Return both speeds in each round."""
+    speeds = []
+
+    def pace(strides, total, label):
+        began = None
+        for number, stride in enumerate(strides):
+            if number >= WARM_UP_S and (number - WARM_UP_S) % ROUND_S == 0:
+                if began is not None:
+                    ours = len(factors.bank) * ROUND_S / (time.perf_counter() - began)
+                    speeds.append((ours, np.mean([peer.templates_in_real_time() for _ in range(2)])))
+                began = time.perf_counter()
+            yield stride
+
+    replay(archive, factors, SearchSettings(snr_threshold=THRESHOLD), out, progress=pace)
+    return np.array(speeds)
+
+
+def working_memory(archive, factors, out):
+    """Return the peak of what a replay allocates besides its factors."""
+    tracemalloc.start()
+    replay(archive, factors, SearchSettings(snr_threshold=THRESHOLD), out)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def measure(name, folder):
+    bank = load_bank(DATA / "banks" / f"{name}.hdf")
+    began = time.perf_counter()
+    (factors,) = factorize(bank, [load_psd(DESIGN, 20)], FactorSettings())
+    build_s = time.perf_counter() - began
+    rows = np.random.default_rng(0).choice(len(bank), SAMPLES[name], replace=False)
+    peer = PycbcLive(factors.bank.take(rows), folder, 8, THRESHOLD)
+    timelines = open_strain([folder / "H1"], {})
+    speeds = in_turns(Archive.between(timelines, None, None), factors, peer, folder / "out")
+    ratios = speeds[:, 0] / speeds[:, 1]
+    first = Archive.between(timelines, None, Scene.start_gps + 160)
+    stored = sum(group.nbytes for group in factors.groups)
+    return [
+        name,
+        f"{np.median(speeds[:, 0]):,.0f}",
+        f"{np.median(speeds[:, 1]):,.0f} ({peer.backend})",
+        f"{np.median(ratios):.1f} ({ratios.min():.1f}-{ratios.max():.1f})",
+        f"{peer.triggers / peer.template_seconds:.3f}",
+        f"{stored / len(bank):.0f}",
+        f"{(stored + working_memory(first, factors, folder / 'out')) / len(bank):.0f}",
+        f"{build_s:.1f}",
+    ]
+
+
+def main():
+    with tempfile.TemporaryDirectory() as name, thread_map(1):
+        folder = Path(name)
+        simulator = Simulator(Scene(Curve(*load_curve(DESIGN)), ["H1"]))
+        write_frames(simulator, folder, WARM_UP_S + ROUNDS * ROUND_S, 32)
+        rows = [measure(name, folder) for name in sys.argv[1:] or SAMPLES]
+    header = "bank|ours, 1 s|PyCBC Live, 8 s|ratio (range)|its triggers/template/s"
+    header += "|factor B/template|peak B/template|build s"
+    report("Real-time templates on one core", header.split("|"), rows)
+
+
+if __name__ == "__main__":
+    main()
