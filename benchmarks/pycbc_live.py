@@ -17,19 +17,19 @@ import numpy as np
 import pycbc
 import pycbc.fft
 import pycbc.psd
-from common import DESIGN
 from pycbc.fft import backend_cpu
 from pycbc.filter import LiveBatchMatchedFilter
 from pycbc.types import FrequencySeries
 from pycbc.vetoes.sgchisq import SingleDetSGChisq
 from pycbc.waveform import LiveFilterBank
 
+from common import DESIGN
 from stream_rp.io.bank_hdf import write_bank
 
 RATE_HZ = 2048
 TRIM_S = 0.25
-BACKENDS = [name for name in ("mkl", "fftw") if name in pycbc.fft.get_backend_names()]
-BATCH_SIZES = (2**20, 2**24)
+BACKENDS = [name for name in ("fftw", "mkl") if name in pycbc.fft.get_backend_names()]
+BATCH_SIZE = 2**22
 
 
 class Noise:
@@ -61,7 +61,7 @@ class Noise:
 
 
 class PycbcLive:
-    """The filter for one sample of a bank, with the fastest of its FFT back ends and batches."""
+    """The filter for one sample of a bank, with the faster of its FFT back ends."""
 
     def __init__(self, sample, folder, stride_s, threshold):
         assert BACKENDS, "PyCBC has neither MKL nor FFTW, and its numpy FFT gives wrong SNRs"
@@ -71,22 +71,23 @@ class PycbcLive:
         self._noise, self._threshold = Noise(stride_s), threshold
         self.triggers = self.template_seconds = 0
         speeds = {}
-        for choice in ((backend, size) for backend in BACKENDS for size in BATCH_SIZES):
-            self._build(*choice)
-            speeds[choice] = max(self.templates_in_real_time() for _ in range(2))
-        self.backend, size = max(speeds, key=speeds.get)
-        self._build(self.backend, size)
+        for backend in BACKENDS:
+            self._build(backend)
+            speeds[backend] = max(self.templates_in_real_time() for _ in range(2))
+        self.backend = max(speeds, key=speeds.get)
+        if self.backend != BACKENDS[-1]:
+            self._build(self.backend)
+        # PyCBC caches each template's chi-squared bins on its first trigger.
+        for _ in range(Noise.TURNS):
+            self.templates_in_real_time()
 
-    def _build(self, backend, batch_size):
+    def _build(self, backend):
         backend_cpu.set_backend([backend])
         assert backend_cpu.cpu_backend == backend
         no_sine_gaussians = SingleDetSGChisq(None)
         self._filter = LiveBatchMatchedFilter(
-            self._templates, self._threshold, "16", no_sine_gaussians, maxelements=batch_size
+            self._templates, self._threshold, "16", no_sine_gaussians, maxelements=BATCH_SIZE
         )
-        # PyCBC caches each template's norm and chi-squared bins on first use.
-        for _ in range(Noise.TURNS):
-            self.templates_in_real_time()
 
     def templates_in_real_time(self):
         """Filter one stride, and return how many templates one core would keep up with."""

@@ -14,8 +14,8 @@ from common import DATA, DESIGN, report, use_one_core
 use_one_core()
 
 import numpy as np
-from pycbc_live import PycbcLive
 
+from pycbc_live import PycbcLive
 from stream_rp.archive import Archive
 from stream_rp.factors.build import factorize
 from stream_rp.io.banks import load_bank
@@ -31,7 +31,7 @@ from stream_rp.simulation.scene import Scene, Simulator
 SAMPLES = {"3ogc_bns": 512, "nsbh_slice": 2048, "3ogc_bbh2": 2048}
 THRESHOLD = 4.5
 WARM_UP_S = 288  # Until the longest template is full of data, fewer triggers need measuring.
-ROUND_S, ROUNDS = 32, 7
+ROUND_S, ROUNDS = 32, 5
 
 
 def in_turns(archive, factors, peer, out):
@@ -44,7 +44,9 @@ def in_turns(archive, factors, peer, out):
             if number >= WARM_UP_S and (number - WARM_UP_S) % ROUND_S == 0:
                 if began is not None:
                     ours = len(factors.bank) * ROUND_S / (time.perf_counter() - began)
-                    speeds.append((ours, np.mean([peer.templates_in_real_time() for _ in range(2)])))
+                    speeds.append(
+                        (ours, np.mean([peer.templates_in_real_time() for _ in range(2)]))
+                    )
                 began = time.perf_counter()
             yield stride
 

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from stream_rp.account import Account
 from stream_rp.arrays import Array
 from stream_rp.clock import to_ns
-from stream_rp.account import Account
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.clustering import CandidateFinder
 from stream_rp.factors.model import Factors

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from stream_rp import __version__
+from stream_rp.account import Account
 from stream_rp.archive import Archive
 from stream_rp.bank.table import Bank
 from stream_rp.clock import RATE_HZ, Span, to_samples
-from stream_rp.account import Account
 from stream_rp.errors import InputError
 from stream_rp.events.candidate import Candidate
 from stream_rp.factors.build import factorize

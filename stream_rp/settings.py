@@ -31,7 +31,7 @@ class FactorSettings:
     """The fraction of SNR that any template may lose to rank and projection together."""
     post_merger_s: float = 0.3125
     """How much of the whitened template is kept after merger. It adds to the latency."""
-    group_size: int = 512
+    group_size: int = 2048
     seed: int = 0
 
     def __post_init__(self) -> None:

@@ -7,7 +7,9 @@ import pytest
 import oracle
 from helpers import bank_around, factors_for, find_triggers, measured_losses
 from stream_rp import InputError
-from stream_rp.bank.table import Bank
+from stream_rp.bank.grouping import expected_rank
+from stream_rp.bank.survey import survey_bank
+from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.factors.file import read_factors, write_factors
 from stream_rp.io.atomic import atomic_path
 from stream_rp.io.banks import load_bank
@@ -57,13 +59,18 @@ def test_a_looser_tolerance_buys_smaller_factors():
     assert 0.004 < measured_losses(loose, rows, duration).max() < 0.02
 
 
-def test_grouping_by_phase_beats_grouping_by_chirp_mass(data):
+def test_grouping_keeps_the_rank_low_and_foresees_it(data):
     bank = load_bank(data / "banks" / "nsbh_slice.hdf")
-    order = np.argsort(bank.mass1**3 * bank.mass2**3 / (bank.mass1 + bank.mass2))[:4096]
-    groups = factors_for(bank.take(order)).groups
-    assert sorted(np.concatenate([g.plan.template_ids for g in groups])) == list(range(4096))
-    (by_mass,) = factors_for(bank.take(order[2048:2560])).groups
-    assert np.mean([group.rank for group in groups]) < 0.5 * by_mass.rank
+    bank = bank.take(np.argsort(chirp_mass(bank.mass1, bank.mass2))[:4096])
+    factors = factors_for(bank)
+    groups = [group.plan.template_ids for group in factors.groups]
+    assert sorted(np.concatenate(groups)) == list(range(4096))
+    survey = survey_bank(bank)
+    weights = factors.whitening.weights(survey.frequencies_hz)
+    ranks = [expected_rank(survey, rows, weights) for rows in groups]
+    np.testing.assert_allclose(ranks, [group.rank for group in factors.groups], rtol=0.25)
+    by_mass = np.array_split(np.arange(4096), len(groups))
+    assert sum(ranks) < 0.5 * sum(expected_rank(survey, rows, weights) for rows in by_mass)
 
 
 @pytest.fixture

@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-import oracle
 import pytest
+
+import oracle
 from helpers import (
     GPS,
     bank_around,
@@ -20,7 +21,6 @@ from helpers import (
     seconds,
 )
 from oracle import DESIGN, RATE
-
 from stream_rp.clock import Span
 from stream_rp.factors import refactorizer, update
 from stream_rp.factors.build import factorize
@@ -97,7 +97,9 @@ def test_an_update_needs_a_lasting_excess_and_then_half_the_threshold_suffices()
 )
 def test_the_snr_recovers_after_a_change(factors, change):
     times = 450.3 + 10 * np.arange(4)
-    strain = simulate(500, injections=[Injection(time, 36, 29, snr=100) for time in times], **change)
+    strain = simulate(
+        500, injections=[Injection(time, 36, 29, snr=100) for time in times], **change
+    )
     true = Simulator(Scene(Curve(*load_curve(DESIGN)), ["H1"], **change)).curve_at("H1", 450)
     values = true.at(FREQUENCIES_HZ)
     values[np.abs(FREQUENCIES_HZ - 73.3) < 0.4] *= 1e4 if "lines" in change else 1
@@ -207,6 +209,8 @@ def test_replay_lists_its_updates_and_repeats_them_exactly(cli, tmp_path):
     first = accounts["L1"]["refactorizations"][0]
     assert {"gps_time", "seconds", "loss_before", "loss_after"} <= first.keys()
     assert read_summary(tmp_path / "frozen")["detectors"]["L1"]["refactorizations"] == []
-    np.testing.assert_equal(read_triggers(tmp_path / "a", "L1"), read_triggers(tmp_path / "b", "L1"))
+    np.testing.assert_equal(
+        read_triggers(tmp_path / "a", "L1"), read_triggers(tmp_path / "b", "L1")
+    )
     followed, frozen = (read_events(tmp_path / name)[-1] for name in ("a", "frozen"))
     assert followed["detectors"]["L1"]["snr"] > 1.1 * frozen["detectors"]["L1"]["snr"]

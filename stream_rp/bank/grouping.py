@@ -5,6 +5,13 @@ import numpy as np
 from stream_rp.arrays import Array
 from stream_rp.bank.survey import Survey
 
+# Costs of one stride, in units of one element of Q in the product that rebuilds the SNRs.
+_SURROGATE_COST = 230.0
+_GROUP_COST = 1500.0
+_FAINT = 1e-3
+_EDGE_RANK = 4.5
+"""What the edges of the swept area add to the rank, at the default tolerance."""
+
 
 def unit_amplitudes(survey: Survey, rows: Array, weights: Array) -> Array:
     """Return the whitened amplitudes of `rows` with unit norm. `weights` is df / S(f)."""
@@ -24,11 +31,39 @@ def phase_coordinates(phase: Array, frequencies_hz: Array, power: Array) -> Arra
     return np.asarray(weighted - (weighted @ free) @ free.T)
 
 
-def group_templates(survey: Survey, rows: Array, weights: Array, group_size: int) -> list[Array]:
-    """Split `rows` along their widest direction until the parts hold at most `group_size`."""
-    parts = -(-len(rows) // group_size)
-    if parts == 1:
-        return [np.sort(rows)]
+def group_templates(survey: Survey, rows: Array, weights: Array, largest: int) -> list[Array]:
+    """Halve `rows` while they are more than `largest`, or while the halves are cheaper to search."""
+    if len(rows) > 1:
+        halves = _halves(survey, rows, weights)
+        if len(rows) > largest or (
+            sum(_cost(survey, half, weights) for half in halves) < _cost(survey, rows, weights)
+        ):
+            return [
+                group
+                for half in halves
+                for group in group_templates(survey, half, weights, largest)
+            ]
+    return [np.sort(rows)]
+
+
+def expected_rank(survey: Survey, rows: Array, weights: Array) -> float:
+    """Return the area of the time-frequency plane that the templates sweep, which is their rank."""
+    below = np.cumsum(unit_amplitudes(survey, rows, weights) ** 2, axis=1)
+    matters = (below > _FAINT) & (np.pad(below[:, :-1], ((0, 0), (1, 0))) < 1 - _FAINT)
+    lead = survey.lead_s[rows]
+    spread = np.max(lead, 0, where=matters, initial=-np.inf) - np.min(
+        lead, 0, where=matters, initial=np.inf
+    )
+    area = np.trapezoid(np.maximum(spread, 0), survey.frequencies_hz)
+    return min(float(area) + _EDGE_RANK, len(rows))
+
+
+def _cost(survey: Survey, rows: Array, weights: Array) -> float:
+    return expected_rank(survey, rows, weights) * (len(rows) + _SURROGATE_COST) + _GROUP_COST
+
+
+def _halves(survey: Survey, rows: Array, weights: Array) -> list[Array]:
+    """Cut `rows` across the direction in which they differ most."""
     amplitude = unit_amplitudes(survey, rows, weights)
     power = np.mean(amplitude**2, axis=0)
     phase = phase_coordinates(survey.phase[rows], survey.frequencies_hz, power)
@@ -37,9 +72,4 @@ def group_templates(survey: Survey, rows: Array, weights: Array, group_size: int
     widest = np.linalg.eigh(points.T @ points)[1][:, -1]
     # An eigenvector's sign is arbitrary, and the groups must not depend on it.
     widest *= np.sign(widest[np.argmax(np.abs(widest))])
-    ordered = rows[np.argsort(points @ widest, kind="stable")]
-    cut = len(rows) * (parts // 2) // parts
-    return [
-        *group_templates(survey, ordered[:cut], weights, group_size),
-        *group_templates(survey, ordered[cut:], weights, group_size),
-    ]
+    return np.array_split(rows[np.argsort(points @ widest, kind="stable")], 2)

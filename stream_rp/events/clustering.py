@@ -9,7 +9,7 @@ from stream_rp.arrays import Array
 from stream_rp.clock import NS_PER_S
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.coincidence import LONGEST_WINDOW_NS, coincide
-from stream_rp.search.triggers import NO_TRIGGERS
+from stream_rp.search.triggers import NO_TRIGGERS, join
 
 CLUSTER_NS = 3 * NS_PER_S // 4
 """A candidate gives way to a better one that lies within this time of it."""
@@ -40,7 +40,7 @@ class CandidateFinder:
     def process(self, triggers: Mapping[str, Array], end_ns: int) -> Findings:
         """Take every detector's triggers with merger times up to `end_ns`."""
         for name, table in triggers.items():
-            self._recent[name] = np.concatenate([self._recent.get(name, NO_TRIGGERS), table])
+            self._recent[name] = join([self._recent.get(name, NO_TRIGGERS), table])
         coincidences = coincide(self._recent)
         announced = []
         ranking = coincidences.ranking.copy()

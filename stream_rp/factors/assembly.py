@@ -61,6 +61,6 @@ def _chisq_bands(power: Array, grid_bins: Array, bins: int) -> tuple[Array, Arra
     quantiles = np.arange(1, CHISQ_BANDS) / CHISQ_BANDS
     inner = np.rint(np.interp(quantiles + 2 * row, stacked, position) - span * row).clip(0, bins)
     below = np.interp(inner.clip(cells[0], cells[-1]) + span * row, position, stacked) - 2 * row
-    edges = np.pad(inner, ((0, 0), (1, 1)), constant_values=((0, 0), (0, bins)))
+    edges = np.pad(inner, ((0, 0), (1, 0)))
     shares = np.diff(below, axis=1, prepend=0, append=1)
-    return edges.astype(np.int32), shares.astype(np.float32)
+    return edges.astype(np.uint16), shares.astype(np.float32)

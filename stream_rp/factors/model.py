@@ -56,7 +56,7 @@ class Group:
     look_ahead_loss: Array
     """(n,) the fraction of SNR lost by ending the whitened template soon after merger."""
     band_edges: Array
-    """(n, CHISQ_BANDS + 1) the bins that divide each template into bands of about equal power."""
+    """(n, CHISQ_BANDS) the first bins of the bands that hold about equal power."""
     band_power: Array
     """(n, CHISQ_BANDS) the share of power in each of those bands."""
     lag_power: Array

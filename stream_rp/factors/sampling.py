@@ -7,12 +7,12 @@ import numpy as np
 from stream_rp.arrays import Array
 
 _RATES_HZ = (128, 192, 256, 384, 512, 768, 1024)
-_ALIASED_POWER = 1e-3
+_ALIASED_POWER = 2e-4
 _LOWEST_DIP = 0.79
 _LONGEST_STEP = 8
-REACH = 5
+_REACH = 7
 """The samples on each side that interpolation uses."""
-OFFSETS = np.arange(-3, 4) / 4
+_OFFSETS = np.arange(-5, 6) / 8
 """Where around a sample the series is interpolated, in samples."""
 
 
@@ -27,7 +27,7 @@ class Sampling:
     sample_dip: float
     """The same, half a sample away."""
     interpolator: Array
-    """(OFFSETS, 2 REACH + 1) weights, fitted to the group's spectrum."""
+    """(offsets, taps) weights for even offsets that reach one past each of -1/2 and 1/2."""
 
 
 def choose_sampling(power: Array, grid_hz: Array) -> Sampling:
@@ -44,10 +44,10 @@ def choose_sampling(power: Array, grid_hz: Array) -> Sampling:
     step = max(1, int(np.sum(np.cumprod(dips >= _LOWEST_DIP))))
     # The SNR is barely oversampled, so a sinc would be long. But its power is far from uniform,
     # which a least-squares (Wiener) interpolator turns to account.
-    mean, taps = power.mean(axis=0), np.arange(-REACH, REACH + 1)
-    lags = np.arange(-2 * REACH, 2 * REACH + 1)
-    between_taps = autocorrelation(mean, lags / rate)[taps[None, :] - taps[:, None] + 2 * REACH]
-    to_offsets = [autocorrelation(mean, (offset - taps) / rate) for offset in OFFSETS]
+    mean, taps = power.mean(axis=0), np.arange(-_REACH, _REACH + 1)
+    lags = np.arange(-2 * _REACH, 2 * _REACH + 1)
+    between_taps = autocorrelation(mean, lags / rate)[taps[None, :] - taps[:, None] + 2 * _REACH]
+    to_offsets = [autocorrelation(mean, (offset - taps) / rate) for offset in _OFFSETS]
     weights = np.linalg.solve(between_taps + 1e-7 * np.eye(len(taps)), np.transpose(to_offsets))
     interpolator = np.ascontiguousarray(weights.T, np.complex64)
     return Sampling(rate, step, float(dips[step - 1]), float(dips[0]), interpolator)

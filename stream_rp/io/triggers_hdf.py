@@ -8,7 +8,7 @@ import numpy as np
 
 from stream_rp.arrays import Array
 from stream_rp.clock import NS_PER_S
-from stream_rp.search.triggers import NO_TRIGGERS
+from stream_rp.search.triggers import NO_TRIGGERS, join
 
 FORMAT = "stream-rp triggers"
 VERSION = 1
@@ -56,7 +56,7 @@ class TriggerWriter:
 
     def _flush(self) -> None:
         for detector, parts in self._pending.items():
-            for name, column in _columns(np.concatenate([NO_TRIGGERS, *parts])).items():
+            for name, column in _columns(join(parts)).items():
                 dataset = self._file[detector][name]
                 done = len(dataset)
                 dataset.resize((done + len(column),))

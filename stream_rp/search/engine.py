@@ -12,10 +12,10 @@ from stream_rp.factors.model import Factors, Group
 from stream_rp.noise.blocks import WhitenedBlock
 from stream_rp.parallel import Mapper
 from stream_rp.search.buffer import SlidingBuffer
+from stream_rp.search.chisq import power_chisq
 from stream_rp.search.correlation import output_series, output_spectra
-from stream_rp.search.measurement import measure
 from stream_rp.search.scan import scan
-from stream_rp.search.triggers import NO_TRIGGERS, TRIGGER
+from stream_rp.search.triggers import NO_TRIGGERS, TRIGGER, join
 from stream_rp.search.variance import VarianceTracker
 from stream_rp.settings import SearchSettings
 
@@ -25,7 +25,6 @@ _EDGE_NS = 2_000_000
 """Two strides can place one peak on different sides of their edge, by less than this."""
 _ECHO_NS = NS_PER_S // 10
 """A weaker peak this soon after a template's last trigger is a side lobe of it."""
-_INTERPOLATION_SLACK = 0.03
 
 
 class Engine:
@@ -63,7 +62,9 @@ class Engine:
     def process(self, block: WhitenedBlock) -> Array:
         """Take one stride. Return the triggers with merger times `delay` behind it, by time."""
         if block.epoch != self.epoch:
-            raise ValueError(f"a block of epoch {block.epoch} met the factors of epoch {self.epoch}")
+            raise ValueError(
+                f"a block of epoch {block.epoch} met the factors of epoch {self.epoch}"
+            )
         self._buffer.push(block)
         owned = Span(block.span.start - self.delay, block.span.end - self.delay)
         self._searched = [span for span in self._searched if span.end >= owned.start]
@@ -80,7 +81,7 @@ class Engine:
             )
         )
         self._track_variance([power for _, power in results])
-        return self._select(np.concatenate([triggers for triggers, _ in results]), owned)
+        return self._select(join([triggers for triggers, _ in results]), owned)
 
     @property
     def _valid_s(self) -> float:
@@ -96,21 +97,21 @@ class Engine:
         sigma = np.sqrt(variance)
         last = round(self._valid_s * sampling.rate_hz)
         reach = (self._search.stride_s + PEAK_MARGIN_S + 2 * _EDGE_NS / NS_PER_S) * sampling.rate_hz
-        hits, positions, power = scan(
+        hits, positions, snr, power = scan(
             group.q,
             output_series(outputs, samples),
             np.arange(last - math.ceil(reach), last + 1, sampling.step),
             sampling.step,
             (sampling.step_dip, sampling.sample_dip),
             sampling.interpolator,
-            (self._search.snr_threshold - _INTERPOLATION_SLACK) * sigma,
+            self._search.snr_threshold * sigma,
             sigma,
         )
         if len(hits) == 0:
             return NO_TRIGGERS, power
         turns = positions / samples
-        snr, chisq, bands = measure(
-            group.q[hits], outputs, turns, group.band_edges[hits], group.band_power[hits]
+        chisq, bands = power_chisq(
+            group.q[hits], outputs, turns, snr, group.band_edges[hits], group.band_power[hits]
         )
         # Amplitude and phase take two degrees of freedom. The time is fitted too, and takes one.
         dof = np.maximum(2 * bands - 3, 1)
@@ -141,7 +142,7 @@ class Engine:
         weaker = peaks["snr"] <= self._last_snr[template]
         repeated = (since < _EDGE_NS) | ((since < _ECHO_NS) & weaker)
         mine = (time_ns >= to_ns(owned.start) - _EDGE_NS) & (time_ns < to_ns(owned.end))
-        triggers = peaks[searched & mine & ~repeated & (peaks["snr"] >= self._search.snr_threshold)]
+        triggers = peaks[searched & mine & ~repeated]
         self._last_time_ns[triggers["template_id"]] = triggers["time_ns"]
         self._last_snr[triggers["template_id"]] = triggers["snr"]
         return np.asarray(triggers[np.lexsort((triggers["template_id"], triggers["time_ns"]))])

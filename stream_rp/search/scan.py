@@ -8,7 +8,6 @@ import numpy as np
 
 from stream_rp.arrays import Array
 from stream_rp.compiled import kernel
-from stream_rp.factors.sampling import OFFSETS, REACH
 
 _ROWS = 32
 """Templates rebuilt in one product, few enough for its result to stay in cache."""
@@ -28,21 +27,25 @@ def scan(
     interpolator: Array,
     threshold: float,
     sigma: float,
-) -> tuple[Array, Array, float]:
+) -> tuple[Array, Array, Array, float]:
     """Scan the (samples, r) `series` at `times`, which are `step` samples apart.
 
     `dips` are the step's and the sample's, and `sigma` is the noise's standard deviation. Returns
-    the rows of `q` whose loudest peak reaches `threshold`, the fractional samples of those peaks,
-    and the mean power.
+    the rows of `q` whose loudest peak reaches `threshold`, the fractional samples and complex
+    values of those peaks, and the mean power.
     """
     count, weights, outputs = len(times), q.view(np.float32), series.view(np.float32)
     basis = _real_basis(series, times)
     rebuilt = np.empty((_ROWS, 2 * count), np.float32)
     power, looks = np.empty(count, np.float32), np.empty(count, np.int64)
     flags = np.zeros(-(-count // 8) * 8, np.uint8)
-    turned, near = np.empty(weights.shape[1], np.float32), np.empty(2 * REACH + 1, np.complex64)
-    heights = np.empty(len(OFFSETS))
+    turned, near = (
+        np.empty(weights.shape[1], np.float32),
+        np.empty(interpolator.shape[1], np.complex64),
+    )
+    values = np.empty(len(interpolator), np.complex128)
     rows, positions = np.empty(len(q), np.int64), np.empty(len(q))
+    snr = np.empty(len(q), np.complex128)
     found, total = 0, 0.0
     for start in range(0, len(q), _ROWS):
         size = min(_ROWS, len(q) - start)
@@ -61,16 +64,18 @@ def scan(
             sample_level = _least_power(height, dips[1], sigma)
             for t in looks[: _loudest(power, level, flags, looks)]:
                 for at in range(times[t] - step // 2, times[t] + step // 2 + 1):
-                    if _squared(_rebuild(row, turned, outputs, at)) >= sample_level:
+                    known = at == times[t]
+                    here = power[t] if known else _squared(_rebuild(row, turned, outputs, at))
+                    if here >= sample_level:
                         for k in range(len(near)):
-                            near[k] = _rebuild(row, turned, outputs, at + k - REACH)
-                        top, offset = _interpolate(near, interpolator, heights)
-                        if top >= best:
-                            best, position = top, at + offset
+                            near[k] = _rebuild(row, turned, outputs, at + k - len(near) // 2)
+                        top, offset = _interpolate(near, interpolator, values)
+                        if _squared(top) >= best:
+                            best, position, snr[found] = _squared(top), at + offset, top
             if position >= 0:
                 rows[found], positions[found] = start + i, position
                 found += 1
-    return rows[:found], positions[:found], total / (len(q) * count)
+    return rows[:found], positions[:found], snr[:found], total / (len(q) * count)
 
 
 @kernel
@@ -146,18 +151,22 @@ def _squared(value: complex) -> float:
 
 
 @kernel
-def _interpolate(near: Array, interpolator: Array, heights: Array) -> tuple[float, float]:
-    """Return the largest power around the middle of `near`, and its offset in samples."""
+def _interpolate(near: Array, interpolator: Array, values: Array) -> tuple[complex, float]:
+    """Return the largest value around the middle of `near`, and its offset in samples."""
     top = 1
-    for k in range(len(heights)):
+    for k in range(len(values)):
         value = np.complex64(0)
         for j in range(len(near)):
             value += interpolator[k, j] * near[j]
-        heights[k] = _squared(complex(value))
-        if 1 < k < len(heights) - 1 and heights[k] > heights[top]:
+        values[k] = value
+        if 1 < k < len(values) - 1 and _squared(values[k]) > _squared(values[top]):
             top = k
-    left, middle, right = heights[top - 1], heights[top], heights[top + 1]
-    if middle < max(left, right):
-        return middle, OFFSETS[top]
-    shift = 0.5 * (right - left) / max(2 * middle - left - right, 1e-30)
-    return middle + 0.25 * (right - left) * shift, OFFSETS[top] + shift * (OFFSETS[1] - OFFSETS[0])
+    spacing = 1 / (len(values) - 3)
+    offset = (top - len(values) // 2) * spacing
+    early, middle, late = values[top - 1], values[top], values[top + 1]
+    left, centre, right = _squared(early), _squared(middle), _squared(late)
+    if centre < max(left, right):
+        return middle, offset
+    x = 0.5 * (right - left) / max(2 * centre - left - right, 1e-30)
+    peak = middle + 0.5 * x * (late - early + x * (late - 2 * middle + early))
+    return peak, offset + x * spacing

@@ -1,6 +1,10 @@
 """Single-detector triggers, as rows of a structured array."""
 
+from collections.abc import Iterable
+
 import numpy as np
+
+from stream_rp.arrays import Array
 
 TRIGGER = np.dtype(
     [
@@ -14,3 +18,8 @@ TRIGGER = np.dtype(
     ]
 )
 NO_TRIGGERS = np.empty(0, TRIGGER)
+
+
+def join(tables: Iterable[Array]) -> Array:
+    """Concatenate triggers. As bytes it is many times faster than field by field."""
+    return np.frombuffer(bytearray().join(table.tobytes() for table in tables), TRIGGER)

@@ -42,7 +42,9 @@ class VarianceTracker:
         for window in self._windows:
             mean, count = self._quiet_mean(self._cells[:, :window])
             departure = np.abs(np.log(mean / variance)) * np.sqrt(count) / self._error
-            clear = (count >= _FEWEST_CELLS) & (departure > _SIGNIFICANCE) & (mean > QUIETEST_VARIANCE)
+            clear = (
+                (count >= _FEWEST_CELLS) & (departure > _SIGNIFICANCE) & (mean > QUIETEST_VARIANCE)
+            )
             variance = np.where(clear, mean, variance)
         self.variance = variance
 

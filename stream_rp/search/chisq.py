@@ -1,4 +1,4 @@
-"""The complex SNR and chi-squared of a peak, from its template's output spectrum."""
+"""The power chi-squared (Allen 2005) of a peak, from its template's output spectrum."""
 
 import numpy as np
 
@@ -11,23 +11,25 @@ _LEAST_BAND_POWER = 1e-4
 
 
 @kernel
-def measure(
-    q: Array, outputs: Array, turns: Array, band_edges: Array, band_power: Array
-) -> tuple[Array, Array, Array]:
-    """Measure one peak for each row of `q`, given the (bins, r) output spectra.
+def power_chisq(
+    q: Array, outputs: Array, turns: Array, snr: Array, band_edges: Array, band_power: Array
+) -> tuple[Array, Array]:
+    """Test one peak for each row of `q`. Return the chi-squared and the number of its bands.
 
-    `turns` is each peak's time as a fraction of the transform's length. Returns the complex SNRs,
-    and the power chi-squared of Allen (2005) with the number of its bands.
+    `outputs` are the surrogates' (bins, r) spectra, and `turns` is each peak's time as a fraction of
+    the transform's length. The top band holds most of the bins, and is what the others leave of
+    `snr`, so it is never computed.
     """
     count = len(q)
-    snr, chisq, bands = np.empty(count, np.complex128), np.empty(count), np.empty(count, np.int32)
+    lower = outputs[: max(band_edges[:, -1].max(), 1)].view(np.float32)
+    chisq, bands = np.empty(count), np.empty(count, np.int32)
     for start in range(0, count, _ROWS):
-        spectra = np.dot(_real_weights(q[start : start + _ROWS]), outputs.view(np.float32).T)
+        spectra = np.dot(_real_weights(q[start : start + _ROWS]), lower.T)
         for i in range(start, min(start + _ROWS, count)):
             real, imag = spectra[2 * (i - start)], spectra[2 * (i - start) + 1]
             _rotate(real, imag, turns[i])
-            snr[i], chisq[i], bands[i] = _band_test(real, imag, band_edges[i], band_power[i])
-    return snr, chisq, bands
+            chisq[i], bands[i] = _band_test(real, imag, snr[i], band_edges[i], band_power[i])
+    return chisq, bands
 
 
 @kernel
@@ -61,17 +63,18 @@ def _rotate(real: Array, imag: Array, turns: float) -> None:
 
 
 @kernel
-def _band_test(real: Array, imag: Array, edges: Array, shares: Array) -> tuple[complex, float, int]:
-    """Return the SNR, and how far its bands are from the shares that a signal would give them."""
-    snr, tested, tested_share, weighted, bands = 0j, 0j, 0.0, 0.0, 0
+def _band_test(
+    real: Array, imag: Array, snr: complex, edges: Array, shares: Array
+) -> tuple[float, int]:
+    """Return how far the bands of the SNR are from the shares that a signal would give them."""
+    rest, tested, tested_share, weighted, bands = snr, 0j, 0.0, 0.0, 0
     for band in range(len(shares)):
-        x, y = real[edges[band] : edges[band + 1]], imag[edges[band] : edges[band + 1]]
-        x_sum = y_sum = np.float32(0)
-        for f in range(len(x)):
-            x_sum, y_sum = x_sum + x[f], y_sum + y[f]
-        part = complex(float(x_sum), float(y_sum))
-        snr += part
+        part = rest
+        if band < len(shares) - 1:
+            x, y = real[edges[band] : edges[band + 1]], imag[edges[band] : edges[band + 1]]
+            part = complex(x.sum(), y.sum())
+        rest -= part
         if shares[band] > _LEAST_BAND_POWER:
             tested, tested_share, bands = tested + part, tested_share + shares[band], bands + 1
             weighted += (part.real**2 + part.imag**2) / shares[band]
-    return snr, max(weighted - abs(tested) ** 2 / tested_share, 0.0), bands
+    return max(weighted - abs(tested) ** 2 / tested_share, 0.0), bands

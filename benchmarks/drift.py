@@ -1,0 +1,158 @@
+"""How the search follows a changing PSD. Name any of: recovery steady wander cost."""
+
+import sys
+import time
+
+from common import DATA, DESIGN, ROOT, report, use_one_core
+
+use_one_core()
+sys.path.insert(0, str(ROOT / "tests"))
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from helpers import GPS, bank_around, measured_losses, near
+from oracle import RATE
+from stream_rp.bank.table import Bank, chirp_mass
+from stream_rp.clock import Span
+from stream_rp.factors.build import factorize
+from stream_rp.factors.update import refactorize
+from stream_rp.io.banks import load_bank
+from stream_rp.io.psd_text import load_curve, load_psd
+from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
+from stream_rp.pipeline import DetectorSearch
+from stream_rp.search.triggers import join
+from stream_rp.settings import FactorSettings, SearchSettings
+from stream_rp.simulation.drift import Drift, Line
+from stream_rp.simulation.noise import Curve
+from stream_rp.simulation.scene import Scene, Simulator
+from stream_rp.simulation.signals import Glitch, Injection
+
+O1 = str(DATA / "psd" / "GW150914_095045-PYCBC-H1-PSD.txt")
+O3 = str(DATA / "psd" / "GW190521_030229-PYCBC-H1-PSD.txt")
+CHANGE_S, LINE_HZ = 300, 73.3
+CHANGES = {
+    "tenfold power below 60 Hz": (DESIGN, {"drifts": [Drift(CHANGE_S, factor=10, below=60)]}),
+    "H1 from O1 to O3": (O1, {"drifts": [Drift(CHANGE_S, psd=O3)]}),
+    "a new line": (DESIGN, {"lines": [Line(CHANGE_S, LINE_HZ, 1e-22)]}),
+}
+SOURCES = [(8, 1.6), (36, 29), (110, 90)]
+
+
+def build(bank, psd):
+    return factorize(bank, [psd], FactorSettings())[0]
+
+
+def search(scene, duration, searches):
+    """Feed one simulation to several searches, given as (factors, whether to refactorize)."""
+    simulator = Simulator(scene)
+    running = [DetectorSearch("H1", f, SearchSettings(refactorize=r), map) for f, r in searches]
+    found = [[] for _ in running]
+    for start in range(GPS * RATE, (GPS + duration) * RATE, RATE):
+        block = simulator.block("H1", Span(start, start + RATE))
+        for detector, triggers in zip(running, found, strict=True):
+            triggers.append(detector.process(block))
+    return [join(triggers) for triggers in found], running[0].account
+
+
+def recovery():
+    bank = Bank.concatenate([bank_around(*masses, count=64, width=0.01) for masses in SOURCES])
+    times = np.arange(100.3, 1500, 13)
+    kinds = np.arange(len(times)) % len(SOURCES)
+    injections = [Injection(t, *SOURCES[k], snr=30) for t, k in zip(times, kinds, strict=True)]
+    figure, axes = plt.subplots(1, 3, figsize=(11, 3.4), sharey=True, layout="constrained")
+    rows = []
+    for axis, (title, (name, change)) in zip(axes, CHANGES.items(), strict=True):
+        scene = Scene(Curve(*load_curve(name)), ["H1"], GPS, injections=injections, **change)
+        values = Simulator(scene).curve_at("H1", 2 * CHANGE_S).at(FREQUENCIES_HZ)
+        values[np.abs(FREQUENCIES_HZ - LINE_HZ) < 0.4] *= 1e4 if "lines" in change else 1
+        old = build(bank, load_psd(name, 20))
+        fresh = build(bank, Psd.from_samples(FREQUENCIES_HZ, values))
+        found, account = search(scene, 1505, [(old, True), (old, False), (fresh, False)])
+        followed, frozen, afresh = np.array(
+            [
+                [
+                    near(own, t, 64 * k)["snr"].max(initial=0)
+                    for t, k in zip(times, kinds, strict=True)
+                ]
+                for own in found
+            ]
+        )
+        best, late = np.where(times < CHANGE_S, frozen, afresh), times >= CHANGE_S + 300
+        updates = np.array([update.gps_time for update in account.updates]) - GPS - CHANGE_S
+        shares = [
+            " / ".join(f"{np.mean((snr / best)[late & (kinds == k)]):.3f}" for k in range(3))
+            for snr in (followed, frozen)
+        ]
+        rows.append([title, f"{updates[updates > 0][0]:.0f}", len(updates), *shares])
+        for snr, label in ((followed, "with updates"), (frozen, "--no-refactorize")):
+            axis.plot(times - CHANGE_S, snr / best, ".", label=label)
+        axis.vlines(updates, 0, 2, colors="grey", linestyles=":", label="update")
+        axis.set(title=title, xlabel="time since the change (s)", ylim=(0.3, 1.1))
+    axes[0].set_ylabel("SNR / SNR with the true PSD")
+    axes[0].legend(loc="lower right")
+    figure.savefig(ROOT / "docs" / "drift.png", dpi=90)
+    header = ["change", "first update s", "updates", "SNR share with updates", "without"]
+    report(f"From 300 s after a change, for masses {SOURCES}", header, rows)
+
+
+def steady():
+    bank = load_bank(None)
+    # The heaviest templates have the narrowest band, in which an estimate scatters most.
+    heavy = bank.take(chirp_mass(bank.mass1, bank.mass2) > 22)
+    glitches = [Glitch(1800 * n + 900, "H1", snr=10 ** (2 + n % 3)) for n in range(8)]
+    rows = []
+    for name, label in ((DESIGN, DESIGN), (O3, "H1 in O3")):
+        scene = Scene(Curve(*load_curve(name)), ["H1"], GPS, glitches=glitches)
+        # A wrong PSD at the start makes the search settle on an estimate of its own.
+        start = build(heavy, load_psd(O1, 20))
+        _, account = search(scene, 4 * 3600 + 600, [(start, True)])
+        times = [round(update.gps_time - GPS) for update in account.updates]
+        rows.append([label, len(account.gates), times])
+    report("Four hours of steady noise with eight glitches", ["PSD", "gates", "updates at s"], rows)
+
+
+def wander():
+    full = load_bank(DATA / "banks" / "nsbh_slice.hdf")
+    first = build(
+        full.take(np.argsort(chirp_mass(full.mass1, full.mass2))[-512:]), load_psd(DESIGN, 20)
+    )
+    factors, rng, shape, rebuilt = first, np.random.default_rng(0), np.zeros(8), 0
+    for _ in range(199):
+        shape = 0.95 * shape + rng.normal(0, 0.3, 8)
+        gain = np.exp(np.interp(np.log(FREQUENCIES_HZ + 1), np.linspace(3, 7, 8), shape))
+        update = refactorize(factors, Psd(first.whitening.psd.values * gain))
+        factors, rebuilt = update.factors, rebuilt + update.rebuilt_groups
+    last = "aLIGOLateHighSensitivityP1200087"
+    factors = refactorize(factors, load_psd(last, 20)).factors
+    fresh = build(factors.bank, load_psd(last, 20))
+    worst = max(
+        np.max(measured_losses(factors, g.plan.template_ids, 48, last) - g.look_ahead_loss)
+        for g in factors.groups
+    )
+    sizes = [
+        [sum(getattr(g, n) for g in f.groups) for f in (factors, fresh)] for n in ("rank", "nbytes")
+    ]
+    row = [f"{worst:.3%}", *(f"{ours} / {new}" for ours, new in sizes), rebuilt]
+    header = ["worst loss, direct", "rank / fresh", "bytes / fresh", "groups rebuilt"]
+    report("After 200 updates of 512 mixed templates", header, [row])
+
+
+def cost():
+    bank, psd = load_bank(DATA / "banks" / "3ogc_bns.hdf"), load_psd(DESIGN, 20)
+    old, rows = build(bank, psd), []
+    drifted = Psd(psd.values * (1 + 2 / (1 + (FREQUENCIES_HZ / 50) ** 2)))
+    for _ in range(2):
+        times = []
+        for work in (lambda: refactorize(old, drifted), lambda: build(bank, drifted)):
+            began = time.perf_counter()
+            work()
+            times.append(time.perf_counter() - began)
+        rows.append([f"{times[0]:.1f}", f"{times[1]:.1f}", f"{times[0] / times[1]:.2f}"])
+    report("3ogc_bns on one core", ["update s", "build from nothing s", "ratio"], rows)
+
+
+if __name__ == "__main__":
+    studies = {study.__name__: study for study in (recovery, steady, wander, cost)}
+    for chosen in sys.argv[1:] or studies:
+        studies[chosen]()

@@ -1,0 +1,54 @@
+"""`stream-rp replay` with no options on real events, beside the 4-OGC catalogue.
+
+The first replay starts with an empty cache of compiled kernels, as after an installation.
+"""
+
+import json
+import math
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from common import DATA, ROOT, report
+
+sys.path.insert(0, str(ROOT / "tests"))
+from test_real_events import EVENTS
+
+
+def best_candidate(name, pattern, folder):
+    files = sorted((DATA / "strain" / name).glob(pattern))
+    command = [sys.executable, "-m", "stream_rp_services", "replay", *files, "--out", folder]
+    began = time.perf_counter()
+    subprocess.run(
+        command, check=True, capture_output=True, env={**os.environ, "NUMBA_CACHE_DIR": folder}
+    )
+    events = map(json.loads, (Path(folder) / "events.jsonl").read_text().splitlines())
+    return max(events, key=lambda e: e["ranking_statistic"]), time.perf_counter() - began
+
+
+def main():
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for name, (pattern, merger, snrs) in {**EVENTS, "O3b-glitch": ("*", None, ())}.items():
+            event, wall_s = best_candidate(name, pattern, folder)
+            snr, published = event["network_snr"], math.hypot(*snrs)
+            compared = (
+                [
+                    f"{1e3 * (event['gps_time'] - merger):+.0f}",
+                    f"{published:.1f}",
+                    f"{snr / published:.0%}",
+                ]
+                if merger
+                else ["-"] * 3
+            )
+            rank = event["ranking_statistic"]
+            rows.append([name, f"{rank:.1f}", f"{snr:.1f}", *compared, f"{wall_s:.0f}"])
+    header = ["data", "ranking", "SNR", "time error ms", "published", "share", "wall s"]
+    report("Top candidates with the default bank", header, rows)
+
+
+if __name__ == "__main__":
+    main()
