@@ -57,7 +57,7 @@ def search(scene, duration, searches):
 
 def recovery():
     bank = Bank.concatenate([bank_around(*masses, count=64, width=0.01) for masses in SOURCES])
-    times = np.arange(100.3, 1500, 13)
+    times = np.arange(100.3, 2000, 31)
     kinds = np.arange(len(times)) % len(SOURCES)
     injections = [Injection(t, *SOURCES[k], snr=30) for t, k in zip(times, kinds, strict=True)]
     figure, axes = plt.subplots(1, 3, figsize=(11, 3.4), sharey=True, layout="constrained")
@@ -68,7 +68,7 @@ def recovery():
         values[np.abs(FREQUENCIES_HZ - LINE_HZ) < 0.4] *= 1e4 if "lines" in change else 1
         old = build(bank, load_psd(name, 20))
         fresh = build(bank, Psd.from_samples(FREQUENCIES_HZ, values))
-        found, account = search(scene, 1505, [(old, True), (old, False), (fresh, False)])
+        found, account = search(scene, 2005, [(old, True), (old, False), (fresh, False)])
         followed, frozen, afresh = np.array(
             [
                 [

@@ -145,3 +145,13 @@ def test_bins_without_a_value_carry_no_weight():
     f = np.array([50, 105, 150, 205])
     relative = np.abs(whitening.response(f)) ** 2 * psd().values[8 * f] / 4
     np.testing.assert_allclose(relative, [1, 0, 1, 0], atol=5e-3)
+
+
+def test_a_part_of_the_band_with_no_power_is_not_taken_for_sensitivity():
+    f = np.fft.rfftfreq(64 * RATE, 1 / RATE)
+    strain = np.fft.irfft(np.fft.rfft(oracle.noise(64, seed=11)) * ((f > 30) & (f < 512)))
+    estimated = estimate(strain)
+    low, high = estimated.band_hz(20)
+    assert 30 <= low < 32 and 495 < high <= 512
+    band = np.isfinite(estimated.values)
+    np.testing.assert_allclose(estimated.values[band], psd().values[band], rtol=0.35)

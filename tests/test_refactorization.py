@@ -47,7 +47,9 @@ def factors():
 
 
 def exact(curve, end=0):
-    return PsdEstimate(curve, 10**9, end)
+    """Return an estimate without scatter."""
+    measured = np.nan_to_num(curve.values, posinf=0)
+    return PsdEstimate(curve, 128, end, measured, 1 / curve.values, 1 / curve.values)
 
 
 def simulate(duration, **scene):
@@ -77,13 +79,13 @@ def test_the_measure_is_the_loss_that_direct_filtering_suffers():
 def test_an_update_needs_a_lasting_excess_and_then_half_the_threshold_suffices():
     def calls(losses):
         rule = Hysteresis(0.01)
-        estimates = (exact(None, 8 * RATE * step) for step in range(len(losses)))
+        estimates = (exact(psd(), (GPS + 8 * step) * RATE) for step in range(len(losses)))
         return np.flatnonzero(list(map(rule.calls_for_update, losses, estimates))).tolist()
 
     assert calls([0.008] * 9 + [0.02, 0, 0.02, 0]) == []
     assert calls([0.02] * 7) == [1, 5]
     assert calls([0.02] * 2 + [0] * 8 + [0.008] * 2) == [1, 11]
-    assert calls([0.02] * 2 + [0] * 30 + [0.008] * 9) == [1]
+    assert calls([0.02] * 2 + [0] * 30 + [0.008] * 9) == [1, 17]
 
 
 @pytest.mark.parametrize(
@@ -126,7 +128,7 @@ def test_steady_noise_a_glitch_and_a_change_of_scale_cause_no_update(factors):
 
 
 def test_noise_far_below_the_given_psd_gets_a_new_filter(factors):
-    _, account = follow(factors, simulate(64) / 30)
+    _, account = follow(factors, simulate(72) / 30)
     assert len(account.updates) == 1
 
 

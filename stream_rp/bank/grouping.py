@@ -32,7 +32,7 @@ def phase_coordinates(phase: Array, frequencies_hz: Array, power: Array) -> Arra
 
 
 def group_templates(survey: Survey, rows: Array, weights: Array, largest: int) -> list[Array]:
-    """Halve `rows` while they are more than `largest`, or while the halves are cheaper to search."""
+    """Halve `rows` while they are more than `largest`, or the halves are cheaper to search."""
     if len(rows) > 1:
         halves = _halves(survey, rows, weights)
         if len(rows) > largest or (

@@ -4,14 +4,16 @@ from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage, signal, stats
+from scipy import fft, signal
 
 from stream_rp.arrays import Array
 from stream_rp.clock import RATE_HZ, Span
 from stream_rp.noise import highpass
+from stream_rp.noise.band import live_band
 from stream_rp.noise.history import SETTLE, StrainHistory
+from stream_rp.noise.outliers import without_transients
 from stream_rp.noise.psd import FREQUENCIES_HZ, Psd, highest_frequency_hz
-from stream_rp.noise.smoothing import KNOT_RATIO, smooth_spectrum
+from stream_rp.noise.smoothing import smooth_spectrum
 
 SEGMENT_S = 4
 WINDOW_S = 128
@@ -23,30 +25,33 @@ _HANN = signal.get_window("hann", _SEGMENT)
 _WINDOW = _HANN * np.sqrt(2 / RATE_HZ / (_HANN @ _HANN))
 _UNIT_ASD = 1e-23
 """Periodograms are kept in single precision, in which the square of strain would underflow."""
-_SEGMENTS_PER_ESTIMATE = 8
+_SEGMENTS_PER_ESTIMATE = 16
+_RUN = 16
 _STALE = 4 * WINDOW_S * RATE_HZ
 """After a gap this long, the noise before it says little about the noise after it."""
-_OUTLIER_SIGMA = 3.5
-_BINS_PER_INDEPENDENT = 1.94
-"""Neighbouring bins of a Hann periodogram are correlated; this many count as one."""
 _SEGMENTS_PER_INDEPENDENT = 1.92
-"""The same for segments that overlap by three quarters."""
+"""Segments that overlap by three quarters are correlated; this many count as one."""
 SHORTEST = SETTLE + _SEGMENT + (FEWEST_SEGMENTS - 1) * _HOP
 """The fewest unbroken samples that give a PSD."""
 
 
 @dataclass(frozen=True)
 class PsdEstimate:
-    """A smoothed PSD from `segments` segments of the data before sample `end`."""
+    """A smoothed PSD from `segments` segments of the data before sample `end`.
+
+    The other arrays let filters be compared on data that they were not fitted to. All are at
+    `FREQUENCIES_HZ`, and zero outside the band.
+    """
 
     psd: Psd
     segments: int
     end: int
-
-    def relative_variance(self) -> Array:
-        """Return how much the continuum scatters at `FREQUENCIES_HZ`: one over time x bandwidth."""
-        bandwidth_hz = np.maximum(FREQUENCIES_HZ, 1) * np.log(KNOT_RATIO)
-        return np.asarray(RATE_HZ / (self.segments * _HOP * bandwidth_hz))
+    measured: Array
+    """The mean periodogram, which is noisy but unbiased."""
+    trial_weight: Array
+    """The weight 1 / S of a filter that is fitted to half of the segments."""
+    trial_noise: Array
+    """That weight squared, times the mean periodogram of the other half."""
 
 
 class PsdTracker:
@@ -86,39 +91,36 @@ class PsdTracker:
 
     def estimate(self) -> PsdEstimate:
         """Return the smoothed PSD. It needs `FEWEST_SEGMENTS` segments."""
-        f_high_hz = highest_frequency_hz(min(self._rates_hz))
-        power = self._typical(f_high_hz)
-        f = _FREQUENCIES_HZ[self._band(f_high_hz)]
-        gain = np.abs(highpass.response(self._f_lower_hz, f))
-        mean = power.mean(axis=0, dtype=np.float64) * (_UNIT_ASD / gain) ** 2
-        smooth = smooth_spectrum(f, mean, 1 + (len(power) - 1) / _SEGMENTS_PER_INDEPENDENT)
-        # Linear interpolation keeps the power of a line.
-        psd = Psd(np.interp(FREQUENCIES_HZ, f, smooth, left=np.inf, right=np.inf))
-        return PsdEstimate(psd, len(power), self._next - _HOP + _SEGMENT)
-
-    def _band(self, f_high_hz: float) -> Array:
-        f = _FREQUENCIES_HZ
-        return np.asarray((f >= highpass.corner_hz(self._f_lower_hz)) & (f <= f_high_hz))
-
-    def _typical(self, f_high_hz: float) -> Array:
-        """Return the (segments, band) periodograms without the segments that stand out."""
-        band = self._band(f_high_hz)
+        band = (highpass.corner_hz(self._f_lower_hz) <= _FREQUENCIES_HZ) & (
+            highest_frequency_hz(min(self._rates_hz)) >= _FREQUENCIES_HZ
+        )
+        f = _FREQUENCIES_HZ[band]
         power = np.array([periodogram[band] for periodogram in self._periodograms])
-        octave = np.floor(np.log2(_FREQUENCIES_HZ[band] / self._f_lower_hz))
-        by_bin = np.ascontiguousarray(power.T)
-        by_bin.sort(axis=1)
-        median = by_bin[:, len(power) // 2].copy()
-        del by_bin
-        excess = np.zeros(len(power))
-        for number in range(int(octave[-1]) + 1):
-            first, last = np.searchsorted(octave, [number, number + 1])
-            cells = power[:, first:last] / median[first:last]
-            level = np.log(cells.mean(axis=1) + 1e-30)
-            level -= np.median(level)
-            gaussian = np.sqrt(_BINS_PER_INDEPENDENT / cells.shape[1])
-            scatter = max(gaussian, stats.median_abs_deviation(level, scale="normal"))
-            excess = np.maximum(excess, np.abs(level) / scatter)
-        # A transient that stands out in one segment also lies in its neighbours.
-        excess = ndimage.maximum_filter1d(excess, 3)
-        # At least half of the segments stay, however restless the noise is.
-        return np.asarray(power[excess <= max(_OUTLIER_SIGMA, np.median(excess))])
+        power = without_transients(power, f, self._f_lower_hz)
+        scale = (_UNIT_ASD / np.abs(highpass.response(self._f_lower_hz, f))) ** 2
+        # Runs of segments take turns, so that the halves span the same time but share few samples.
+        turn = np.arange(len(power)) * 2 * max(1, len(power) // (2 * _RUN)) // len(power) % 2
+        halves = [
+            power.mean(0, np.float64, where=(turn == half)[:, None]) * scale for half in (0, 1)
+        ]
+        mean = np.average(halves, axis=0, weights=np.bincount(turn))
+        live = live_band(f, mean)
+
+        def on_grid(values: Array, outside: float) -> Array:
+            # Linear interpolation keeps the power of a line.
+            return np.asarray(np.interp(FREQUENCIES_HZ, f[live], values, outside, outside))
+
+        def smoothed(values: Array, segments: float) -> Array:
+            averages = 1 + (segments - 1) / _SEGMENTS_PER_INDEPENDENT
+            return on_grid(smooth_spectrum(f[live], values[live], averages), np.inf)
+
+        weights = np.array([1 / smoothed(half, len(power) / 2) for half in halves])
+        others = np.array([on_grid(half[live], 0) for half in reversed(halves)])
+        return PsdEstimate(
+            Psd(smoothed(mean, len(power))),
+            len(power),
+            self._next - _HOP + _SEGMENT,
+            on_grid(mean[live], 0),
+            weights.mean(axis=0),
+            np.mean(weights * (weights * others), axis=0),
+        )

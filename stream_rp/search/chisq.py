@@ -16,9 +16,9 @@ def power_chisq(
 ) -> tuple[Array, Array]:
     """Test one peak for each row of `q`. Return the chi-squared and the number of its bands.
 
-    `outputs` are the surrogates' (bins, r) spectra, and `turns` is each peak's time as a fraction of
-    the transform's length. The top band holds most of the bins, and is what the others leave of
-    `snr`, so it is never computed.
+    `outputs` are the surrogates' (bins, r) spectra, and `turns` is each peak's time as a fraction
+    of the transform's length. The top band holds most of the bins, and is what the others leave
+    of `snr`, so it is never computed.
     """
     count = len(q)
     lower = outputs[: max(band_edges[:, -1].max(), 1)].view(np.float32)
