@@ -4,24 +4,30 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c const
 
 .PHONY: install demo test lint benchmark-tools
 
-install: .venv/.installed
+install: .venv/.tools
 
-.venv/.installed: pyproject.toml constraints.txt
+.venv/.package: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	@echo "Installing stream-rp and its dependencies into .venv ..."
+	$(PIP) -e .
+	touch $@
+
+.venv/.tools: .venv/.package
+	@echo "Installing the development tools ..."
 	$(PIP) -e ".[dev]"
 	touch $@
 
-demo: install
+demo: .venv/.package
 	$(BIN)/stream-rp demo
 
 test: install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	PYTHONPATH=.:services $(BIN)/lint-imports
 
 benchmark-tools: install
 	$(PIP) -e ".[benchmarks]"

@@ -23,3 +23,22 @@ def report(title, header, rows):
     names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
     print(f"\n{title} ({next(names, platform.machine())})")
     print(table(header, [[str(cell) for cell in row] for row in rows]), flush=True)
+
+
+def random_orientation(rng, detectors, gps_time):
+    """Draw a source's angles, as they are distributed among signals of one network SNR."""
+    import lal
+    import numpy as np
+
+    while True:
+        ra, polarization, coa_phase = rng.uniform(0, 2 * np.pi, 3)
+        dec, cosine = np.arcsin(rng.uniform(-1, 1)), rng.uniform(-1, 1)
+        sky = ra, dec, polarization, lal.GreenwichMeanSiderealTime(gps_time)
+        responses = [
+            lal.ComputeDetAMResponse(lal.cached_detector_by_prefix[name].response, *sky)
+            for name in detectors
+        ]
+        squares = np.mean(np.square(responses) @ [(1 + cosine**2) ** 2 / 4, cosine**2])
+        if rng.uniform() < squares**1.5:
+            angles = {"ra": ra, "dec": dec, "polarization": polarization, "coa_phase": coa_phase}
+            return {**angles, "inclination": np.arccos(cosine)}

@@ -70,7 +70,7 @@ def measure(name, folder):
     build_s = time.perf_counter() - began
     rows = np.random.default_rng(0).choice(len(bank), SAMPLES[name], replace=False)
     peer = PycbcLive(factors.bank.take(rows), folder, 8, THRESHOLD)
-    timelines = open_strain([folder / "H1"], {})
+    timelines = open_strain([folder / "H1"])
     speeds = in_turns(Archive.between(timelines, None, None), factors, peer, folder / "out")
     ratios = speeds[:, 0] / speeds[:, 1]
     first = Archive.between(timelines, None, Scene.start_gps + 160)

@@ -4,7 +4,29 @@ The names in ``__all__`` are the public interface. Submodules are internal.
 """
 
 from stream_rp.errors import InputError
+from stream_rp.projection.bilateral import bilateral_qb
+from stream_rp.projection.blocks import RowBlocks
+from stream_rp.projection.costs import factorization_flops, online_flops
 from stream_rp.projection.qb import QB, randomized_qb
+from stream_rp.projection.sketches import (
+    GaussianSketch,
+    StructuredSketch,
+    correlate,
+    johnson_lindenstrauss,
+)
 
-__all__ = ["QB", "InputError", "__version__", "randomized_qb"]
+__all__ = [
+    "QB",
+    "GaussianSketch",
+    "InputError",
+    "RowBlocks",
+    "StructuredSketch",
+    "__version__",
+    "bilateral_qb",
+    "correlate",
+    "factorization_flops",
+    "johnson_lindenstrauss",
+    "online_flops",
+    "randomized_qb",
+]
 __version__ = "0.1.0"

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from stream_rp.clock import RATE_HZ, Span, append_span, clip_spans
-from stream_rp.factors.refactorizer import FailedRefactorization, Refactorization
-from stream_rp.noise.blocks import StrainBlock, WhitenedBlock, true_spans
-from stream_rp.noise.resampling import is_missing
+from stream_rp.factors.outcome import FailedRefactorization, Refactorization
+from stream_rp.noise.blocks import WhitenedBlock
 
 
 @dataclass
@@ -20,20 +19,15 @@ class Account:
     searched: int = 0
     updates: list[Refactorization] = field(default_factory=list)
     failures: list[FailedRefactorization] = field(default_factory=list)
+    listed_from: int = 0
+    """Gaps before this sample have been forgotten."""
 
-    def add_raw(self, block: StrainBlock) -> None:
-        """Note where a raw block has data."""
-        # One stray zero starts every run of zeros, and is no data either.
-        for start, end in true_spans(~is_missing(block.data)):
-            if np.any(block.data[start:end]):
-                ends = (block.start + round(i * RATE_HZ / block.rate_hz) for i in (start, end))
-                append_span(self.present, Span(*ends))
-
-    def add_whitened(self, block: WhitenedBlock) -> None:
-        """Note what a whitened block passes to the search."""
+    def add_block(self, block: WhitenedBlock) -> None:
+        """Note what a block passes to the search."""
         self.searched += sum(end - start for start, end in block.searched)
-        for gate in block.gates:
-            append_span(self.gates, gate)
+        for spans, new in ((self.present, block.present), (self.gates, block.gates)):
+            for span in new:
+                append_span(spans, span)
 
     def add_update(self, outcome: Refactorization | FailedRefactorization) -> None:
         """Note how a refactorization ended."""
@@ -42,8 +36,16 @@ class Account:
         else:
             self.failures.append(outcome)
 
+    def keep_latest(self, count: int) -> None:
+        """Forget all but the last `count` entries of each list."""
+        if len(self.present) > count:
+            self.listed_from = self.present[-count].start
+        for entries in (self.present, self.gates, self.updates, self.failures):
+            del entries[:-count]
+
     def summary(self, within: Span) -> dict[str, Any]:
         """Return the account of `within`, in GPS seconds."""
+        within = Span(max(within.start, self.listed_from), within.end)
         edges = [within.start, *np.ravel(clip_spans(self.present, within)).tolist(), within.end]
         gaps = clip_spans(
             [Span(*pair) for pair in zip(edges[::2], edges[1::2], strict=True)], within

@@ -53,6 +53,11 @@ class Archive:
         """Return every detector's strain in `span`."""
         return {name: timeline.block(span, self.span) for name, timeline in self.timelines.items()}
 
+    @property
+    def sources(self) -> dict[str, str]:
+        """Each detector's first file and channel, in words."""
+        return {name: timeline.source for name, timeline in self.timelines.items()}
+
     def f_high_hz(self, detector: str) -> float:
         """Return the top of the band that a detector's files hold."""
         return highest_frequency_hz(self.timelines[detector].lowest_rate_hz)

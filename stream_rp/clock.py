@@ -30,6 +30,16 @@ def to_ns(samples: int) -> int:
     return samples * NS_PER_S // RATE_HZ
 
 
+def to_sample(time_ns: int) -> int:
+    """Return the sample nearest to a time in nanoseconds."""
+    return (int(time_ns) * RATE_HZ + NS_PER_S // 2) // NS_PER_S
+
+
+def covers(spans: Iterable[Span], sample: int) -> bool:
+    """Tell whether one of `spans` holds `sample`."""
+    return any(start <= sample < end for start, end in spans)
+
+
 def append_span(spans: list[Span], span: Span) -> None:
     """Add `span` to a sorted list, joining it to the last one if they touch."""
     if spans and span.start <= spans[-1].end:

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 
 from stream_rp.account import Account
 from stream_rp.arrays import Array
-from stream_rp.clock import to_ns
+from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate
-from stream_rp.events.clustering import CandidateFinder
+from stream_rp.events.finder import CandidateFinder
 from stream_rp.factors.model import Factors
 from stream_rp.factors.refactorizer import Refactorizer
 from stream_rp.noise import conditioning
 from stream_rp.noise.blocks import StrainBlock
 from stream_rp.noise.estimation import PsdEstimate, PsdTracker
 from stream_rp.parallel import Mapper
+from stream_rp.search.correlator import Correlator
 from stream_rp.search.engine import Engine
 from stream_rp.settings import SearchSettings
 
@@ -27,6 +28,9 @@ class DetectorSearch:
         self._tracker = PsdTracker(factors.settings.f_lower_hz)
         self.refactorizer = Refactorizer(name, factors, search.drift_threshold, mapper)
         self.account = Account()
+        self.estimate: PsdEstimate | None = None
+        self.drift_seen = 0.0
+        """The drift that `estimate` showed, before any update."""
         self.restart()
 
     def restart(self, ahead: PsdEstimate | None = None) -> None:
@@ -40,34 +44,39 @@ class DetectorSearch:
                 self.account.add_update(self.refactorizer.update(ahead))
         factors = self.refactorizer.factors
         self._conditioner = conditioning.Conditioner(
-            factors.whitening, self._search.gate_threshold, factors.history_s
+            factors.whitening, self._search, factors.history_s
         )
         self._engine = Engine(factors, self._search, self._mapper)
 
     @property
-    def delay(self) -> int:
-        """The look-ahead: how many samples the searched merger times lag the raw data."""
-        return conditioning.DELAY + self._engine.delay
+    def correlator(self) -> Correlator:
+        """The factors in use, with the data that they have seen."""
+        return self._engine.correlator
 
     def process(self, block: StrainBlock) -> Array:
         """Take one stride of raw strain and return its triggers."""
+        if self.refactorizer.factors is not self.correlator.factors:
+            self._switch()
         whitened = self._conditioner.process(block)
-        self.account.add_raw(block)
-        self.account.add_whitened(whitened)
+        self.account.add_block(whitened)
         triggers = self._engine.process(whitened)
-        if self._search.refactorize and self._tracker.update(self._conditioner.history):
-            estimate = self._tracker.estimate()
-            if self.refactorizer.observe(estimate):
-                self.update(estimate)
+        if self._tracker.update(self._conditioner.history):
+            self.estimate = self._tracker.estimate()
+            due = self.refactorizer.observe(self.estimate)
+            self.drift_seen = self.refactorizer.drift
+            if due and self._search.refactorize:
+                self.update(self.estimate)
         return triggers
 
     def update(self, estimate: PsdEstimate) -> None:
-        """Refactorize, and switch filter and factors together before the next stride."""
+        """Refactorize. Filter and factors switch together before the next stride."""
         self.account.add_update(self.refactorizer.update(estimate))
-        factors = self.refactorizer.factors
-        if factors is not self._engine.factors:
-            past = self._conditioner.switch(factors.whitening, self._engine.epoch + 1)
-            self._engine.switch(factors, past)
+
+    def _switch(self) -> None:
+        factors, epoch = self.refactorizer.factors, self.correlator.epoch + 1
+        self._conditioner.switch(factors.whitening, epoch)
+        past = self._conditioner.past().strides(self.correlator.stride)
+        self._engine.switch(factors, epoch, past)
 
 
 @dataclass(frozen=True)
@@ -82,16 +91,35 @@ class Pipeline:
     """The whole search for several detectors, stride by stride."""
 
     def __init__(
-        self, factors: Mapping[str, Factors], search: SearchSettings, mapper: Mapper = map
+        self,
+        factors: Mapping[str, Factors],
+        search: SearchSettings,
+        background: Background,
+        mapper: Mapper = map,
     ) -> None:
         self.detectors = {
             name: DetectorSearch(name, own, search, mapper) for name, own in factors.items()
         }
-        self.finder = CandidateFinder(search.ranking_threshold)
-        self.delay = max(detector.delay for detector in self.detectors.values())
+        self.finder = CandidateFinder(search, background)
+        self.delay = conditioning.DELAY + self._any.delay
+        """The look-ahead: how many samples the searched merger times lag the raw data."""
+
+    @property
+    def correlators(self) -> dict[str, Correlator]:
+        """Each detector's correlator."""
+        return {name: own.correlator for name, own in self.detectors.items()}
+
+    @property
+    def factors(self) -> Factors:
+        """One detector's factors, for what all have in common."""
+        return self._any.factors
+
+    @property
+    def _any(self) -> Correlator:
+        return next(iter(self.detectors.values())).correlator
 
     def process(self, blocks: Mapping[str, StrainBlock]) -> StrideResult:
         """Take the same stride of every detector."""
         triggers = {name: own.process(blocks[name]) for name, own in self.detectors.items()}
-        end = max(block.span.end for block in blocks.values()) - self.delay
-        return StrideResult(triggers, self.finder.process(triggers, to_ns(end)).final)
+        findings = self.finder.process(self._any.owned, triggers, self.correlators)
+        return StrideResult(triggers, findings.final)

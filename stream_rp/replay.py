@@ -3,7 +3,7 @@
 import heapq
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -12,21 +12,30 @@ from stream_rp import __version__
 from stream_rp.account import Account
 from stream_rp.archive import Archive
 from stream_rp.bank.table import Bank
-from stream_rp.clock import RATE_HZ, Span, to_samples
+from stream_rp.clock import RATE_HZ, Span
 from stream_rp.errors import InputError
+from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate
+from stream_rp.events.evidence import Evidence, gather
+from stream_rp.events.sensitivity import recovery
 from stream_rp.factors.build import factorize
 from stream_rp.factors.model import Factors
+from stream_rp.io.background_hdf import read_background
 from stream_rp.io.results import ResultFiles, result_files
 from stream_rp.noise import estimation
 from stream_rp.noise.history import SETTLE
 from stream_rp.noise.psd import Psd
 from stream_rp.parallel import Mapper, Progress, silent
 from stream_rp.pipeline import Pipeline
+from stream_rp.search.triggers import at_merger
 from stream_rp.settings import FactorSettings, SearchSettings
+from stream_rp.simulation.injector import Injector, merger_times_ns
+from stream_rp.simulation.signals import Injection
+from stream_rp.views.board import Board
+from stream_rp.views.report import Recorder
 
 _log = logging.getLogger(__name__)
-_BEST = 5
+_BEST, _PLOTTED = 5, 20
 
 
 @dataclass(frozen=True)
@@ -46,6 +55,9 @@ class Outcome:
     """The highest-ranked candidates, significant or not."""
     events: list[dict[str, Any]]
     summary: dict[str, Any]
+    board: Board
+    evidence: dict[str, dict[str, Evidence]]
+    """The series behind the highest-ranked candidates, by id."""
 
 
 def replay(
@@ -54,65 +66,116 @@ def replay(
     search: SearchSettings,
     out: Path,
     *,
+    injections: Sequence[Injection] = (),
+    background: Path | None = None,
     mapper: Mapper = map,
     progress: Progress = silent,
 ) -> Outcome:
-    """Search `archive` and write the results to the folder `out`."""
+    """Search `archive`, with `injections` added, and write the results to the folder `out`."""
     began = time.perf_counter()
     with result_files(out, archive.timelines) as files:
-        if isinstance(start, Factors):
-            factors = dict.fromkeys(archive.timelines, start)
-        else:
-            factors = _first_factors(archive, start, mapper, progress)
-        common = next(iter(factors.values()))
-        pipeline = Pipeline(factors, search, mapper)
-        significant, best = _search(archive, pipeline, search, files, progress)
+        pipeline = _pipeline(archive, start, search, background, mapper, progress)
+        pipeline.finder.injected_ns = merger_times_ns(injections)
+        harvest = _Harvest(pipeline, files)
+        _search(archive, pipeline, injections, harvest, progress)
+        significant, events = len(harvest.published), harvest.finish()
         summary = {
             "stream_rp_version": __version__,
             "gps_span": archive.span.in_seconds(),
-            "templates": len(common.bank),
-            "settings": {**asdict(common.settings), **asdict(search)},
+            "templates": len(pipeline.factors.bank),
+            "settings": {**asdict(pipeline.factors.settings), **asdict(search)},
             "look_ahead_seconds": pipeline.delay / RATE_HZ,
             "wall_seconds": time.perf_counter() - began,
+            "significant_candidates": significant,
             "detectors": _accounts(archive, pipeline),
         }
-        events = [candidate.record(common.bank) for candidate in significant or best[:1]]
-        files.finish(events, summary)
-    return Outcome([candidate.record(common.bank) for candidate in best], events, summary)
+        if injections:
+            present = [span for own in pipeline.detectors.values() for span in own.account.present]
+            files.add_injections(recovery(injections, events[:significant], present))
+        files.finish(events, summary, pipeline.finder.background)
+    best = [record for record, _, _ in harvest.best[:_BEST]]
+    board, published = harvest.recorder.board, {record["id"] for record in events[:significant]}
+    for record in (*events, *best):
+        board.add_candidate({**record, "below_threshold": record["id"] not in published})
+    evidence = {r["id"]: series for r, _, series in harvest.best if r["id"] in board.candidates}
+    return Outcome(best, events, summary, board, evidence)
+
+
+class _Harvest:
+    """Writes the published candidates as they become final, and keeps the best few of all."""
+
+    def __init__(self, pipeline: Pipeline, files: ResultFiles) -> None:
+        self._pipeline, self.files = pipeline, files
+        self.recorder = Recorder(pipeline)
+        self.published: list[dict[str, Any]] = []
+        self.best: list[tuple[dict[str, Any], Candidate, dict[str, Evidence]]] = []
+
+    def add(self, final: list[Candidate]) -> None:
+        for candidate in final:
+            published = candidate.significance.published
+            beats = len(self.best) < _BEST or (
+                candidate.ranking_statistic > self.best[_BEST - 1][1].ranking_statistic
+            )
+            if published or beats:
+                record = candidate.record(self._pipeline.factors)
+                found = record, candidate, gather(candidate, self._pipeline.correlators)
+                self.best = heapq.nlargest(
+                    _PLOTTED, [*self.best, found], key=lambda entry: entry[1].ranking_statistic
+                )
+                if published:
+                    self.published.append(record)
+                    self.files.add_candidate(*found, self._pipeline.factors)
+
+    def finish(self) -> list[dict[str, Any]]:
+        """Return what is to be written: the published candidates, and the best in any case."""
+        if self.best and not self.best[0][1].significance.published:
+            self.files.add_candidate(*self.best[0], self._pipeline.factors)
+            return [*self.published, self.best[0][0]]
+        return self.published
+
+
+def _pipeline(
+    archive: Archive,
+    start: Recipe | Factors,
+    search: SearchSettings,
+    background_path: Path | None,
+    mapper: Mapper,
+    progress: Progress,
+) -> Pipeline:
+    if isinstance(start, Factors):
+        factors = dict.fromkeys(archive.timelines, start)
+    else:
+        factors = _first_factors(archive, start, mapper, progress)
+    background = Background(next(iter(factors.values())), search)
+    if background_path is not None:
+        read_background(background_path, background)
+    return Pipeline(factors, search, background, mapper)
 
 
 def _search(
     archive: Archive,
     pipeline: Pipeline,
-    search: SearchSettings,
-    files: ResultFiles,
+    injections: Sequence[Injection],
+    harvest: _Harvest,
     progress: Progress,
-) -> tuple[list[Candidate], list[Candidate]]:
-    """Return the significant candidates by time, and the best few by rank."""
-    significant: list[Candidate] = []
-    best: list[Candidate] = []
-
-    def collect(final: list[Candidate]) -> None:
-        significant.extend(filter(pipeline.finder.is_significant, final))
-        best[:] = heapq.nlargest(_BEST, best + final, key=lambda c: c.ranking_statistic)
-
-    stride = to_samples(search.stride_s)
-    common = next(iter(pipeline.detectors.values())).refactorizer.factors
-    history_s, f_lower_hz = common.history_s, common.settings.f_lower_hz
-    del common  # Or it would outlive every update.
-    stretches = archive.stretches(stride, pipeline.delay, history_s * RATE_HZ)
+) -> None:
+    stride = next(iter(pipeline.correlators.values())).stride
+    f_lower_hz = pipeline.factors.settings.f_lower_hz
+    injectors = {name: Injector(name, injections) for name in archive.timelines}
+    stretches = archive.stretches(stride, pipeline.delay, pipeline.factors.history_s * RATE_HZ)
     strides = ((stretch, start) for stretch in stretches for start in stretch)
     for stretch, start in progress(strides, sum(map(len, stretches)), "searching"):
         if start == stretch.start and stretch is not stretches[0]:
-            collect(pipeline.finder.flush())
+            harvest.add(pipeline.finder.flush())
             for name, detector in pipeline.detectors.items():
                 detector.restart(archive.read_ahead(name, f_lower_hz, Span(start, stretch.stop)))
-        result = pipeline.process(archive.blocks(Span(start, start + stride)))
+        blocks = archive.blocks(Span(start, start + stride))
+        result = pipeline.process({name: injectors[name].add(blocks[name]) for name in blocks})
         for name, triggers in result.triggers.items():
-            files.triggers.add(name, triggers)
-        collect(result.candidates)
-    collect(pipeline.finder.flush())
-    return significant, best
+            harvest.files.triggers.add(name, at_merger(triggers, pipeline.factors.advance_ns))
+        harvest.add(result.candidates)
+        harvest.recorder.note(result.triggers)
+    harvest.add(pipeline.finder.flush())
 
 
 def _accounts(archive: Archive, pipeline: Pipeline) -> dict[str, dict[str, Any]]:

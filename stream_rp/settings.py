@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from stream_rp.errors import InputError
 
+DETECTORS = ("H1", "L1", "V1", "K1", "G1", "I1", "H2")
+PROJECTIONS = ("time-frequency", "gaussian", "structured")
 STRIDES_S = tuple(2.0**power for power in range(-4, 5))
 
 
@@ -26,6 +28,8 @@ class FactorSettings:
     """Everything besides the bank and the PSD that decides the factors."""
 
     f_lower_hz: float = 20.0
+    f_upper_hz: float = 1024.0
+    """Where every template is cut. Below the default, candidates come before their merger."""
     hop_s: int = 1
     tolerance: float = 0.002
     """The fraction of SNR that any template may lose to rank and projection together."""
@@ -36,6 +40,7 @@ class FactorSettings:
 
     def __post_init__(self) -> None:
         require_range("f-lower", self.f_lower_hz, 8, 200)
+        require_range("f-upper", self.f_upper_hz, self.f_lower_hz + 4, 1024)
         require_range("tolerance", self.tolerance, 2e-4, 0.05)
         require_range("post-merger", self.post_merger_s, 0.125, 2)
         require_range("group-size", self.group_size, 1, 8192)
@@ -55,19 +60,61 @@ class SearchSettings:
 
     stride_s: float = 1.0
     snr_threshold: float = 4.5
-    ranking_threshold: float = 8.0
+    far_threshold_hz: float = 1 / 60
+    ranking_threshold: float = 12.0
+    """What a candidate needs while the background is too short to tell its false-alarm rate."""
     gate_threshold: float = 50.0
     """The whitened amplitude, in standard deviations, at which a gate opens."""
     refactorize: bool = True
     drift_threshold: float = 0.005
     """The expected loss of SNR to a changed PSD at which filter and factors are updated."""
+    projection: str = PROJECTIONS[0]
+    k: int = 0
+    """The dimensions to which a random projection takes each stride of whitened data."""
 
     def __post_init__(self) -> None:
         hop_for_stride(self.stride_s)
+        if self.projection not in PROJECTIONS:
+            raise InputError(
+                f"projection is {self.projection}, not one of {', '.join(PROJECTIONS)}"
+            )
+        if (self.projection == PROJECTIONS[0]) != (self.k == 0):
+            raise InputError("--k goes with --projection gaussian or structured, and they need it")
         require_range("snr-threshold", self.snr_threshold, 3, 1000)
-        require_range("ranking-threshold", self.ranking_threshold, 0, 1000)
+        require_range("far-threshold", self.far_threshold_hz, 1e-12, 10)
+        require_range("ranking-threshold", self.ranking_threshold, -100, 1000)
         require_range("gate-threshold", self.gate_threshold, 8, float("inf"))
         require_range("drift-threshold", self.drift_threshold, 1e-3, 0.5)
+
+
+@dataclass(frozen=True)
+class WaitSettings:
+    """How long the daemon's `events` waits for an input, once another has come."""
+
+    detector_wait_s: float = 2.0
+    """For a detector whose data have not reached its ingest."""
+    service_wait_s: float = 30.0
+    """For an ingest or a worker that has fallen silent. It covers a restart."""
+
+    def __post_init__(self) -> None:
+        require_range("detector-wait", self.detector_wait_s, 0, 60)
+        require_range("service-wait", self.service_wait_s, 0.5, 3600)
+
+
+@dataclass(frozen=True)
+class AlertSettings:
+    """What is done with a significant candidate besides publishing it."""
+
+    skymap: bool = False
+    gracedb: str = ""
+    gracedb_group: str = "Test"
+    gracedb_pipeline: str = "pycbc"
+    alert_far_hz: float = 1 / 3600
+
+    def __post_init__(self) -> None:
+        require_range("alert-far", self.alert_far_hz, 1e-12, 10)
+        if self.gracedb and not self.gracedb.startswith(("http://", "https://")):
+            raise InputError("gracedb must be the URL of a server's API, as in https://HOST/api/")
 
 
 @dataclass(frozen=True)
@@ -100,4 +147,24 @@ class PlacementSettings:
     def __post_init__(self) -> None:
         require_range("minimal-match", self.minimal_match, 0.5, 0.999)
         require_range("uncovered", self.uncovered, 1e-5, 0.5)
+        require_range("seed", self.seed, 0, 2**32 - 1)
+
+
+@dataclass(frozen=True)
+class CheckSettings:
+    """How a bank's fitting factors are measured."""
+
+    sources: int = 200
+    neighbours: int = 4000
+    """How many of the templates nearest in chirp mass are tried."""
+    sketch: int = 256
+    """The k of the sketched matches that choose among those. With 0, all get an exact match."""
+    shortlist: int = 16
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_range("sources", self.sources, 1, 1e6)
+        require_range("neighbours", self.neighbours, 1, 1e8)
+        require_range("sketch", self.sketch, 0, 4096)
+        require_range("shortlist", self.shortlist, 1, 1e6)
         require_range("seed", self.seed, 0, 2**32 - 1)

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from threadpoolctl import threadpool_limits
 
+from lab import Lab
 from stream_rp_services.cli import main
 
 
@@ -23,6 +24,13 @@ def data():
     if not folder.is_dir():
         pytest.skip("the reference data are absent: set STREAM_RP_TEST_DATA")
     return folder
+
+
+@pytest.fixture
+def lab(tmp_path):
+    """Starts processes, and ends them and shows their logs when the test is over."""
+    with Lab(tmp_path) as started:
+        yield started
 
 
 @pytest.fixture

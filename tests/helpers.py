@@ -10,10 +10,12 @@ import oracle
 from oracle import DESIGN, RATE
 from stream_rp.bank.table import Bank
 from stream_rp.factors.build import factorize
-from stream_rp.io.psd_text import load_psd
+from stream_rp.io.psd_text import load_curve, load_psd
 from stream_rp.noise.blocks import StrainBlock
 from stream_rp.pipeline import DetectorSearch
 from stream_rp.settings import FactorSettings, SearchSettings
+from stream_rp.simulation.noise import Curve
+from stream_rp.simulation.scene import Scene
 
 GPS = 1_300_000_000
 
@@ -33,6 +35,10 @@ def psd(name=DESIGN):
 
 def factors_for(bank, name=DESIGN, **settings):
     return factorize(bank, [psd(name)], FactorSettings(**settings))[0]
+
+
+def scene_of(**content):
+    return Scene(Curve(*load_curve(DESIGN)), start_gps=GPS, **content)
 
 
 def blocks_of(strain, stride_s=1.0, rate=RATE, offset_ns=0):

@@ -13,11 +13,14 @@ from stream_rp.noise.estimation import PsdTracker
 from stream_rp.noise.history import StrainHistory
 from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
 from stream_rp.noise.whitening import Whitening
+from stream_rp.settings import SearchSettings
 
 
 def whiten(strain, stride_s=1.0, curve=None):
     """Return the whitened strain on the same samples as `strain`, and the gates in seconds."""
-    conditioner = conditioning.Conditioner(Whitening.design(curve or psd(), 20), 50, 8)
+    conditioner = conditioning.Conditioner(
+        Whitening.design(curve or psd(), 20), SearchSettings(), 8
+    )
     blocks = [conditioner.process(block) for block in blocks_of(strain, stride_s)]
     gates = np.array([gate for block in blocks for gate in block.gates]) / RATE - GPS
     return np.concatenate([b.data for b in blocks])[conditioning.DELAY :][: len(strain)], gates

@@ -108,7 +108,7 @@ def test_a_signal_next_to_a_gap_makes_one_trigger(black_holes):
 def test_snr_squared_has_a_mean_of_two_in_noise(source):
     factors = factors_for(SOURCES[source][0])
     (group,) = factors.groups
-    conditioner = Conditioner(factors.whitening, 50, 10)
+    conditioner = Conditioner(factors.whitening, SearchSettings(), 10)
     buffer = SlidingBuffer(oracle.RATE, oracle.RATE, len(group.lag_power))
     powers = []
     for block in blocks_of(oracle.noise(1024, seed=7)):

@@ -10,9 +10,9 @@ from stream_rp import InputError
 from stream_rp.bank.grouping import expected_rank
 from stream_rp.bank.survey import survey_bank
 from stream_rp.bank.table import Bank, chirp_mass
-from stream_rp.factors.file import read_factors, write_factors
 from stream_rp.io.atomic import atomic_path
 from stream_rp.io.banks import load_bank
+from stream_rp.io.factors_hdf import read_factors, write_factors
 
 
 def wide_bank():

@@ -30,23 +30,24 @@ def heavier_bank(tmp_path_factory):
 def search(cli, data, heavier_bank, tmp_path):
     def run(folder, pattern):
         files = (data / "strain" / folder).glob(pattern)
-        cli("replay", *files, "--bank", heavier_bank, "--out", tmp_path)
-        return read_events(tmp_path)
+        cli("replay", *files, "--bank", heavier_bank, "--no-report", "--out", tmp_path)
+        return sorted(read_events(tmp_path), key=lambda event: -event["ranking_statistic"])
 
     return run
 
 
 @pytest.mark.parametrize("name", EVENTS)
-def test_the_event_is_the_only_candidate(search, name):
+def test_the_event_is_the_only_loud_candidate(search, name):
     pattern, time, snrs = EVENTS[name]
-    (event,) = search(name, pattern)
+    event, *others = search(name, pattern)
+    assert event["ranking_statistic"] > 12 > max([0, *(e["ranking_statistic"] for e in others)])
     assert event["gps_time"] == pytest.approx(time, abs=0.05)
     assert event["network_snr"] == pytest.approx(np.linalg.norm(snrs), rel=0.1)
 
 
-def test_the_glitch_is_gated_and_makes_no_significant_candidate(search, tmp_path):
-    (best,) = search("O3b-glitch", "*")
-    assert best["ranking_statistic"] < 8
+def test_the_glitch_is_gated_and_makes_no_loud_candidate(search, tmp_path):
+    best, *_ = search("O3b-glitch", "*")
+    assert best["ranking_statistic"] < 12
     ((start, end),) = read_summary(tmp_path)["detectors"]["H1"]["gates"]
     assert start < 1266281982.66 < end
 

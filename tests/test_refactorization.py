@@ -178,7 +178,7 @@ def test_a_group_is_rebuilt_when_its_refinement_fails(factors, monkeypatch):
     def fail(*_):
         raise np.linalg.LinAlgError("SVD did not converge")
 
-    monkeypatch.setattr(update, "refine_qb", fail)
+    monkeypatch.setattr(update, "bounded_qb", fail)
     result = update.refactorize(factors, psd(EARLY))
     assert result.rebuilt_groups == 1
     np.testing.assert_array_equal(result.factors.groups[0].q, factors_for(BANK, EARLY).groups[0].q)

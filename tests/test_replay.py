@@ -40,7 +40,8 @@ def strain():
 @pytest.fixture
 def search(cli, bank, tmp_path):
     def run(*args, status=0):
-        printed = cli("replay", *args, "--bank", bank, "--out", tmp_path / "out", status=status)
+        options = "--bank", bank, "--no-report", "--out", tmp_path / "out"
+        printed = cli("replay", *args, *options, status=status)
         return printed if status else tmp_path / "out"
 
     return run
@@ -53,7 +54,7 @@ def test_the_files_agree_with_each_other_and_with_the_signal(search, strain, tmp
         write_strain(tmp_path / "l.h5", other, channel="L1:X"),
     )
     (event,) = read_events(out)
-    assert event["schema"] == 1 and event["far_hz"] is None
+    assert event["schema"] == 1 and event["far_is_upper_limit"] and event["far_hz"] < 1e-3
     assert event["gps_time"] == pytest.approx(GPS + MERGER, abs=0.005)
     assert event["template"]["mass1"] == BANK.mass1[event["template"]["id"]]
     seen = event["detectors"]
@@ -139,7 +140,7 @@ def test_start_and_end_limit_the_search_and_the_best_candidate_is_written(search
         write_strain(tmp_path / "h.h5", strain), "--start", GPS + 0.25, "--end", GPS + 22.5
     )
     (event,) = read_events(out)
-    assert event["ranking_statistic"] < 8
+    assert event["ranking_statistic"] < 8 and read_summary(out)["significant_candidates"] == 0
     assert read_triggers(out)["end_time"].max() < GPS + 22.5
 
 
@@ -161,7 +162,7 @@ def test_bad_input_gets_one_message_and_leaves_earlier_results(search, bank, str
         "bank.hdf": (bank.read_bytes(), "not a strain file"),
     }
     out = search(good)
-    before = {path.name: path.read_bytes() for path in out.iterdir()}
+    before = {path: path.is_file() and path.read_bytes() for path in out.rglob("*")}
     for name, (content, cause) in contents.items():
         (tmp_path / name).write_bytes(content)
         error = search(good, tmp_path / name, "--psd", DESIGN, status=2)
@@ -183,7 +184,7 @@ def test_bad_input_gets_one_message_and_leaves_earlier_results(search, bank, str
     ]
     for args, cause in cases:
         assert cause in search(*args, status=2)
-    assert {path.name: path.read_bytes() for path in out.iterdir()} == before
+    assert {path: path.is_file() and path.read_bytes() for path in out.rglob("*")} == before
 
 
 def test_a_state_channel_is_refused_with_the_strain_channels(search, strain, tmp_path):
@@ -228,9 +229,10 @@ def test_simulated_frames_hold_the_noise_and_signal_that_they_say(cli, tmp_path)
     )
 
 
-def test_the_demo_finds_its_signals_and_nothing_else(cli, tmp_path):
+def test_the_demo_finds_its_signals_and_nothing_else_as_loud(cli, tmp_path):
     printed = cli("demo", "--out", tmp_path)
-    assert printed.count("found") == len(read_events(tmp_path)) == 3
+    assert printed.count("found") == 3 and (tmp_path / "report.html").exists()
+    assert sum(event["ranking_statistic"] > 12 for event in read_events(tmp_path)) == 3
     assert "L1 was gated" in printed
 
 

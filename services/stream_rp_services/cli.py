@@ -9,9 +9,25 @@ from pathlib import Path
 
 from stream_rp import InputError, __version__
 from stream_rp_services import config
-from stream_rp_services.commands import bank, demo, factorize, replay, simulate
+from stream_rp_services.commands import (
+    bank_check,
+    bank_place,
+    broker,
+    dashboard,
+    demo,
+    events,
+    factorize,
+    ingest,
+    refactorizer,
+    replay,
+    reproduce,
+    run,
+    simulate,
+    worker,
+)
 
-_COMMANDS = (demo, replay, factorize, simulate, bank)
+_SERVICES = (ingest, worker, refactorizer, events, dashboard, broker)
+_COMMANDS = (demo, replay, run, factorize, simulate, reproduce, *_SERVICES)
 
 
 def build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
@@ -22,10 +38,13 @@ def build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argumen
     )
     main_parser.add_argument("--version", action="version", version=f"stream-rp {__version__}")
     subparsers = main_parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    parsers = {module: module.add_parser(subparsers) for module in _COMMANDS}
+    bank = subparsers.add_parser("bank", help="place or check a template bank")
+    actions = bank.add_subparsers(title="actions", metavar="ACTION", required=True)
+    parsers |= {module: module.add_parser(actions) for module in (bank_place, bank_check)}
     commands = {}
-    for module in _COMMANDS:
-        parser = module.add_parser(subparsers)
-        name = parser.prog.split()[1]
+    for module, parser in parsers.items():
+        name = parser.prog.split()[-1]
         parser.add_argument(
             "--config", type=Path, metavar="FILE", help="a TOML file of options; flags win over it"
         )

@@ -46,6 +46,23 @@ def fill_in(args: argparse.Namespace, commands: Mapping[str, argparse.ArgumentPa
                 setattr(args, action.dest, _convert(key, value, action))
 
 
+def as_flags(values: Mapping[str, Any], parser: argparse.ArgumentParser) -> list[str]:
+    """Return the flags that give a command those of `values` that it has options for."""
+    flags = []
+    for action in dict.fromkeys(_options(parser).values()):
+        value = values.get(action.dest)
+        if value is None:
+            continue
+        if action.nargs == 0:
+            flags.append(action.option_strings[0 if value else -1])
+        elif action.nargs == "+":
+            flags += [action.option_strings[0], *map(str, value)]
+        else:
+            items = value if isinstance(value, list) else [value]
+            flags += [f"{action.option_strings[0]}={item}" for item in items]
+    return flags
+
+
 def require_known(kind: str, names: Iterable[str], known: Iterable[str]) -> None:
     """Refuse a misspelt name, and offer the nearest right one."""
     known = sorted(known)

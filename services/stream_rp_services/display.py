@@ -23,6 +23,25 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
 
 
+def false_alarms(far_hz: float | None, is_upper_limit: bool = False) -> str:
+    """Put a rate as one in so much time."""
+    if far_hz is None:
+        return "unknown"
+    units = (("yr", 365.25 * 86400), ("d", 86400), ("h", 3600), ("min", 60), ("s", 1))
+    unit, seconds = next((pair for pair in units if far_hz * pair[1] <= 1), units[-1])
+    return f"{'< ' if is_upper_limit else ''}1 / {1 / far_hz / seconds:.3g} {unit}"
+
+
+def recovery_table(recovery: Mapping[str, Any]) -> str:
+    """Show how many injections were found, and how far away."""
+    count = len(recovery["found"]) + len(recovery["missed"])
+    rows = (
+        [false_alarms(row["far_hz"]), f"{row['found']} of {count}", f"{row['distance_mpc']:.0f}"]
+        for row in recovery["sensitivity"]
+    )
+    return table(["false alarms", "injections found", "sensitive distance (Mpc)"], rows)
+
+
 def candidate_table(records: Sequence[Mapping[str, Any]], detectors: Sequence[str]) -> str:
     """Show candidates in the form of events.jsonl."""
 
@@ -30,6 +49,7 @@ def candidate_table(records: Sequence[Mapping[str, Any]], detectors: Sequence[st
         template, seen = record["template"], record["detectors"]
         return [
             f"{record['gps_time']:.3f}",
+            false_alarms(record["far_hz"], record["far_is_upper_limit"]),
             f"{record['ranking_statistic']:.1f}",
             f"{record['network_snr']:.1f}",
             *(
@@ -41,5 +61,5 @@ def candidate_table(records: Sequence[Mapping[str, Any]], detectors: Sequence[st
         ]
 
     each = (f"{detector} SNR (chisq)" for detector in detectors)
-    header = ["GPS time", "ranking", "network SNR", *each, "chirp mass", "masses"]
+    header = ["GPS time", "false alarms", "ranking", "network SNR", *each, "chirp mass", "masses"]
     return table(header, map(row, records))

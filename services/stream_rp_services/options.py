@@ -1,6 +1,7 @@
 """Options that several commands share, and what they stand for."""
 
 import argparse
+import logging
 import math
 from dataclasses import fields
 from pathlib import Path
@@ -8,37 +9,51 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from stream_rp.errors import InputError
 from stream_rp.parallel import available_cores
-from stream_rp.settings import FactorSettings, SearchSettings, hop_for_stride, require_range
+from stream_rp.settings import (
+    PROJECTIONS,
+    FactorSettings,
+    SearchSettings,
+    hop_for_stride,
+    require_range,
+)
 
 if TYPE_CHECKING:
     from stream_rp.bank.table import Bank
     from stream_rp.factors.model import Factors
+    from stream_rp.io.strain import Channels
     from stream_rp.replay import Recipe
+    from stream_rp.simulation.signals import Injection
 
 Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 T = TypeVar("T")
 
+
+def number(text: str) -> float:
+    """Parse a number, which may be a fraction such as 1/60."""
+    above, _, below = text.partition("/")
+    if float(below or 1) == 0:
+        raise ValueError("it divides by zero")
+    return float(above) / float(below or 1)
+
+
+_DEFAULT_OUT = "stream-rp-out"
 DESIGN_PSD = "aLIGOZeroDetHighPower"
 PSD_HELP = "a PyCBC noise model, or a text file of frequency and PSD or ASD"
 _FACTOR_OPTIONS = (
     ("--f-lower", "f_lower_hz", float, "HZ", "no template starts below this"),
+    ("--f-upper", "f_upper_hz", float, "HZ", "cut the templates here, to warn before the merger"),
     ("--tolerance", "tolerance", float, "X", "SNR that a template may lose to the factorization"),
     ("--post-merger", "post_merger_s", float, "SECONDS", "whitened template kept after merger"),
     ("--group-size", "group_size", int, "N", "most templates that are factorized together"),
     ("--seed", "seed", int, "N", "seed of the random sketches"),
 )
 _SEARCH_OPTIONS = (
+    ("--stride", "stride_s", number, "SECONDS", "data per step, a power of two from 1/16 to 16"),
     ("--snr-threshold", "snr_threshold", float, "X", "lowest SNR of a trigger"),
-    ("--ranking-threshold", "ranking_threshold", float, "X", "lowest ranking that is published"),
+    ("--far-threshold", "far_threshold_hz", number, "HZ", "highest false-alarm rate published"),
+    ("--ranking-threshold", "ranking_threshold", float, "X", "applies while background is short"),
     ("--gate-threshold", "gate_threshold", float, "SIGMA", "whitened amplitude that is gated"),
     ("--drift-threshold", "drift_threshold", float, "X", "expected SNR loss that starts an update"),
-)
-_STRIDE = (
-    "--stride",
-    "stride_s",
-    float,
-    "SECONDS",
-    "data per step, a power of two from 1/16 to 16",
 )
 
 
@@ -49,31 +64,140 @@ def add_options(parser: argparse.ArgumentParser, owner: type, *rows: tuple[Any, 
         parser.add_argument(flag, dest=dest, type=kind, metavar=metavar, help=text)
 
 
+def add_search_settings(parser: argparse.ArgumentParser, *flags: str) -> None:
+    """Add --stride, and these other settings of the search."""
+    rows = (row for row in _SEARCH_OPTIONS if row[0] in ("--stride", *flags))
+    add_options(parser, SearchSettings, *rows)
+
+
+def add_projection_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that choose the paper's random projection."""
+    parser.add_argument(
+        "--projection", metavar="KIND", help=f"{', '.join(PROJECTIONS)}; the last two lose much SNR"
+    )
+    parser.add_argument("--k", type=int, help="dimensions that they keep of each stride's samples")
+
+
+def search_settings(args: argparse.Namespace) -> SearchSettings:
+    """Return the settings of a search, and warn if they cost SNR."""
+    from stream_rp.noise.sketching import sketch_for
+
+    search = from_args(SearchSettings, args)
+    if sketch := sketch_for(search):
+        logging.getLogger(__name__).warning(
+            "the %s projection from %d to k = %d keeps only about %.0f%% of each signal's SNR",
+            *(search.projection, sketch.n, sketch.k, 100 * sketch.snr_kept),
+        )
+    return search
+
+
+def add_threads(parser: argparse.ArgumentParser) -> None:
+    """Add --threads."""
+    parser.add_argument("--threads", type=int, metavar="N", help="threads (default: all cores)")
+
+
+def add_out(parser: argparse.ArgumentParser) -> None:
+    """Add the folder of a search's results."""
+    parser.add_argument("--out", type=Path, metavar="DIR", help=f"results (default {_DEFAULT_OUT})")
+
+
 def add_factor_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that decide the factors."""
     parser.add_argument("--psd", metavar="NAME_OR_FILE", help=PSD_HELP)
     parser.add_argument("--approximant", metavar="NAME", help="waveform model for every template")
-    add_options(parser, SearchSettings, _STRIDE)
     add_options(parser, FactorSettings, *_FACTOR_OPTIONS)
-    parser.add_argument("--threads", type=int, metavar="N", help="threads (default: all cores)")
+    add_threads(parser)
 
 
-def add_search_options(parser: argparse.ArgumentParser) -> None:
-    """Add the options of a search."""
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options by which templates are matched with each other."""
+    parser.add_argument("--psd", metavar="NAME_OR_FILE", help=f"{PSD_HELP} (default {DESIGN_PSD})")
+    parser.add_argument("--approximant", metavar="NAME", help="waveform model for every template")
+    lowest = ("--f-lower", "f_lower_hz", float, "HZ", "where matches start")
+    add_options(parser, FactorSettings, lowest)
+
+
+def add_bank_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say what to search for, and how the factors follow the noise."""
     parser.add_argument(
         "--bank", type=Path, help="PyCBC HDF or LIGO_LW bank (default: black holes of 5-150 Msun)"
     )
     parser.add_argument("--factors", type=Path, metavar="FILE", help="start from this factor file")
-    parser.add_argument(
-        "--channel", action="append", metavar="H1:NAME", help="strain channel, if it is not plain"
-    )
     add_factor_options(parser)
-    add_options(parser, SearchSettings, *_SEARCH_OPTIONS)
     parser.add_argument(
         "--refactorize",
         action=argparse.BooleanOptionalAction,
         help="follow the PSD's drift (the default), or freeze the whitening filter and the factors",
     )
+
+
+def add_channel_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say what to read from strain files."""
+    parser.add_argument(
+        "--channel", action="append", metavar="H1:NAME", help="strain channel, if it is not plain"
+    )
+    parser.add_argument(
+        "--state-channel",
+        action="append",
+        metavar="H1:NAME[:ON[:OFF]]",
+        help="search only where this channel has the bits ON (default 0b11) and none of OFF",
+    )
+
+
+def add_injections(parser: argparse.ArgumentParser) -> None:
+    """Add --injections."""
+    parser.add_argument(
+        "--injections", type=Path, metavar="FILE", help="add these signals: PyCBC HDF or LIGO_LW"
+    )
+
+
+def add_alert_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say what is done with a significant candidate."""
+    parser.add_argument(
+        "--skymap", action=argparse.BooleanOptionalAction, help="make sky maps with BAYESTAR"
+    )
+    parser.add_argument("--gracedb", metavar="URL", help="upload to this GraceDB API (default: no)")
+    parser.add_argument("--gracedb-group", metavar="NAME", help="(default Test)")
+    parser.add_argument("--gracedb-pipeline", metavar="NAME", help="(default pycbc)")
+    parser.add_argument(
+        "--alert-far",
+        dest="alert_far_hz",
+        type=number,
+        metavar="HZ",
+        help="highest false-alarm rate that gets a sky map and an upload (default 1/3600)",
+    )
+
+
+def add_search_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of a whole search."""
+    add_out(parser)
+    add_channel_options(parser)
+    add_bank_options(parser)
+    add_options(parser, SearchSettings, *_SEARCH_OPTIONS)
+    add_projection_options(parser)
+    add_injections(parser)
+    add_alert_options(parser)
+
+
+def out(args: argparse.Namespace) -> Path:
+    """Return the folder of a search's results."""
+    return Path(args.out or _DEFAULT_OUT)
+
+
+def channels(args: argparse.Namespace) -> "Channels":
+    """Return the channels to read."""
+    from stream_rp.io.strain import Channels
+
+    return Channels.parse(args.channel, args.state_channel)
+
+
+def injections(args: argparse.Namespace) -> "list[Injection]":
+    """Return the signals to add, if there are any."""
+    if args.injections is None:
+        return []
+    from stream_rp.simulation.injection_sets import load_injections
+
+    return load_injections(args.injections)
 
 
 def gps_time(text: str) -> float:
@@ -125,7 +249,7 @@ def bank(args: argparse.Namespace) -> "Bank":
 
 def starting_point(args: argparse.Namespace) -> "Recipe | Factors":
     """Return the factors to start from, or what to build them from."""
-    from stream_rp.factors.file import read_factors
+    from stream_rp.io.factors_hdf import read_factors
     from stream_rp.io.psd_text import load_psd
     from stream_rp.replay import Recipe
 

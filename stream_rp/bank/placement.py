@@ -44,7 +44,11 @@ class _Outlines:
 
 
 def place_bank(
-    region: Region, whitening: Whitening, settings: PlacementSettings, progress: Progress = silent
+    region: Region,
+    whitening: Whitening,
+    settings: PlacementSettings,
+    progress: Progress = silent,
+    chirp_masses: tuple[float, float] | None = None,
 ) -> Bank:
     """Place templates until, at every chirp mass, few enough of the draws are new."""
     rng = np.random.default_rng(settings.seed)
@@ -62,7 +66,8 @@ def place_bank(
             )
         return _Outlines(bank, amplitude, survey.phase), survey.frequencies_hz
 
-    strips = _strips(region)
+    ends = np.array([region.min_mass, region.max_mass])
+    strips = _strips(*(chirp_masses or chirp_mass(ends, ends)))
     placed: list[Bank] = []
     kept = draw(strips[0])[0].take(slice(0))
     for strip in progress(strips, len(strips), "placing templates"):
@@ -108,10 +113,8 @@ def draw_binaries(
     return Bank.from_columns(dict(zip(names, [*masses, *spins], strict=True)))
 
 
-def _strips(region: Region) -> list[tuple[float, float]]:
+def _strips(low: float, high: float) -> list[tuple[float, float]]:
     """Divide the range of chirp mass into parts in which one metric serves."""
-    ends = np.array([region.min_mass, region.max_mass])
-    low, high = chirp_mass(ends, ends)
     edges = np.geomspace(low, high, int(np.log(high / low) / np.log(_STRIP_RATIO)) + 2).tolist()
     return list(pairwise(edges))
 

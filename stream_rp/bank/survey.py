@@ -26,12 +26,16 @@ class Survey:
     phase: Array
     """Unwrapped, in radians."""
     lead_s: Array
-    """The time before merger at which the template passes each frequency."""
+    """The time before its end at which the template passes each frequency."""
+    advance_s: Array
+    """(templates,) the time from that end to the merger, which is zero unless the bank is cut."""
 
 
-def survey_bank(bank: Bank, *, points: int = 64, progress: Progress = silent) -> Survey:
+def survey_bank(
+    bank: Bank, *, f_upper_hz: float = RATE_HZ / 2, points: int = 64, progress: Progress = silent
+) -> Survey:
     """Outline the templates of `bank`, whose `f_lower` must be set."""
-    frequencies = np.geomspace(bank.f_lower.min(), RATE_HZ / 2, points)
+    frequencies = np.geomspace(bank.f_lower.min(), f_upper_hz, points)
     # Any model serves for an outline, so the slow ones are replaced.
     slow = [name for name in np.unique(bank.approximant).tolist() if not has_closed_form(name)]
     quick = default_approximant(bank.mass1 + bank.mass2)
@@ -51,7 +55,7 @@ def phase_from_lead(frequencies_hz: Array, lead_s: Array, at_hz: Array) -> Array
     return np.asarray(spline.antiderivative()(np.log(at_hz)))
 
 
-def _outline(bank: Bank, frequencies: Array) -> tuple[Array, Array, Array]:
+def _outline(bank: Bank, frequencies: Array) -> tuple[Array, Array, Array, Array]:
     pairs = templates_at(bank, np.column_stack([frequencies, frequencies + _STEP_HZ]).ravel())
     pairs /= np.abs(pairs).max(axis=1, keepdims=True) + np.finfo(float).tiny
     here, beside = pairs[:, ::2], pairs[:, 1::2]
@@ -63,4 +67,6 @@ def _outline(bank: Bank, frequencies: Array) -> tuple[Array, Array, Array]:
     # The integral of the lead time tells how many turns lie between two exact phases.
     rough = phase_from_lead(frequencies, lead, frequencies)
     error = np.unwrap(np.where(ended, 0, np.angle(here) - rough), axis=1)
-    return amplitude.astype(np.float32), rough + error, lead.astype(np.float32)
+    advance = lead[:, -1:].clip(0) * (frequencies[-1] < RATE_HZ / 2)
+    phase = rough + error - 2 * np.pi * frequencies * advance
+    return amplitude.astype(np.float32), phase, (lead - advance).astype(np.float32), advance[:, 0]

@@ -1,5 +1,6 @@
 """The parameters of a template bank."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 
@@ -69,6 +70,13 @@ class Bank:
     def columns(self) -> dict[str, Array]:
         """Return every column by name."""
         return {name: getattr(self, name) for name in COLUMNS}
+
+    def digest(self) -> str:
+        """Return a short text that differs between any two banks."""
+        digest = hashlib.sha256("".join(self.approximant.tolist()).encode())
+        for name in _LIMITS:
+            digest.update(np.ascontiguousarray(getattr(self, name), "<f8").tobytes())
+        return digest.hexdigest()[:16]
 
     def take(self, rows: Array | slice) -> "Bank":
         """Return a bank of the given rows."""

@@ -1,8 +1,9 @@
 """Templates at chosen frequencies, in PyCBC's conventions of time, phase and distance."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import lal
 import lalsimulation
@@ -14,7 +15,6 @@ from stream_rp.errors import InputError
 from stream_rp.windows import ramp
 
 _MPC_M = 1e6 * lal.PC_SI
-_TIME_DOMAIN_RATE_HZ = 4096
 _HEAD_START = 0.8
 """Tabulated waveforms start at this fraction of `f_lower`, so that they are smooth above it."""
 
@@ -103,6 +103,12 @@ def _quiet_lal() -> Iterator[None]:
         lal.ClobberDebugLevel(level)
 
 
+def model_name(text: str) -> str:
+    """Return the model in a name such as ``TaylorT4threePointFivePN``."""
+    has_closed_form(text)
+    return str(lalsimulation.GetStringFromApproximant(_model_number(text)))
+
+
 @cache
 def _model_number(name: str) -> int:
     return int(lalsimulation.GetApproximantFromString(name))
@@ -129,28 +135,33 @@ def _closed_form(bank: Bank, row: int, name: str, sequence: object) -> Array:
     return np.array(plus.data.data)
 
 
-def _tabulated(bank: Bank, row: int, frequencies_hz: Array) -> Array:
-    """Make the waveform at full resolution, and interpolate its amplitude and phase."""
+def polarizations(parameters: Mapping[str, Any], length_s: int) -> tuple[Array, Array]:
+    """Return the spectra of plus and cross, merging at time zero, for PyCBC's `parameters`."""
     from pycbc import waveform
 
+    if lalsimulation.SimInspiralImplementedFDApproximants(_model_number(parameters["approximant"])):
+        plus, cross = waveform.get_fd_waveform(**parameters, delta_f=1 / length_s)
+        return plus.numpy(), cross.numpy()
+    # The models with a ringdown refuse a rate that cannot hold it.
+    light = parameters["mass1"] + parameters["mass2"] < 20
+    rate_hz = 16384 if light and "Taylor" not in parameters["approximant"] else 4096
+    pair = waveform.get_td_waveform(**{**parameters, "f_ref": 0}, delta_t=1 / rate_hz)
+    f = np.fft.rfftfreq(length_s * rate_hz, 1 / rate_hz)
+    shift = np.exp(-2j * np.pi * f * float(pair[0].start_time)) / rate_hz
+    fade = ramp(np.linspace(0, 4, len(pair[0])))
+    plus, cross = (np.fft.rfft(h.numpy() * fade, length_s * rate_hz) * shift for h in pair)
+    return plus, cross
+
+
+def _tabulated(bank: Bank, row: int, frequencies_hz: Array) -> Array:
+    """Make the waveform at full resolution, and interpolate its amplitude and phase."""
     parameters = {name: column[row].item() for name, column in bank.columns().items()}
-    parameters.update(f_lower=_HEAD_START * bank.f_lower[row])
-    mchirp = chirp_mass(bank.mass1[row], bank.mass2[row])
-    length_s = 2 ** int(
-        np.ceil(np.log2(4 * newtonian_duration_s(mchirp, parameters["f_lower"]) + 8))
+    parameters.update(f_lower=_HEAD_START * bank.f_lower[row], f_ref=bank.f_lower[row])
+    duration_s = newtonian_duration_s(
+        chirp_mass(bank.mass1[row], bank.mass2[row]), parameters["f_lower"]
     )
-    if parameters["approximant"] in waveform.fd_approximants():
-        plus, _ = waveform.get_fd_waveform(
-            **parameters, f_ref=bank.f_lower[row], delta_f=1 / length_s
-        )
-        spectrum = plus.numpy()
-    else:
-        plus, _ = waveform.get_td_waveform(**parameters, delta_t=1 / _TIME_DOMAIN_RATE_HZ)
-        series = plus.numpy() * ramp(np.linspace(0, 4, len(plus)))
-        spectrum = np.fft.rfft(series, length_s * _TIME_DOMAIN_RATE_HZ) / _TIME_DOMAIN_RATE_HZ
-        spectrum *= np.exp(
-            -2j * np.pi * np.arange(len(spectrum)) / length_s * float(plus.start_time)
-        )
+    length_s = 2 ** int(np.ceil(np.log2(4 * duration_s + 8)))
+    spectrum, _ = polarizations(parameters, length_s)
     grid = np.arange(len(spectrum)) / length_s
     amplitude = np.interp(frequencies_hz, grid, np.abs(spectrum), right=0)
     phase = np.interp(frequencies_hz, grid, np.unwrap(np.angle(spectrum)))

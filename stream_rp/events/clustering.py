@@ -1,81 +1,77 @@
-"""The stage that turns the detectors' triggers into one candidate for each signal."""
+"""One candidate for each signal, however many templates it rings."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from stream_rp.arrays import Array
 from stream_rp.clock import NS_PER_S
 from stream_rp.events.candidate import Candidate
-from stream_rp.events.coincidence import LONGEST_WINDOW_NS, coincide
-from stream_rp.search.triggers import NO_TRIGGERS, join
 
 CLUSTER_NS = 3 * NS_PER_S // 4
 """A candidate gives way to a better one that lies within this time of it."""
+SAME_SIGNAL_NS = NS_PER_S // 10
+"""Among triggers this close to the best-ranked, the loudest template describes the signal."""
 
 
-@dataclass(frozen=True)
-class Findings:
-    """What one stride changed."""
-
-    announced: list[Candidate]
-    """Significant candidates that are new, or better versions of earlier ones."""
-    final: list[Candidate]
-    """Candidates, significant or not, that nothing can improve any more."""
+def leaders(time_ns: Array, ranking: Array) -> Iterator[int]:
+    """Yield, best first, the rows that no better one of these lies near."""
+    left = np.array(ranking, float)
+    while len(left) and left[best := int(np.argmax(left))] > -np.inf:
+        left[np.abs(time_ns - time_ns[best]) < CLUSTER_NS] = -np.inf
+        yield best
 
 
-class CandidateFinder:
-    """Forms coincidences and keeps the best in each stretch of time."""
+class Clusters:
+    """The candidates that later triggers may still improve."""
 
-    def __init__(self, ranking_threshold: float) -> None:
-        self._ranking_threshold = ranking_threshold
-        self._recent: dict[str, Array] = {}
-        self._open: list[Candidate] = []
+    def __init__(self) -> None:
+        self.open: list[Candidate] = []
+        self._closed_ns: list[int] = []
 
-    def is_significant(self, candidate: Candidate) -> bool:
-        """Tell whether a candidate is to be published."""
-        return candidate.ranking_statistic >= self._ranking_threshold
-
-    def process(self, triggers: Mapping[str, Array], end_ns: int) -> Findings:
-        """Take every detector's triggers with merger times up to `end_ns`."""
-        for name, table in triggers.items():
-            self._recent[name] = join([self._recent.get(name, NO_TRIGGERS), table])
-        coincidences = coincide(self._recent)
-        announced = []
-        ranking = coincidences.ranking.copy()
-        while ranking.any():
-            best = int(np.argmax(ranking))
-            ranking[np.abs(coincidences.time_ns - coincidences.time_ns[best]) < CLUSTER_NS] = 0
-            kept = self._offer(coincidences.candidate(best))
-            if kept is not None and self.is_significant(kept):
-                announced.append(kept)
-        # A trigger near the end may yet find its partner in the next stride.
-        horizon = end_ns - LONGEST_WINDOW_NS
-        self._recent = {name: t[t["time_ns"] > horizon] for name, t in self._recent.items()}
-        return Findings(announced, self._close(horizon - CLUSTER_NS))
-
-    def flush(self) -> list[Candidate]:
-        """Return the candidates that are still open, since no more data will come."""
-        self._recent.clear()
-        return self._close(np.iinfo(np.int64).max)
-
-    def _offer(self, new: Candidate) -> Candidate | None:
-        near = [old for old in self._open if abs(old.time_ns - new.time_ns) < CLUSTER_NS]
-        if any(old.ranking_statistic >= new.ranking_statistic for old in near):
+    def offer(self, new: Candidate, judge: Callable[[Candidate], Candidate]) -> Candidate | None:
+        """Keep `new`, completed by `judge`, unless the candidates near it are as good."""
+        if any(abs(time_ns - new.time_ns) < CLUSTER_NS for time_ns in self._closed_ns):
             return None
-        published = [old for old in near if self.is_significant(old)]
+        near = [old for old in self.open if abs(old.time_ns - new.time_ns) < CLUSTER_NS]
+        if near:
+            rival = max(near, key=lambda old: old.ranking_statistic)
+            described = _description(rival, new)
+            if described is rival and rival.ranking_statistic >= new.ranking_statistic:
+                return None
+            ranking = max(rival.ranking_statistic, new.ranking_statistic)
+            new = replace(described, ranking_statistic=ranking, missing=new.missing)
+        new = judge(new)
+        published = [old for old in near if old.significance.published]
         if published:
-            new = replace(new, id=published[0].id, revision=published[0].revision + 1)
+            verdict = replace(new.significance, published=True)
+            first = published[0]
+            new = replace(new, id=first.id, revision=first.revision + 1, significance=verdict)
         else:
             seconds, fraction = divmod(new.time_ns, NS_PER_S)
             new = replace(new, id=f"rp{seconds}_{fraction // 10_000_000:02d}")
         # What has been published under an id of its own cannot be taken back.
         beaten = {id(old) for old in near} - {id(old) for old in published[1:]}
-        self._open = [*(old for old in self._open if id(old) not in beaten), new]
+        self.open = [*(old for old in self.open if id(old) not in beaten), new]
         return new
 
-    def _close(self, before_ns: int) -> list[Candidate]:
-        closed = [candidate for candidate in self._open if candidate.time_ns < before_ns]
-        self._open = [candidate for candidate in self._open if candidate.time_ns >= before_ns]
+    def close(self, before_ns: int) -> list[Candidate]:
+        """Return the candidates before a time, which are then final."""
+        closed = [candidate for candidate in self.open if candidate.time_ns < before_ns]
+        self.open = [candidate for candidate in self.open if candidate.time_ns >= before_ns]
+        self._closed_ns = [t for t in self._closed_ns if t > before_ns - CLUSTER_NS]
         return sorted(closed, key=lambda candidate: candidate.time_ns)
+
+    def close_early(self) -> list[Candidate]:
+        """Make every candidate final. Should more data come, they add no second version."""
+        closed, self.open = sorted(self.open, key=lambda candidate: candidate.time_ns), []
+        self._closed_ns += [c.time_ns for c in closed if c.significance.published]
+        return closed
+
+
+def _description(old: Candidate, new: Candidate) -> Candidate:
+    """Return the one whose triggers are to describe both."""
+    if abs(old.time_ns - new.time_ns) >= SAME_SIGNAL_NS or len(old.triggers) != len(new.triggers):
+        return max(old, new, key=lambda candidate: candidate.ranking_statistic)
+    return max(old, new, key=lambda c: sum(t["reweighted"] ** 2 for t in c.triggers.values()))

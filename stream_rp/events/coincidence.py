@@ -1,87 +1,78 @@
-"""Same-template coincidence between any number of detectors."""
+"""Same-template coincidence between any number of detectors, with or without time slides."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from stream_rp.arrays import Array
 from stream_rp.clock import NS_PER_S
-from stream_rp.events.candidate import Candidate
-from stream_rp.events.ranking import reweighted_snr
+from stream_rp.events.geometry import light_travel_s
 
-_TIMING_ERROR_NS = 5_000_000
-LONGEST_WINDOW_NS = 50_000_000
-"""More than light needs to cross the Earth, with the timing error."""
-_TIME_BITS = 38
+TICK_NS = NS_PER_S // 8
+"""The step of a time slide. No window reaches half way to the next."""
+LONGEST_WINDOW_NS = TICK_NS // 2 - 1
 
 
-@cache
-def window_ns(first: str, second: str) -> int:
+def window_ns(first: str, second: str, error_ns: Array) -> Array:
     """Return the largest time difference that one signal can show between two detectors."""
-    import lal
-
-    sites = (lal.cached_detector_by_prefix[name].location for name in (first, second))
-    return int(np.linalg.norm(np.subtract(*sites)) / lal.C_SI * NS_PER_S) + _TIMING_ERROR_NS
+    travel_ns = round(light_travel_s(first, second) * NS_PER_S)
+    return np.asarray(np.minimum(travel_ns + error_ns, LONGEST_WINDOW_NS))
 
 
 @dataclass(frozen=True)
 class Coincidences:
-    """Every trigger, with those of the other detectors that agree with it, if any do."""
+    """Triggers of the first detector of `tables`, with those of others that agree with them."""
 
-    triggers: Mapping[str, Array]
+    tables: Mapping[str, Array]
     members: Array
     """(coincidences, detectors) the index of each detector's trigger, or -1."""
-    time_ns: Array
-    ranking: Array
+    slides: Array
+    """In slide k, the n-th detector's triggers count as n k ticks later than they are."""
 
-    def candidate(self, row: int) -> Candidate:
-        """Return one of them as a candidate."""
-        chosen = zip(self.triggers.items(), self.members[row], strict=True)
-        triggers = {name: table[index].copy() for (name, table), index in chosen if index >= 0}
-        return Candidate(triggers, float(self.ranking[row]))
+    def column(self, number: int, rows: Array | slice = slice(None)) -> Array:
+        """Return the triggers of the n-th detector. Where it has none, the result is arbitrary."""
+        return np.asarray(list(self.tables.values())[number][self.members[rows, number]])
 
 
-def coincide(triggers: Mapping[str, Array]) -> Coincidences:
-    """Match triggers that lie within minutes of each other; rank by re-weighted network SNR."""
-    triggers = {name: table for name, table in sorted(triggers.items()) if len(table)}
-    if not triggers:
-        return Coincidences({}, np.empty((0, 0), int), np.empty(0, np.int64), np.empty(0))
-    members = np.vstack([_partners(triggers, anchor) for anchor in triggers])
-    squares = sum(
-        np.where(column >= 0, reweighted_snr(table)[column] ** 2, 0)
-        for table, column in zip(triggers.values(), members.T, strict=True)
+def coincide(tables: Mapping[str, Array], slides: range) -> Coincidences:
+    """Find the first detector's partners in each of `slides`. All pairs of members must agree."""
+    names, anchors = list(tables), next(iter(tables.values()))
+    pairs = [
+        _pairs(anchors, tables[name], (names[0], name), place, slides)
+        for place, name in enumerate(names[1:], 1)
+    ]
+    keys, rows = np.unique(
+        np.concatenate([np.empty(0, np.int64), *(key for key, _ in pairs)]), return_inverse=True
     )
-    times = np.concatenate([table["time_ns"] for table in triggers.values()])
-    return Coincidences(triggers, members, times, np.sqrt(squares))
+    members = np.full((len(keys), len(names)), -1)
+    members[:, 0], found, done = keys // len(slides), keys % len(slides) + slides.start, 0
+    for place, (_, partners) in enumerate(pairs, 1):
+        own, done = rows[done : done + len(partners)], done + len(partners)
+        time_ns = tables[names[place]]["time_ns"][partners]
+        agrees = np.ones(len(own), bool)
+        for other in (n for n in range(1, place) if len(tables[names[n]])):
+            earlier = tables[names[other]][members[own, other]]
+            apart = time_ns - earlier["time_ns"] + (place - other) * found[own] * TICK_NS
+            allowed = window_ns(names[other], names[place], earlier["error_ns"])
+            agrees &= (members[own, other] < 0) | (np.abs(apart) <= allowed)
+        members[own[agrees], place] = partners[agrees]
+    return Coincidences(tables, members, found)
 
 
-def _partners(triggers: Mapping[str, Array], anchor: str) -> Array:
-    """Return, for each of `anchor`'s triggers, the agreeing trigger of every detector."""
-    found = {anchor: np.arange(len(triggers[anchor]))}
-    for name, table in triggers.items():
-        if name == anchor:
-            continue
-        nearest = _nearest(table, triggers[anchor])
-        agrees = table["template_id"][nearest] == triggers[anchor]["template_id"]
-        for other, index in found.items():
-            apart = np.abs(table["time_ns"][nearest] - triggers[other]["time_ns"][index])
-            agrees &= (index < 0) | (apart <= window_ns(name, other))
-        found[name] = np.where(agrees, nearest, -1)
-    return np.column_stack([found[name] for name in triggers])
-
-
-def _nearest(table: Array, targets: Array) -> Array:
-    """Return the row of `table` that is closest to each target, by template and then by time."""
-
-    def keys(rows: Array) -> Array:
-        since = rows["time_ns"] - table["time_ns"][0]
-        return np.asarray((rows["template_id"].astype(np.int64) << _TIME_BITS) + since)
-
-    order = np.argsort(keys(table))
-    ordered, wanted = keys(table)[order], keys(targets)
-    after = np.searchsorted(ordered, wanted).clip(max=len(order) - 1)
-    before = np.maximum(after - 1, 0)
-    closer = np.abs(ordered[before] - wanted) < np.abs(ordered[after] - wanted)
-    return np.asarray(order[np.where(closer, before, after)])
+def _pairs(
+    anchors: Array, others: Array, names: tuple[str, str], place: int, slides: range
+) -> tuple[Array, Array]:
+    """Return a key for each anchor and slide that has a partner, and that partner."""
+    near = np.flatnonzero(np.isin(others["template_id"], anchors["template_id"], kind="table"))
+    near = near[np.argsort(others["template_id"][near], kind="stable")]
+    templates = others["template_id"][near]
+    first = np.searchsorted(templates, anchors["template_id"])
+    counts = np.searchsorted(templates, anchors["template_id"], "right") - first
+    anchor = np.repeat(np.arange(len(anchors)), counts)
+    partner = near[np.arange(counts.sum()) + np.repeat(first - np.cumsum(counts) + counts, counts)]
+    apart, step = anchors["time_ns"][anchor] - others["time_ns"][partner], place * TICK_NS
+    slide = (apart + step // 2) // step
+    agrees = np.abs(apart - slide * step) <= window_ns(*names, anchors["error_ns"][anchor])
+    agrees &= (slides.start <= slide) & (slide < slides.stop)
+    return (anchor * len(slides) + slide - slides.start)[agrees], partner[agrees]

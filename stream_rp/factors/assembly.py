@@ -10,7 +10,7 @@ from stream_rp.factors.sampling import choose_sampling
 from stream_rp.factors.selection import cell_energy, select_cells
 from stream_rp.factors.transform import window_transforms
 from stream_rp.noise.whitening import Whitening, cell_edges
-from stream_rp.projection.qb import QB
+from stream_rp.projection.qb import BoundedQB
 from stream_rp.settings import FactorSettings
 
 RANK_SHARE = 0.7
@@ -20,7 +20,11 @@ _ACCOUNTED_SHARE = 0.82
 
 
 def assemble_group(
-    plan: GroupPlan, matrix: CoarseMatrix, qb: QB, whitening: Whitening, settings: FactorSettings
+    plan: GroupPlan,
+    matrix: CoarseMatrix,
+    qb: BoundedQB,
+    whitening: Whitening,
+    settings: FactorSettings,
 ) -> Group:
     """Project the surrogates, normalize the rebuilt templates, and tabulate their power."""
     cells = window_transforms(qb.q.conj().T @ matrix.smooth, plan, whitening, settings)

@@ -13,7 +13,7 @@ from stream_rp.factors.planning import plan_groups
 from stream_rp.noise.psd import Psd
 from stream_rp.noise.whitening import Whitening
 from stream_rp.parallel import Mapper, Progress, silent
-from stream_rp.projection.qb import randomized_qb
+from stream_rp.projection.qb import bounded_qb
 from stream_rp.settings import FactorSettings
 
 
@@ -29,7 +29,7 @@ def factorize(
     require_approximants(bank)
     bank = bank.starting_from(settings.f_lower_hz)
     whitenings = [Whitening.design(psd, settings.f_lower_hz) for psd in psds]
-    plans = plan_groups(bank, whitenings[0], settings.group_size, progress)
+    plans = plan_groups(bank, whitenings[0], settings, progress)
 
     def build(plan: GroupPlan) -> list[Group]:
         templates = coarse_templates(bank, plan)
@@ -52,5 +52,5 @@ def build_group(
 ) -> Group:
     """Factorize one group."""
     tolerance = RANK_SHARE * settings.residual
-    qb = randomized_qb(matrix.rows, tolerance=tolerance, seed=group_generator(plan, settings))
+    qb = bounded_qb(matrix.rows, tolerance, group_generator(plan, settings))
     return assemble_group(plan, matrix, qb, whitening, settings)

@@ -47,6 +47,8 @@ def coarse_templates(bank: Bank, plan: GroupPlan) -> Array:
     members = bank.take(plan.template_ids)
     waveforms = templates_at(members, plan.grid_hz)
     waveforms *= 1 / carrier(plan, plan.grid_hz)
+    if plan.advance_s.any():
+        waveforms *= np.exp(-2j * np.pi * np.outer(plan.advance_s, plan.grid_hz))
     return np.where(in_band(members, plan.grid_hz), waveforms.astype(np.complex64), 0)
 
 

@@ -1,9 +1,13 @@
 """What a factorization holds. A worker needs this module and no waveform code."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
 
 from stream_rp.arrays import Array
 from stream_rp.bank.table import Bank
+from stream_rp.clock import NS_PER_S
 from stream_rp.factors.layout import transform_s
 from stream_rp.factors.sampling import Sampling
 from stream_rp.noise.whitening import FILTER_S, Whitening
@@ -30,6 +34,8 @@ class GroupPlan:
     """The largest time before merger of any template, at this frequency or above."""
     mean_power: Array
     """The mean squared amplitude before whitening, on which drift is measured."""
+    advance_s: Array
+    """(n,) how long before its merger each template ends. All times above count from that end."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +93,33 @@ class Factors:
     settings: FactorSettings
     whitening: Whitening
     groups: tuple[Group, ...]
+
+    @cached_property
+    def places(self) -> Array:
+        """(templates, 2) each template's group, and its row in that group."""
+        places = np.zeros((len(self.bank), 2), np.int32)
+        for number, group in enumerate(self.groups):
+            places[group.plan.template_ids, 0] = number
+            places[group.plan.template_ids, 1] = np.arange(len(group.q))
+        return places
+
+    @cached_property
+    def advance_ns(self) -> Array:
+        """(templates,) the time from a trigger to the merger that it predicts."""
+        advance = np.zeros(len(self.bank), np.int64)
+        for group in self.groups:
+            advance[group.plan.template_ids] = np.rint(group.plan.advance_s * NS_PER_S)
+        return advance
+
+    @cached_property
+    def moments_hz(self) -> Array:
+        """(groups, 2) the mean frequency of each group's power, and its standard deviation."""
+        moments = []
+        for group in self.groups:
+            f = np.arange(len(group.spectrum)) / transform_s(self.settings)
+            mean = group.spectrum @ f
+            moments.append((mean, np.sqrt(group.spectrum @ (f - mean) ** 2)))
+        return np.array(moments)
 
     @property
     def history_s(self) -> int:

@@ -11,6 +11,7 @@ from stream_rp.errors import InputError
 from stream_rp.factors.model import GroupPlan
 from stream_rp.noise.whitening import Whitening
 from stream_rp.parallel import Progress
+from stream_rp.settings import FactorSettings
 
 LONGEST_TEMPLATE_S = 4000
 _RELATIVE_STEP = 0.004
@@ -18,7 +19,7 @@ _POINTS_PER_TURN = 5
 
 
 def plan_groups(
-    bank: Bank, whitening: Whitening, group_size: int, progress: Progress
+    bank: Bank, whitening: Whitening, settings: FactorSettings, progress: Progress
 ) -> list[GroupPlan]:
     """Divide a bank, whose `f_lower` is final, into groups."""
     durations = newtonian_duration_s(chirp_mass(bank.mass1, bank.mass2), bank.f_lower)
@@ -28,9 +29,14 @@ def plan_groups(
             f"{describe(bank, longest)} lasts {durations[longest]:.0f} s from "
             f"{bank.f_lower[longest]:g} Hz, but the most is {LONGEST_TEMPLATE_S} s: raise --f-lower"
         )
-    survey = survey_bank(bank, progress=progress)
+    if bank.f_lower.max() >= settings.f_upper_hz:
+        raise InputError(
+            f"{describe(bank, int(np.argmax(bank.f_lower)))} starts at {bank.f_lower.max():g} Hz, "
+            f"but --f-upper cuts it at {settings.f_upper_hz:g} Hz"
+        )
+    survey = survey_bank(bank, f_upper_hz=settings.f_upper_hz, progress=progress)
     weights = whitening.weights(survey.frequencies_hz)
-    groups = group_templates(survey, np.arange(len(bank)), weights, group_size)
+    groups = group_templates(survey, np.arange(len(bank)), weights, settings.group_size)
     return [_plan(survey, rows, bank.f_lower[rows], weights) for rows in groups]
 
 
@@ -50,4 +56,4 @@ def _plan(survey: Survey, rows: Array, f_lower: Array, weights: Array) -> GroupP
     grid = np.interp(np.linspace(0, count[-1], int(count[-1]) + 2), count, dense)
     power = np.square(survey.amplitude[rows], dtype=np.float64)
     shares = power / (power @ (weights / weights.max()) + np.finfo(float).tiny)[:, None]
-    return GroupPlan(rows, grid, f, carrier, longest, shares.mean(axis=0))
+    return GroupPlan(rows, grid, f, carrier, longest, shares.mean(axis=0), survey.advance_s[rows])

@@ -2,13 +2,13 @@
 
 import logging
 import time
-from dataclasses import dataclass
 
 import numpy as np
 
 from stream_rp.arrays import Array
 from stream_rp.clock import RATE_HZ
 from stream_rp.factors.model import Factors
+from stream_rp.factors.outcome import FailedRefactorization, Refactorization
 from stream_rp.factors.update import refactorize
 from stream_rp.noise.drift import Hysteresis, expected_losses
 from stream_rp.noise.estimation import PsdEstimate
@@ -16,26 +16,6 @@ from stream_rp.noise.whitening import QUIETEST_VARIANCE
 from stream_rp.parallel import Mapper
 
 _log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Refactorization:
-    """One update. Each loss is the worst group's, to drift, rank and projection together."""
-
-    gps_time: float
-    seconds: float
-    loss_before: float
-    loss_after: float
-    surrogates: int
-    rebuilt_groups: int
-
-
-@dataclass(frozen=True)
-class FailedRefactorization:
-    """An update that did not finish, after which the old factors stayed in use."""
-
-    gps_time: float
-    error: str
 
 
 class Refactorizer:
@@ -69,6 +49,7 @@ class Refactorizer:
             return FailedRefactorization(gps_time, f"{type(error).__name__}: {error}")
         before, after = (self._total_loss(own, estimate) for own in (self.factors, update.factors))
         self.factors = update.factors
+        self.drift = float(self._losses(self.factors, estimate)[0].max())
         seconds = time.perf_counter() - began
         _log.info(
             "%s: refactorized at GPS %.0f in %.1f s; expected SNR loss %.2f%% -> %.2f%%",

@@ -48,7 +48,7 @@ def window_transforms(
 ) -> Cells:
     """Whiten the (r, grid) smooth surrogates, cut them into windows and transform each."""
     spline = make_interp_spline(plan.grid_hz, surrogates.T, k=5)
-    low, high = max(whitening.band_hz[0], plan.grid_hz[0]), whitening.band_hz[1]
+    low, high = np.clip(whitening.band_hz, plan.grid_hz[0], plan.grid_hz[-1])
     blocks: list[Array] = []  # Runs of windows that reach equally high, nearest to merger first.
     for rate in _RATES_HZ:
         first = low if rate == _RATES_HZ[-1] else max(low, _HANDOVER[0] * rate / 2)

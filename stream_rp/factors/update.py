@@ -16,7 +16,7 @@ from stream_rp.factors.model import Factors, Group
 from stream_rp.noise.psd import Psd
 from stream_rp.noise.whitening import Whitening
 from stream_rp.parallel import Mapper
-from stream_rp.projection.qb import refine_qb
+from stream_rp.projection.qb import bounded_qb
 
 _log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ def _update_group(old: Factors, group: Group, whitening: Whitening) -> tuple[Gro
     guess = group.q * np.sqrt(group.sigmasq / matrix.sigmasq).astype(np.float32)[:, None]
     tolerance = RANK_SHARE * settings.residual
     try:
-        qb = refine_qb(matrix.rows, guess, tolerance, group_generator(plan, settings))
+        qb = bounded_qb(matrix.rows, tolerance, group_generator(plan, settings), guess)
     except np.linalg.LinAlgError as error:
         _log.warning("the group of template %d is built anew: %s", plan.template_ids[0], error)
         return build_group(plan, matrix, whitening, settings), True

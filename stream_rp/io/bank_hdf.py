@@ -8,8 +8,8 @@ import numpy as np
 
 from stream_rp.arrays import Array
 from stream_rp.bank.table import COLUMNS, Bank
+from stream_rp.io.versions import stamp
 
-FORMAT = "stream-rp bank"
 VERSION = 1
 TRANSVERSE_SPINS = ("spin1x", "spin1y", "spin2x", "spin2y")
 READ_COLUMNS = (*COLUMNS, *TRANSVERSE_SPINS, "alpha6")
@@ -37,4 +37,5 @@ def write_bank(path: Path, bank: Bank, provenance: Mapping[str, object]) -> None
     """Write a bank file, with how it was placed in its attributes."""
     with h5py.File(path, "w") as file:
         write_columns(file, bank)
-        file.attrs.update({"format": FORMAT, "version": VERSION, **provenance})
+        file.attrs.update(provenance)
+        stamp(file, "bank", VERSION)

@@ -11,6 +11,7 @@ from stream_rp.bank.table import Bank
 from stream_rp.errors import InputError
 from stream_rp.io import bank_hdf
 from stream_rp.io.reading import Format, reading, sniff
+from stream_rp.io.versions import require_format
 
 
 def load_bank(path: Path | None) -> Bank:
@@ -35,6 +36,8 @@ def _read_columns(path: Path) -> dict[str, Array]:
         raise InputError("it is a frame file, not a template bank")
     if kind is Format.HDF5:
         with h5py.File(path) as file:
+            if file.attrs.get("format") == "stream-rp bank":
+                require_format(file, "bank", bank_hdf.VERSION)
             return bank_hdf.read_columns(file)
     from stream_rp.io.ligolw import read_table
 

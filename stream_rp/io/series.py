@@ -18,3 +18,12 @@ class StoredSeries:
     length: int
     is_float: bool
     read: Callable[[int, int], Array]
+
+    @classmethod
+    def in_memory(
+        cls, source: str, channel: str, start_gps: float, rate_hz: float, samples: Array
+    ) -> "StoredSeries":
+        """Describe samples that are at hand. `source` stands for the file in messages."""
+        is_float = samples.dtype.kind == "f"
+        timing = start_gps, rate_hz, len(samples)
+        return cls(Path(source), channel, *timing, is_float, lambda a, b: samples[a:b])

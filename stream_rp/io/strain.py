@@ -2,71 +2,113 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from stream_rp.errors import InputError
 from stream_rp.io import strain_gwf, strain_hdf, strain_text
 from stream_rp.io.reading import Format, reading, sniff
 from stream_rp.io.series import StoredSeries
+from stream_rp.io.state import StateRule, masked
 from stream_rp.io.timeline import Timeline
 from stream_rp.noise.blocks import INPUT_RATES_HZ
+from stream_rp.settings import DETECTORS
 
-DETECTORS = ("H1", "L1", "V1", "K1", "G1", "I1", "H2")
 _LISTERS = {
     Format.HDF5: strain_hdf.list_series,
     Format.GWF: strain_gwf.list_series,
     Format.TEXT: strain_text.list_series,
 }
-_SUFFIXES = (".gwf", ".hdf5", ".hdf", ".h5")
+SUFFIXES = (".gwf", ".hdf5", ".hdf", ".h5")
 
 
-def parse_channels(options: Sequence[str]) -> dict[str, str]:
-    """Turn names like ``H1:GDS-CALIB_STRAIN`` into a channel for each detector."""
-    channels: dict[str, str] = {}
-    for option in options:
-        detector, _, name = option.partition(":")
-        if detector.upper() not in DETECTORS or not name:
-            raise InputError(
-                f"--channel {option}: expected DETECTOR:NAME, with one of {', '.join(DETECTORS)}"
-            )
-        if channels.setdefault(detector.upper(), name) != name:
-            raise InputError(f"--channel names two channels for {detector}")
-    return channels
+class NoStrainError(InputError):
+    """The file is whole, but lacks a channel that the search needs."""
 
 
-def open_strain(paths: Sequence[Path], channels: Mapping[str, str]) -> dict[str, Timeline]:
-    """Return a timeline for each detector in the files. `channels` settles what is ambiguous."""
+@dataclass(frozen=True)
+class Channels:
+    """The user's word on which channels to read."""
+
+    strain: Mapping[str, str] = field(default_factory=dict)
+    """By detector, where the files leave a choice."""
+    states: Sequence[StateRule] = ()
+
+    @classmethod
+    def parse(cls, strain: Sequence[str] | None, states: Sequence[str] | None) -> "Channels":
+        """Read options like ``H1:GDS-CALIB_STRAIN``."""
+        chosen: dict[str, str] = {}
+        for flag, option in (
+            *(("--channel", option) for option in strain or ()),
+            *(("--state-channel", option) for option in states or ()),
+        ):
+            detector, _, name = option.partition(":")
+            if detector.upper() not in DETECTORS or not name:
+                raise InputError(
+                    f"{flag} {option}: expected DETECTOR:NAME, with one of {', '.join(DETECTORS)}"
+                )
+            if flag == "--channel" and chosen.setdefault(detector.upper(), name) != name:
+                raise InputError(f"--channel names two channels for {detector}")
+        return cls(chosen, [StateRule.parse(option) for option in states or ()])
+
+    def only(self, detector: str) -> "Channels":
+        """Return what is said about one detector."""
+        strain = {name: channel for name, channel in self.strain.items() if name == detector}
+        return Channels(strain, [r for r in self.states if r.channel.startswith(f"{detector}:")])
+
+    def mask(
+        self, detector: str, strain: list[StoredSeries], stored: Sequence[StoredSeries]
+    ) -> list[StoredSeries]:
+        """Apply a detector's state channels, which must be among the `stored` series."""
+        for rule in self.only(detector).states:
+            states = [series for series in stored if series.channel == rule.channel]
+            if not states:
+                others = ", ".join(sorted({s.channel for s in stored if not _is_strain(s)})[:12])
+                raise NoStrainError(
+                    f"there is no state channel {rule.channel}; there are: {others or 'none'}"
+                )
+            strain = [masked(series, states, rule) for series in strain]
+        return strain
+
+
+def open_strain(paths: Sequence[Path], channels: Channels | None = None) -> dict[str, Timeline]:
+    """Return a timeline for each detector in the files."""
+    channels = channels or Channels()
     series: dict[str, list[StoredSeries]] = {}
     for path in _files(paths):
         for detector, found in find_strain(path, channels).items():
             series.setdefault(detector, []).extend(found)
-    for detector, name in channels.items():
+    for detector, name in channels.strain.items():
         if detector not in series:
             raise InputError(f"--channel {detector}:{name}: no file holds data from {detector}")
     return {detector: Timeline(series[detector]) for detector in sorted(series)}
 
 
-def find_strain(path: Path, channels: Mapping[str, str]) -> dict[str, list[StoredSeries]]:
-    """Return the strain in one file, by detector."""
+def find_strain(path: Path, channels: Channels, only: str = "") -> dict[str, list[StoredSeries]]:
+    """Return the strain in one file by detector, or that of the `only` detector it is read for."""
     with reading(path):
         stored = _LISTERS[sniff(path)](path)
         if not stored:
-            raise InputError("it holds no time series, so it is not a strain file")
+            raise NoStrainError("it holds no time series, so it is not a strain file")
         by_detector: dict[str, list[StoredSeries]] = {}
         for series in stored:
-            by_detector.setdefault(_detector(series, channels), []).append(series)
+            by_detector.setdefault(_detector(series, channels.strain) or only, []).append(series)
         chosen = {
-            detector: found
+            detector: channels.mask(detector, found, stored)
             for detector, options in by_detector.items()
-            if detector and (found := _choose(detector, options, channels.get(detector)))
+            if detector
+            and only in ("", detector)
+            and (found := _choose(detector, options, channels.strain.get(detector)))
         }
+        if not chosen and only and any(map(_is_strain, stored)):
+            raise NoStrainError(f"it holds strain, but none from {only}")
         if not chosen and any(map(_is_strain, stored)):
             raise InputError(
                 "neither its content nor its name tells the detector: "
                 f"name it, as in --channel H1:{stored[0].channel}"
             )
         if not chosen:
-            raise InputError(f"it holds no strain: {_no_strain(stored)}")
+            raise NoStrainError(f"it holds no strain: {_no_strain(stored)}")
         return chosen
 
 
@@ -78,10 +120,10 @@ def _files(paths: Sequence[Path]) -> Iterator[Path]:
         inside = sorted(
             file
             for file in path.rglob("[!.]*")
-            if file.suffix.lower() in _SUFFIXES and file.is_file()
+            if file.suffix.lower() in SUFFIXES and file.is_file()
         )
         if not inside:
-            raise InputError(f"{path}: the folder holds no {', '.join(_SUFFIXES)} file")
+            raise InputError(f"{path}: the folder holds no {', '.join(SUFFIXES)} file")
         yield from inside
 
 
@@ -103,10 +145,10 @@ def _choose(detector: str, options: list[StoredSeries], name: str | None) -> lis
         if wanted and all(map(_is_strain, wanted)):
             return wanted
         cause = _no_strain(wanted) if wanted else f"there is no channel {detector}:{name}"
-        raise InputError(f"{cause}. Its strain channels are: {', '.join(strain) or 'none'}")
+        raise NoStrainError(f"{cause}. Its strain channels are: {', '.join(strain) or 'none'}")
     likely = [channel for channel in strain if re.search("strain|hrec|hoft", channel, re.I)]
     if len(likely or strain) > 1:
-        raise InputError(f"choose {detector}'s strain with --channel, from: {', '.join(strain)}")
+        raise NoStrainError(f"choose {detector}'s strain with --channel, from: {', '.join(strain)}")
     return [series for series in options if series.channel in (likely or strain)]
 
 

@@ -53,7 +53,7 @@ def _read(
     return np.where(inside, samples.take(wanted, mode="clip"), np.nan)
 
 
-@lru_cache(maxsize=5)
+@lru_cache(maxsize=8)
 def _frame(path: Path, stamp: int, channel: str, index: int) -> tuple[Array, float, float]:
     """Read a whole frame, since it is compressed as one. `stamp` tells a rewritten file apart."""
     with _frame_errors():

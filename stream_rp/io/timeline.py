@@ -57,6 +57,11 @@ class Timeline:
         """The first file, for messages."""
         return str(self._pieces[0].series.path)
 
+    @property
+    def source(self) -> str:
+        """The first file's name and channel."""
+        return f"{self._pieces[0].series.path.name}, {self._pieces[0].series.channel}"
+
     def block(self, span: Span, within: Span) -> StrainBlock:
         """Return the strain in `span`, with NaN where there is none or outside `within`."""
         numbers = range(bisect_right(self._reach, span.start), bisect_left(self._starts, span.end))

@@ -8,9 +8,9 @@ import numpy as np
 
 from stream_rp.arrays import Array
 from stream_rp.clock import NS_PER_S
+from stream_rp.io.versions import stamp
 from stream_rp.search.triggers import NO_TRIGGERS, join
 
-FORMAT = "stream-rp triggers"
 VERSION = 1
 _BATCH = 50_000
 
@@ -30,7 +30,7 @@ class TriggerWriter:
 
     def __init__(self, path: Path, detectors: Iterable[str]) -> None:
         self._file = h5py.File(path, "w", rdcc_nbytes=0)
-        self._file.attrs.update(format=FORMAT, version=VERSION)
+        stamp(self._file, "triggers", VERSION)
         self._pending: dict[str, list[Array]] = {detector: [] for detector in detectors}
         self._waiting = 0
         for detector in self._pending:
@@ -50,7 +50,8 @@ class TriggerWriter:
     def close(self) -> None:
         """Write what is queued, and close the file."""
         try:
-            self._flush()
+            if self._file:
+                self._flush()
         finally:
             self._file.close()
 

@@ -1,5 +1,6 @@
 """The blocks of strain that pass between stages."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,8 +41,10 @@ class WhitenedBlock:
 
     start: int
     data: Array
+    present: tuple[Span, ...]
+    """The parts of the block for which there was strain. The rest is a gap."""
     searched: tuple[Span, ...]
-    """The parts of the block that hold settled data. The rest is a gap."""
+    """The parts of those in which the filters have settled."""
     gates: tuple[Span, ...]
     epoch: int
     """Which whitening filter made the block. Only factors of the same epoch fit it."""
@@ -49,8 +52,16 @@ class WhitenedBlock:
     def part(self, span: Span) -> "WhitenedBlock":
         """Return the piece of this block that lies in `span`."""
         data = self.data[span.start - self.start : span.end - self.start]
-        searched, gates = (tuple(clip_spans(spans, span)) for spans in (self.searched, self.gates))
-        return WhitenedBlock(span.start, data, searched, gates, self.epoch)
+        present, searched, gates = (
+            tuple(clip_spans(spans, span)) for spans in (self.present, self.searched, self.gates)
+        )
+        return WhitenedBlock(span.start, data, present, searched, gates, self.epoch)
+
+    def strides(self, stride: int) -> Iterator["WhitenedBlock"]:
+        """Cut the block into strides, counted back from its end."""
+        start, end = self.span
+        for first in range(start + (end - start) % stride, end, stride):
+            yield self.part(Span(first, first + stride))
 
     @property
     def span(self) -> Span:

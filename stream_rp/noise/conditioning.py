@@ -5,11 +5,12 @@ from scipy import signal
 
 from stream_rp.arrays import Array
 from stream_rp.clock import RATE_HZ, Span, clip_spans
-from stream_rp.noise import gating, resampling
+from stream_rp.noise import gating, resampling, sketching
 from stream_rp.noise.blocks import StrainBlock, WhitenedBlock
 from stream_rp.noise.history import SETTLE, StrainHistory
 from stream_rp.noise.inpainting import fit_glitch
 from stream_rp.noise.whitening import FILTER_S, Whitening
+from stream_rp.settings import SearchSettings
 from stream_rp.windows import ramp
 
 DELAY = resampling.DELAY + gating.LOOK_AHEAD
@@ -22,13 +23,14 @@ _LOUDEST = 1e6
 class Conditioner:
     """Resamples, high-passes, whitens and gates, block by block."""
 
-    def __init__(self, whitening: Whitening, gate_threshold: float, history_s: int) -> None:
+    def __init__(self, whitening: Whitening, search: SearchSettings, history_s: int) -> None:
         self.whitening = whitening
         self.epoch = 0
         self._history_s = history_s
         length = (history_s + FILTER_S + 1) * RATE_HZ
         self.history = StrainHistory(whitening.f_lower_hz, length)
-        self._gate = gating.Gate(gate_threshold)
+        self._gate = gating.Gate(search.gate_threshold)
+        self._sketch = sketching.sketch_for(search)
 
     def process(self, block: StrainBlock) -> WhitenedBlock:
         """Take the next raw block and return as many whitened samples, `DELAY` behind."""
@@ -45,13 +47,16 @@ class Conditioner:
         self._gate.forget(before=self.history.samples.start)
         return self._finish(span, whitened[: -gating.LOOK_AHEAD])
 
-    def switch(self, whitening: Whitening, epoch: int) -> WhitenedBlock:
-        """Use a new filter from the next block on. Return the past, whitened anew with it."""
+    def switch(self, whitening: Whitening, epoch: int) -> None:
+        """Use a new filter from the next block on."""
         self.whitening, self.epoch = whitening, epoch
         self._gate.forget_level()
+
+    def past(self, span: Span | None = None) -> WhitenedBlock:
+        """Return part of the history, or all of it, whitened anew with the present filter."""
         end = self.history.samples.end - gating.LOOK_AHEAD
-        past = Span(end - self._history_s * RATE_HZ, end)
-        return self._finish(past, self._whiten(past))
+        span = span or Span(end - self._history_s * RATE_HZ, end)
+        return self._finish(span, self._whiten(span))
 
     def _inpaint(self, glitch: Span) -> None:
         """Take a glitch out of the history. One that is long or meets a gap is only gated."""
@@ -83,9 +88,12 @@ class Conditioner:
 
     def _finish(self, span: Span, whitened: Array) -> WhitenedBlock:
         self._gate.apply(span.start, whitened)
+        if self._sketch is not None:
+            sketching.pass_through(self._sketch, whitened)
         return WhitenedBlock(
             span.start,
             np.clip(whitened, -_LOUDEST, _LOUDEST).astype(np.float32),
+            tuple(clip_spans(self.history.present(), span)),
             tuple(clip_spans(self.history.settled(), span)),
             tuple(clip_spans(self._gate.spans, span)),
             self.epoch,

@@ -28,6 +28,7 @@ def expected_losses(
     variance of the SNR. It does not enter the loss, since the search divides it out.
     """
     usable = np.isfinite(estimate.psd.values) & (whitening.f_lower_hz <= FREQUENCIES_HZ)
+    usable &= at_hz[-1] >= FREQUENCIES_HZ
     assumed = 1 / whitening.psd.values
     cell = np.searchsorted(cell_edges(at_hz)[1:-1], FREQUENCIES_HZ)
 

@@ -40,6 +40,10 @@ class StrainHistory:
         self.samples.append(start, filtered)
         self.runs = [run for run in self.runs if run.end > self.samples.start]
 
+    def present(self) -> list[Span]:
+        """Return the runs with the edges that resampling took from them."""
+        return [Span(start - resampling.DELAY, end + resampling.DELAY) for start, end in self.runs]
+
     def settled(self) -> list[Span]:
         """Return the runs without their first `SETTLE` samples."""
         return [Span(start + SETTLE, end) for start, end in self.runs if end - start > SETTLE]

@@ -11,6 +11,8 @@ from stream_rp.errors import InputError
 DELTA_F_HZ = 0.125
 FREQUENCIES_HZ = np.arange(round(RATE_HZ / 2 / DELTA_F_HZ) + 1) * DELTA_F_HZ
 _BELOW_NYQUIST_HZ = 24.0
+_CHIRP_S, _MPC_S = 1.4 * 2**-0.2 * 4.925491e-6, 1.0292713e14
+_HORIZON_PER_RANGE = 2.2648
 
 
 def highest_frequency_hz(rate_hz: int) -> float:
@@ -41,6 +43,13 @@ class Psd:
     def below(self, f_hz: float) -> "Psd":
         """Return this PSD with no weight above `f_hz`."""
         return Psd(np.where(f_hz >= FREQUENCIES_HZ, self.values, np.inf))
+
+    def range_mpc(self, f_lower_hz: float) -> float:
+        """Return the mean distance at which two neutron stars of 1.4 solar masses have SNR 8."""
+        band = f_lower_hz <= FREQUENCIES_HZ
+        integral = np.sum(FREQUENCIES_HZ[band] ** (-7 / 3) / self.values[band]) * DELTA_F_HZ
+        sigma = np.sqrt(5 / 6 * integral) * _CHIRP_S ** (5 / 6) / np.pi ** (2 / 3) / _MPC_S
+        return float(sigma / 8 / _HORIZON_PER_RANGE)
 
     def band_hz(self, f_lower_hz: float) -> tuple[float, float]:
         """Return the lowest and highest frequency from `f_lower_hz` up that carry weight."""

@@ -29,7 +29,7 @@ class Resampler:
             self._tail = np.full(memory, np.nan)
         data = np.concatenate([self._tail, block.data], dtype=np.float64)
         self._tail = data[-memory:].copy()
-        missing = is_missing(data)
+        missing = _is_missing(data)
         data[missing] = 0
         if block.rate_hz < RATE_HZ:
             up = RATE_HZ // block.rate_hz
@@ -42,7 +42,7 @@ class Resampler:
         return output
 
 
-def is_missing(data: Array) -> Array:
+def _is_missing(data: Array) -> Array:
     """Return which samples are not strain: NaN, infinite, or the second of two exact zeros."""
     missing = ~(np.abs(data) < 1e30)
     missing[1:] |= (data[1:] == 0) & (data[:-1] == 0)

@@ -11,16 +11,15 @@ from stream_rp.ring import SampleRing
 
 
 class SlidingBuffer:
-    """Holds one spectrum for each stride of the last `windows` hops."""
+    """Holds one spectrum for each stride of the last `windows` hops, and for `spare` more."""
 
-    def __init__(self, stride: int, hop: int, windows: int) -> None:
+    def __init__(self, stride: int, hop: int, windows: int, spare: int) -> None:
         self._length = HOPS_PER_TRANSFORM * hop
-        self._hop = hop
         self._back = np.arange(windows) * (hop // stride)
         self._samples = SampleRing(self._length, np.float32)
         self._clean = SampleRing(self._length, np.bool_)
         self._head = 0
-        depth = int(self._back[-1]) + 1
+        depth = int(self._back[-1]) + 1 + spare
         self.spectra = np.zeros((depth, self._length // 2 + 1), np.complex64)
         self._clean_share = np.zeros(depth)
 
@@ -39,9 +38,9 @@ class SlidingBuffer:
         self.spectra[self._head] = fft.rfft(self._samples.read(span)) * scale
         self._clean_share[self._head] = self._clean.read(span).mean()
 
-    def rows(self) -> Array:
-        """Return, for each window of the surrogates, the row of `spectra` that it meets now."""
-        return np.asarray((self._head - self._back) % len(self.spectra))
+    def rows(self, ago: int = 0) -> Array:
+        """Return the row of `spectra` that each window met `ago` strides before the latest."""
+        return np.asarray((self._head - ago - self._back) % len(self.spectra))
 
     def clean_shares(self) -> Array:
         """Return, for each window, the share of its data that is neither a gap nor a gate."""

@@ -1,6 +1,7 @@
 """Single-detector triggers, as rows of a structured array."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from stream_rp.arrays import Array
 
 TRIGGER = np.dtype(
     [
-        ("time_ns", "<i8"),  # GPS time of the merger
+        ("time_ns", "<i8"),  # GPS time of the template's end: the merger, unless it is cut
         ("template_id", "<i4"),  # row of the bank
         ("snr", "<f4"),
         ("phase", "<f4"),  # argument of the complex SNR, as PyCBC's matched filter gives it
@@ -18,8 +19,17 @@ TRIGGER = np.dtype(
     ]
 )
 NO_TRIGGERS = np.empty(0, TRIGGER)
+EDGE_NS = 2_000_000
+"""Two strides can place one peak on different sides of their edge, by less than this."""
 
 
-def join(tables: Iterable[Array]) -> Array:
+def join(tables: Iterable[Array], dtype: np.dtype[Any] = TRIGGER) -> Array:
     """Concatenate triggers. As bytes it is many times faster than field by field."""
-    return np.frombuffer(bytearray().join(table.tobytes() for table in tables), TRIGGER)
+    return np.frombuffer(bytearray().join(table.tobytes() for table in tables), dtype)
+
+
+def at_merger(triggers: Array, advance_ns: Array) -> Array:
+    """Return the triggers at the merger times that they predict."""
+    shifted = triggers.copy()
+    shifted["time_ns"] += advance_ns[triggers["template_id"]]
+    return shifted

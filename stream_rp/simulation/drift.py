@@ -59,3 +59,12 @@ class Line:
         """Return the line, which fades in over a second."""
         wave = np.sin(2 * np.pi * self.frequency * times_s)
         return np.asarray(self.amplitude * ramp(times_s - self.time) * wave)
+
+
+@dataclass(frozen=True)
+class Gap:
+    """No data for `duration` seconds from `time` on."""
+
+    time: float
+    duration: float
+    detector: str = ""

@@ -1,5 +1,6 @@
 """A simulated observation: noise, its changes, and the signals and glitches in it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from itertools import accumulate
@@ -11,11 +12,10 @@ from stream_rp.arrays import Array
 from stream_rp.clock import RATE_HZ, Span
 from stream_rp.errors import InputError
 from stream_rp.noise.blocks import INPUT_RATES_HZ, StrainBlock
-from stream_rp.simulation.drift import Drift, Line
+from stream_rp.simulation.drift import Drift, Gap, Line
+from stream_rp.simulation.injector import Injector
 from stream_rp.simulation.noise import ColouredNoise, Curve
-from stream_rp.simulation.signals import Glitch, Injection, Transient
-
-_LINGER_S = 4
+from stream_rp.simulation.signals import Glitch, Injection
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,13 @@ class Scene:
     glitches: Sequence[Glitch] = ()
     drifts: Sequence[Drift] = ()
     lines: Sequence[Line] = ()
+    gaps: Sequence[Gap] = ()
 
     def __post_init__(self) -> None:
         if self.rate_hz not in INPUT_RATES_HZ:
             raise InputError(f"rate is {self.rate_hz} Hz, but must be one of {INPUT_RATES_HZ}")
-        named = {item.detector for item in self.glitches}
-        named |= {item.detector for item in self.drifts} | {item.detector for item in self.lines}
+        kinds = self.glitches, self.drifts, self.lines, self.gaps
+        named = {item.detector for items in kinds for item in items}
         if unknown := sorted(named - {"", *self.detectors}):
             raise InputError(
                 f"detector {unknown[0]} is not simulated: {', '.join(self.detectors)} are"
@@ -68,6 +69,8 @@ class _DriftingNoise:
         return shares
 
     def curve_at(self, time_s: float) -> Curve:
+        if not self._drifts:
+            return self._curves[0]
         f = np.unique(np.concatenate([curve.frequencies_hz for curve in self._curves]))
         shares = zip(self._shares(np.array([time_s])), self._curves, strict=True)
         return Curve(f, np.sum([share * curve.at(f) for share, curve in shares], axis=0))
@@ -86,8 +89,11 @@ class Simulator:
     def __init__(self, scene: Scene) -> None:
         self.scene = scene
         self._noise = {name: _DriftingNoise(scene, name) for name in scene.detectors}
-        self._events: list[Injection | Glitch] = [*scene.injections, *scene.glitches]
-        self._active: dict[Injection | Glitch, dict[str, Transient]] = {}
+        events: list[Injection | Glitch] = [*scene.injections, *scene.glitches]
+        self._injectors = {
+            name: Injector(name, events, scene.start_gps, self._curves_at)
+            for name in scene.detectors
+        }
 
     def curve_at(self, detector: str, time_s: float) -> Curve:
         """Return the true PSD, without its added lines, at a time after the start."""
@@ -102,36 +108,26 @@ class Simulator:
         for line in self.scene.lines:
             if line.detector in ("", detector):
                 strain += line.strain(times)
-        self._active = {
-            event: self._project(event)
-            for event in self._events
-            # A signal's samples begin somewhat before its lead, at a length that transforms fast.
-            if event.time - 2 * event.lead_s <= times[-1] and times[0] <= event.time + _LINGER_S
-        }
-        for transient in (own[detector] for own in self._active.values() if detector in own):
-            low, high = (
-                max(first, transient.first),
-                min(last, transient.first + len(transient.strain)),
-            )
-            if low < high:
-                part = transient.strain[low - transient.first : high - transient.first]
-                strain[low - first : high - first] += part
-        return StrainBlock(span.start, rate, strain)
+        for gap in self.scene.gaps:
+            if gap.detector in ("", detector):
+                strain[(gap.time <= times) & (times < gap.time + gap.duration)] = np.nan
+        return self._injectors[detector].add(StrainBlock(span.start, rate, strain))
 
     def truth(self, injection: Injection) -> dict[str, Any]:
         """Describe an injection, with its merger time and optimal SNR in each detector."""
-        parameters = asdict(injection)
+        parameters, scene = asdict(injection), self.scene
+        projected = injection.project(
+            scene.start_gps, self._curves_at(injection.time), scene.rate_hz
+        )
+        parameters["snr"] = math.hypot(*(transient.snr for transient in projected.values()))
         return {
             "gps_time": self.scene.start_gps + parameters.pop("time"),
             **parameters,
             "detectors": {
                 name: {"gps_time": transient.gps_time, "snr": transient.snr}
-                for name, transient in self._project(injection).items()
+                for name, transient in projected.items()
             },
         }
 
-    def _project(self, event: Injection | Glitch) -> dict[str, Transient]:
-        if event in self._active:
-            return self._active[event]
-        curves = {name: self.curve_at(name, event.time) for name in self.scene.detectors}
-        return event.project(self.scene.start_gps, curves, self.scene.rate_hz)
+    def _curves_at(self, time_s: float) -> dict[str, Curve]:
+        return {name: self.curve_at(name, time_s) for name in self.scene.detectors}

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 
 import lal
 import numpy as np
@@ -9,12 +10,19 @@ from scipy import fft
 
 from stream_rp.arrays import Array
 from stream_rp.bank.table import Bank, chirp_mass
-from stream_rp.bank.waveforms import newtonian_duration_s, require_approximants
+from stream_rp.bank.waveforms import (
+    model_name,
+    newtonian_duration_s,
+    polarizations,
+    require_approximants,
+)
+from stream_rp.errors import InputError
 from stream_rp.settings import require_range
 from stream_rp.simulation.noise import Curve
 from stream_rp.windows import ramp
 
 _AFTER_S = 2
+_LONGEST_S = 8000
 _FADE_FROM = 0.9
 """A signal fades in between this fraction of `f_lower` and `f_lower`."""
 
@@ -37,9 +45,17 @@ class Injection:
     mass1: float
     mass2: float
     snr: float = 20.0
-    """The optimal network SNR from `f_lower` up."""
+    """The optimal network SNR from `f_lower` up, unless there is a `distance`."""
+    distance: float = 0.0
+    """The luminosity distance in Mpc."""
+    spin1x: float = 0.0
+    spin1y: float = 0.0
     spin1z: float = 0.0
+    spin2x: float = 0.0
+    spin2y: float = 0.0
     spin2z: float = 0.0
+    lambda1: float = 0.0
+    lambda2: float = 0.0
     ra: float = 1.0
     dec: float = 0.5
     polarization: float = 0.0
@@ -50,11 +66,11 @@ class Injection:
 
     def __post_init__(self) -> None:
         require_range("an injection's snr", self.snr, 0, 1e6)
-        require_range("an injection's f_lower", self.f_lower, 8, 200)
-        require_approximants(self._as_bank())
-
-    def _as_bank(self) -> Bank:
-        return Bank.from_columns({name: np.array([value]) for name, value in vars(self).items()})
+        require_range("an injection's distance", self.distance, 0, 1e7)
+        require_range("an injection's f_lower", self.f_lower, 4, 200)
+        bank = Bank.from_columns({name: np.array([value]) for name, value in vars(self).items()})
+        object.__setattr__(self, "approximant", _available(str(bank.approximant[0])))
+        require_range("an injection's length in seconds", self.lead_s, 0, _LONGEST_S)
 
     @property
     def lead_s(self) -> int:
@@ -63,20 +79,15 @@ class Injection:
         return int(1.1 * newtonian_duration_s(mchirp, _FADE_FROM * self.f_lower)) + 4
 
     def project(
-        self, start_gps: int, curves: Mapping[str, Curve], rate_hz: int
+        self, start_gps: int, curves: Mapping[str, Curve | None], rate_hz: int, late_s: float = 0
     ) -> dict[str, Transient]:
-        """Return the signal in each detector, given its noise. The Earth's rotation is ignored."""
-        from pycbc.waveform import get_fd_waveform
+        """Return the signal in each detector, whose samples are taken `late_s` late.
 
+        Only a signal that is given by its SNR needs the noise. The Earth's rotation is ignored.
+        """
         length_s = fft.next_fast_len(self.lead_s + _AFTER_S + 1)
         f = fft.rfftfreq(length_s * rate_hz, 1 / rate_hz)
-        row = {name: column[0].item() for name, column in self._as_bank().columns().items()}
-        row.update(f_lower=_FADE_FROM * self.f_lower, f_ref=self.f_lower)
-        polarizations = get_fd_waveform(
-            **row, inclination=self.inclination, coa_phase=self.coa_phase, delta_f=1 / length_s
-        )
-        fade = ramp((f / self.f_lower - _FADE_FROM) / (1 - _FADE_FROM)) * ramp((f[-1] - f) / 8)
-        plus, cross = (np.pad(h.numpy(), (0, len(f)))[: len(f)] * fade for h in polarizations)
+        plus, cross = self._spectra(f, length_s)
         first_s = start_gps + int(self.time) + _AFTER_S + 1 - length_s
         merger = lal.LIGOTimeGPS(start_gps) + self.time
         spectra, times, squares = {}, {}, {}
@@ -85,10 +96,10 @@ class Injection:
             sky = self.ra, self.dec, self.polarization, lal.GreenwichMeanSiderealTime(merger)
             f_plus, f_cross = lal.ComputeDetAMResponse(site.response, *sky)
             times[name] = merger + lal.TimeDelayFromEarthCenter(site.location, *sky[:2], merger)
-            shift = np.exp(-2j * np.pi * f * float(times[name] - first_s))
+            shift = np.exp(-2j * np.pi * f * (float(times[name] - first_s) - late_s))
             spectra[name] = (f_plus * plus + f_cross * cross) * shift
             squares[name] = _snr_squared(spectra[name], f, curve, self.f_lower)
-        scale = self.snr / np.sqrt(sum(squares.values()))
+        scale = 1 / self.distance if self.distance else self.snr / np.sqrt(sum(squares.values()))
         return {
             name: Transient(
                 first_s * rate_hz,
@@ -98,6 +109,28 @@ class Injection:
             )
             for name in curves
         }
+
+    def _spectra(self, f: Array, length_s: int) -> list[Array]:
+        ours = ("time", "snr", "distance", "ra", "dec", "polarization")
+        parameters = {name: value for name, value in vars(self).items() if name not in ours}
+        parameters.update(f_lower=_FADE_FROM * self.f_lower, f_ref=self.f_lower)
+        try:
+            spectra = polarizations(parameters, length_s)
+        except (RuntimeError, ValueError) as error:
+            raise InputError(
+                f"{self.approximant} cannot make the injection at {self.time:.3f} with masses "
+                f"{self.mass1:g} and {self.mass2:g}: {error}"
+            ) from error
+        fade = ramp((f / self.f_lower - _FADE_FROM) / (1 - _FADE_FROM)) * ramp((f[-1] - f) / 8)
+        return [np.pad(h, (0, len(f)))[: len(f)] * fade for h in spectra]
+
+
+@cache
+def _available(approximant: str) -> str:
+    name = model_name(approximant)
+    masses = {"mass1": np.array([12.0]), "mass2": np.array([10.0])}
+    require_approximants(Bank.from_columns(masses).with_approximant(name))
+    return name
 
 
 @dataclass(frozen=True)
@@ -117,11 +150,11 @@ class Glitch:
         require_range("a glitch's quality", self.quality, 1, 30)
 
     def project(
-        self, start_gps: int, curves: Mapping[str, Curve], rate_hz: int
+        self, start_gps: int, curves: Mapping[str, Curve | None], rate_hz: int, late_s: float = 0
     ) -> dict[str, Transient]:
         """Return the glitch in its detector, given its noise."""
         first_s = int(self.time) - _AFTER_S
-        t = np.arange((2 * _AFTER_S + 1) * rate_hz) / rate_hz + first_s - self.time
+        t = np.arange((2 * _AFTER_S + 1) * rate_hz) / rate_hz + first_s + late_s - self.time
         angle = 2 * np.pi * self.frequency * t
         strain = np.sin(angle) * np.exp(-((angle / self.quality) ** 2) / 2)
         f = fft.rfftfreq(len(t), 1 / rate_hz)
@@ -132,7 +165,9 @@ class Glitch:
         return {self.detector: Transient(first, strain, start_gps + self.time, self.snr)}
 
 
-def _snr_squared(spectrum: Array, f: Array, curve: Curve, f_lower_hz: float) -> float:
+def _snr_squared(spectrum: Array, f: Array, curve: Curve | None, f_lower_hz: float) -> float:
+    if curve is None:
+        return float("nan")
     psd = curve.at(f)
     band = (f >= f_lower_hz) & (psd > 0)
     return float(4 * f[1] * np.sum(np.abs(spectrum[band]) ** 2 / psd[band]))

@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from stream_rp.io.layout import REPORT
 from stream_rp.parallel import thread_map
 from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp_services import display, options
 
 DEFAULT_OUT = Path("stream-rp-demo")
-_DURATION_S = 96
+_DURATION_S, _LIVE_S = 96, 3600
 _FOUND_WITHIN_S = 0.1
 
 
@@ -19,12 +20,59 @@ def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
     parser = subparsers.add_parser("demo", help="simulate signals in noise, and find them")
     parser.description = "Simulate three signals and a glitch, and search for them. Works offline."
     parser.add_argument("--out", type=Path, metavar="DIR", help=f"results (default {DEFAULT_OUT})")
-    parser.add_argument("--threads", type=int, metavar="N", help="threads (default: all cores)")
+    parser.add_argument(
+        "--live",
+        action=argparse.BooleanOptionalAction,
+        help="run the real services on simulated strain instead, with the dashboard",
+    )
+    parser.add_argument("--http", metavar="HOST:PORT", help="the dashboard's address, with --live")
+    parser.add_argument("--speed", type=float, metavar="X", help="times real time, with --live")
+    parser.add_argument("--broker-port", type=int, metavar="PORT", help="the bus, with --live")
+    options.add_threads(parser)
     return parser
 
 
 def run(args: argparse.Namespace) -> None:
     """Run the demonstration."""
+    (_live if args.live else _replay)(args, args.out or DEFAULT_OUT)
+
+
+def _live(args: argparse.Namespace, out: Path) -> None:
+    """Play an hour with a signal every 20 s, a glitch, and a rise of H1's noise after a minute."""
+    import lal
+    import numpy as np
+
+    from stream_rp.bank.table import chirp_mass
+    from stream_rp.io.atomic import atomic_path
+    from stream_rp.io.bank_hdf import write_bank
+    from stream_rp.io.banks import load_bank
+    from stream_rp_services.cli import build_parsers
+
+    start_gps, bank, rng = int(lal.GPSTimeNow()), load_bank(None), np.random.default_rng(0)
+    out = out / f"live-{start_gps}"
+    with atomic_path(out / "bank.hdf") as path:
+        write_bank(path, bank.take(chirp_mass(bank.mass1, bank.mass2) > 15), {})
+    flags = ["run", "--simulate", f"--start={start_gps}", f"--duration={_LIVE_S}", f"--out={out}"]
+    flags += [f"--bank={out / 'bank.hdf'}", f"--psd={options.DESIGN_PSD}"]
+    flags += [
+        "--drift=time=60,factor=6,below=60,detector=H1",
+        "--glitch=time=45,detector=L1,snr=600",
+    ]
+    for time_s in range(12, _LIVE_S, 20):
+        mass1, mass2, snr, ra, dec = rng.uniform([25, 18, 14, 0, -1], [70, 25, 30, 6.28, 1])
+        flags.append(
+            f"--inject={time_s=},{mass1=:g},{mass2=:g},{snr=:g},{ra=:g},{dec=:g}".replace(
+                "time_s", "time"
+            )
+        )
+    live = build_parsers()[0].parse_args(flags)
+    for name in ("http", "speed", "broker_port", "threads"):
+        setattr(live, name, getattr(args, name))
+    print("Simulating H1 and L1, with a signal every 20 s. Ctrl-C stops it.", flush=True)
+    live.run(live)
+
+
+def _replay(args: argparse.Namespace, out: Path) -> None:
     from stream_rp.archive import Archive
     from stream_rp.io.banks import load_bank
     from stream_rp.io.psd_text import load_curve
@@ -34,8 +82,8 @@ def run(args: argparse.Namespace) -> None:
     from stream_rp.simulation.noise import Curve
     from stream_rp.simulation.scene import Scene, Simulator
     from stream_rp.simulation.signals import Glitch, Injection
+    from stream_rp.views.report import write_report
 
-    out = args.out or DEFAULT_OUT
     scene = Scene(
         Curve(*load_curve(options.DESIGN_PSD)),
         injections=(
@@ -49,7 +97,7 @@ def run(args: argparse.Namespace) -> None:
     injections = write_frames(Simulator(scene), out / "frames", _DURATION_S, _DURATION_S)
     recipe = Recipe(load_bank(None), FactorSettings())
     print(f"Searching with the default bank of {len(recipe.bank)} templates.", flush=True)
-    archive = Archive.between(open_strain([out / "frames"], {}), None, None)
+    archive = Archive.between(open_strain([out / "frames"]), None, None)
     with thread_map(options.threads(args)) as mapper:
         outcome = replay(
             archive, recipe, SearchSettings(), out, mapper=mapper, progress=display.progress
@@ -59,7 +107,8 @@ def run(args: argparse.Namespace) -> None:
     for name, account in outcome.summary["detectors"].items():
         for start, end in account["gates"]:
             print(f"{name} was gated from {start:.2f} to {end:.2f}.")
-    print(f"Frames and results are in {out}")
+    write_report(out, outcome.board, outcome.summary, outcome.evidence, archive.sources)
+    print(f"Frames and results are in {out}\nReport: {(out / REPORT).resolve().as_uri()}")
 
 
 def _comparison(

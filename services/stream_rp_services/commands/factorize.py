@@ -4,8 +4,7 @@ import argparse
 import time
 from pathlib import Path
 
-from stream_rp.parallel import thread_map
-from stream_rp_services import display, options
+from stream_rp_services import cluster, display, options
 
 
 def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
@@ -21,14 +20,16 @@ def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
     )
     parser.add_argument("--out", type=Path, metavar="FILE", help="the factor file to write")
     options.add_factor_options(parser)
+    options.add_search_settings(parser)
+    cluster.add_cluster_options(parser)
     return parser
 
 
 def run(args: argparse.Namespace) -> None:
     """Factorize, write the file, and print what it holds."""
     from stream_rp.factors.build import factorize
-    from stream_rp.factors.file import write_factors
     from stream_rp.io.atomic import atomic_path
+    from stream_rp.io.factors_hdf import write_factors
     from stream_rp.io.psd_text import load_psd
 
     began = time.perf_counter()
@@ -36,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
     settings = options.factor_settings(args)
     psd = load_psd(options.required(args, "psd", "--psd NAME_OR_FILE"), settings.f_lower_hz)
     bank = options.bank(args)
-    with atomic_path(out) as path, thread_map(options.threads(args)) as mapper:
+    with atomic_path(out) as path, cluster.chosen_map(args) as mapper:
         (factors,) = factorize(bank, [psd], settings, mapper=mapper, progress=display.progress)
         write_factors(path, factors)
     groups = factors.groups

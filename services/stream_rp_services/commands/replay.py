@@ -1,13 +1,12 @@
 """`stream-rp replay`: search stored strain."""
 
 import argparse
+import json
 from pathlib import Path
 
 from stream_rp.parallel import thread_map
-from stream_rp.settings import SearchSettings
+from stream_rp.settings import AlertSettings
 from stream_rp_services import display, options
-
-DEFAULT_OUT = Path("stream-rp-out")
 
 
 def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
@@ -19,7 +18,12 @@ def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
     )
     parser.add_argument("--start", type=options.gps_time, metavar="GPS", help="use no earlier data")
     parser.add_argument("--end", type=options.gps_time, metavar="GPS", help="use no later data")
-    parser.add_argument("--out", type=Path, metavar="DIR", help=f"results (default {DEFAULT_OUT})")
+    parser.add_argument(
+        "--background", type=Path, metavar="FILE", help="start from an earlier background.hdf"
+    )
+    parser.add_argument(
+        "--report", action=argparse.BooleanOptionalAction, help="write report.html (the default)"
+    )
     options.add_search_options(parser)
     return parser
 
@@ -27,24 +31,42 @@ def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
 def run(args: argparse.Namespace) -> None:
     """Search, write the results, and print the best candidates."""
     from stream_rp.archive import Archive
-    from stream_rp.io.strain import open_strain, parse_channels
+    from stream_rp.io.layout import INJECTIONS, REPORT
+    from stream_rp.io.strain import open_strain
     from stream_rp.replay import replay
+    from stream_rp.views.report import write_report
+    from stream_rp_services.alerts import Alerts
 
-    files = options.required(args, "files", "at least one strain FILE")
-    timelines = open_strain(files, parse_channels(args.channel or []))
-    archive = Archive.between(timelines, args.start, args.end)
+    files, out = options.required(args, "files", "at least one strain FILE"), options.out(args)
+    archive = Archive.between(open_strain(files, options.channels(args)), args.start, args.end)
     start = options.starting_point(args)
-    search = options.from_args(SearchSettings, args)
-    out = args.out or DEFAULT_OUT
+    search, injections = options.search_settings(args), options.injections(args)
+    alerts = Alerts(options.from_args(AlertSettings, args), search, out)
     with thread_map(options.threads(args)) as mapper:
-        outcome = replay(archive, start, search, out, mapper=mapper, progress=display.progress)
+        outcome = replay(
+            archive,
+            start,
+            search,
+            out,
+            injections=injections,
+            background=args.background,
+            mapper=mapper,
+            progress=display.progress,
+        )
     summary = outcome.summary
     print(f"Searched with {summary['templates']} templates in {summary['wall_seconds']:.1f} s:")
     for name, account in summary["detectors"].items():
         counts = (f"{kind}: {len(account[kind])}" for kind in ("gaps", "gates", "refactorizations"))
         print(f"  {name}  {account['analysed_seconds']:.1f} s of strain, {', '.join(counts)}")
     if outcome.best:
-        print(f"\n{display.candidate_table(outcome.best, list(timelines))}\n")
-    significant = sum(e["ranking_statistic"] >= search.ranking_threshold for e in outcome.events)
-    print(f"Candidates with a ranking of {search.ranking_threshold:g} or more: {significant}")
-    print(f"Results are in {out}")
+        print(f"\n{display.candidate_table(outcome.best, list(archive.timelines))}\n")
+    print(f"Significant candidates: {summary['significant_candidates']}")
+    if injections:
+        print(f"\n{display.recovery_table(json.loads((out / INJECTIONS).read_text()))}\n")
+    print(f"Results are in {out}", flush=True)
+    try:
+        alerts.send_all(outcome.events)
+    finally:
+        if args.report is not False:
+            write_report(out, outcome.board, summary, outcome.evidence, archive.sources)
+            print(f"Report: {out / REPORT}")

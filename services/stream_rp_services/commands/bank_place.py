@@ -7,7 +7,7 @@ from pathlib import Path
 from stream_rp.settings import FactorSettings, PlacementSettings, Region
 from stream_rp_services import display, options
 
-_REGION_OPTIONS = (
+REGION_OPTIONS = (
     ("--min-mass", "min_mass", float, "MSUN", "lowest component mass, in the detector frame"),
     ("--max-mass", "max_mass", float, "MSUN", "highest component mass"),
     ("--max-mass-ratio", "max_mass_ratio", float, "Q", "highest mass ratio"),
@@ -23,18 +23,11 @@ _PLACEMENT_OPTIONS = (
 
 def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
     """Declare the command."""
-    bank = subparsers.add_parser("bank", help="place a template bank")
-    actions = bank.add_subparsers(title="actions", metavar="ACTION", required=True)
-    parser: argparse.ArgumentParser = actions.add_parser("place", help="place a stochastic bank")
+    parser = subparsers.add_parser("place", help="place a stochastic bank")
     parser.description = "Place a stochastic aligned-spin bank, in PyCBC's HDF format."
     parser.add_argument("--out", type=Path, metavar="FILE", help="the bank file to write")
-    parser.add_argument(
-        "--psd", metavar="NAME_OR_FILE", help=f"{options.PSD_HELP} (default {options.DESIGN_PSD})"
-    )
-    parser.add_argument("--approximant", metavar="NAME", help="waveform model for every template")
-    lowest = ("--f-lower", "f_lower_hz", float, "HZ", "where matches start")
-    options.add_options(parser, FactorSettings, lowest)
-    options.add_options(parser, Region, *_REGION_OPTIONS)
+    options.add_model_options(parser)
+    options.add_options(parser, Region, *REGION_OPTIONS)
     options.add_options(parser, PlacementSettings, *_PLACEMENT_OPTIONS)
     return parser
 

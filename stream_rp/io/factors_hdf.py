@@ -7,24 +7,23 @@ from typing import Any
 import h5py
 import numpy as np
 
-from stream_rp import __version__
 from stream_rp.bank.table import Bank
 from stream_rp.errors import InputError
 from stream_rp.factors.model import Factors, Group
 from stream_rp.io import bank_hdf
 from stream_rp.io.reading import Format, reading, sniff
+from stream_rp.io.versions import require_format, stamp
 from stream_rp.noise.psd import DELTA_F_HZ, Psd
 from stream_rp.noise.whitening import Whitening
 from stream_rp.settings import FactorSettings
 
-FORMAT = "stream-rp factors"
 VERSION = 1
 
 
 def write_factors(path: Path, factors: Factors) -> None:
     """Write `factors` to `path`, which should come from `atomic_path`."""
     with h5py.File(path, "w", libver="v110") as file:
-        file.attrs.update(format=FORMAT, version=VERSION, written_by=__version__)
+        stamp(file, "factors", VERSION)
         _put(file.create_group("settings"), vars(factors.settings))
         bank_hdf.write_columns(file.create_group("bank"), factors.bank)
         _put(file, {"psd": factors.whitening.psd.values, "taps": factors.whitening.taps})
@@ -46,13 +45,7 @@ def read_factors(path: Path) -> Factors:
 
 
 def _read(file: h5py.File) -> Factors:
-    if file.attrs.get("format") != FORMAT:
-        raise InputError("it is not a factor file; `stream-rp factorize` makes one")
-    if file.attrs["version"] > VERSION:
-        raise InputError(
-            f"it has factor format version {file.attrs['version']}, from stream-rp "
-            f"{file.attrs['written_by']}; this stream-rp reads versions up to {VERSION}"
-        )
+    require_format(file, "factors", VERSION)
     settings = _get(file["settings"], FactorSettings)
     whitening = Whitening(Psd(file["psd"][()]), settings.f_lower_hz, file["taps"][()])
     groups = tuple(_get(file[f"groups/{number}"], Group) for number in range(len(file["groups"])))

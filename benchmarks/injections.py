@@ -1,0 +1,147 @@
+"""Simulated signals, checked by other people's tools. Name any of: triggers skymaps."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from pycbc.filter import matched_filter
+from pycbc.types import TimeSeries
+
+from common import DESIGN, ROOT, random_orientation, report
+
+sys.path.insert(0, str(ROOT / "tests"))
+
+import oracle
+from helpers import GPS, read_events, read_triggers, scene_of
+from stream_rp.clock import Span
+from stream_rp.io.bank_hdf import write_bank
+from stream_rp.io.banks import load_bank
+from stream_rp.simulation.frames import write_frames
+from stream_rp.simulation.scene import Simulator
+from stream_rp.simulation.signals import Injection
+from stream_rp_services.cli import main as stream_rp
+
+
+def search(folder, bank, signals, duration, detectors, *options):
+    simulator = Simulator(scene_of(injections=signals, detectors=detectors, seed=3))
+    truths = write_frames(simulator, folder / "frames", duration, 256)
+    write_bank(folder / "bank.hdf", bank, {})
+    arguments = folder / "frames", "--bank", folder / "bank.hdf", "--out", folder, "--no-report"
+    assert stream_rp(["replay", *map(str, arguments), "--threads=1", *options]) == 0
+    return simulator, truths
+
+
+def draw(rng, bank, times, detectors, snrs, scatter):
+    return [
+        Injection(
+            time,
+            *(
+                mass[row] * rng.uniform(1 - scatter, 1 + scatter)
+                for mass in (bank.mass1, bank.mass2)
+            ),
+            snr=snr,
+            spin1z=bank.spin1z[row],
+            spin2z=bank.spin2z[row],
+            **random_orientation(rng, detectors, GPS + time),
+        )
+        for time, snr, row in zip(
+            times, snrs, rng.integers(len(bank), size=len(times)), strict=True
+        )
+    ]
+
+
+def some_templates(rng, count):
+    """Return templates of the default bank, about evenly spread in the logarithm of total mass."""
+    full = load_bank(None)
+    wanted = np.geomspace(12, 250, count)[:, None] * rng.uniform(0.98, 1.02, (count, 1))
+    return full.take(np.unique(np.argmin(np.abs(full.mass1 + full.mass2 - wanted), axis=1)))
+
+
+def triggers(folder):
+    """PyCBC is given the true PSD. The replay has no options, and estimates its own."""
+    rng, duration, sites = np.random.default_rng(0), 2048, ("H1", "L1")
+    bank, times = some_templates(rng, 48), np.arange(40.2, duration - 30, 8.13)
+    signals = draw(rng, bank, times, sites, rng.uniform(7, 20, len(times)), 0.002)
+    simulator, truths = search(folder, bank, signals, duration, sites)
+    psd, differences = oracle.psd_series(128), []
+    templates = [oracle.template(bank, row, 128) for row in range(len(bank))]
+    for name in sites:
+        ours, arrivals = (
+            read_triggers(folder, name),
+            [t["detectors"][name]["gps_time"] for t in truths],
+        )
+        for start in range(GPS, GPS + duration, 64):
+            strain = simulator.block(name, Span((start - 48) * 2048, (start + 80) * 2048)).data
+            spectrum = (
+                TimeSeries(strain, 1 / 2048)
+                .taper_timeseries(tapermethod="constant", location="TAPER_STARTEND", taper_window=4)
+                .to_frequencyseries()
+            )
+            series = [matched_filter(template, spectrum, psd, 20) for template in templates]
+            for arrival in (time - start + 48 for time in arrivals if start <= time < start + 64):
+                near = slice(round((arrival - 0.05) * 2048), round((arrival + 0.05) * 2048))
+                heights = np.abs([own.numpy()[near] for own in series])
+                row, sample = np.unravel_index(np.argmax(heights), heights.shape)
+                time, snr = oracle.peak(series[row], (near.start + sample) / 2048)
+                if abs(snr) > 6:
+                    same = np.abs(ours["end_time"] - (start - 48 + time)) < 0.02
+                    differences.append(ours["snr"][same].max(initial=0) - abs(snr))
+    differences = np.array(differences)
+    within = np.abs(differences) <= 0.3
+    row = [len(signals), len(within), f"{within.mean():.1%}", f"{differences[within].mean():+.3f}"]
+    header = [
+        "injections",
+        "above SNR 6 in a detector",
+        "within 0.3",
+        "mean difference",
+        "rms",
+        "worst",
+    ]
+    spread = (
+        f"{differences[within].std():.3f}",
+        f"{differences[np.argmax(np.abs(differences))]:+.2f}",
+    )
+    report("The loudest trigger beside direct PyCBC filtering", header, [[*row, *spread]])
+
+
+def skymaps(folder):
+    """As a control, a few are localized again with the opposite convention of phase."""
+    from astropy.coordinates import SkyCoord
+    from ligo.skymap.bayestar import localize
+    from ligo.skymap.io import events
+    from ligo.skymap.postprocess import crossmatch
+
+    rng, sites, times = np.random.default_rng(1), ("H1", "L1"), np.arange(20.3, 520, 10.0)
+    bank = some_templates(rng, 48).take(slice(0, 24))
+    signals = draw(
+        rng, bank, times, sites, rng.uniform(40.0**-3, 12.0**-3, len(times)) ** (-1 / 3), 0
+    )
+    search(folder, bank, signals, 530, sites, "--psd", DESIGN)
+    levels = {"as written": [], "phases inverted": []}
+    for number, signal in enumerate(signals):
+        (event,) = (e for e in read_events(folder) if abs(e["gps_time"] - GPS - signal.time) < 0.1)
+        path = str(folder / "candidates" / event["id"] / "coinc.xml.gz")
+        for name in list(levels)[: 1 + (number < 6)]:
+            (coinc,) = events.ligolw.open(path, psd_file=path).values()
+            for single in coinc.singles:
+                single._invert_phases = name != "as written"
+            sky = localize(coinc, waveform="IMRPhenomD", f_low=20)
+            levels[name].append(
+                crossmatch(sky, SkyCoord(signal.ra, signal.dec, unit="rad")).searched_prob
+            )
+    rows = [
+        [name, len(own), *(np.sum(np.less(own, p)) for p in (0.9, 0.5))]
+        for name, own in levels.items()
+    ]
+    report(
+        "True positions in BAYESTAR's maps",
+        ["coinc.xml", "signals", "in the 90% region", "in the 50%"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    for chosen in sys.argv[1:] or ("triggers", "skymaps"):
+        with tempfile.TemporaryDirectory() as name:
+            {"triggers": triggers, "skymaps": skymaps}[chosen](Path(name))

@@ -1,0 +1,58 @@
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: dashboard
+spec:
+  serviceName: stream-rp
+  replicas: 1
+  podManagementPolicy: Parallel
+  selector:
+    matchLabels: {app: stream-rp, service: dashboard}
+  template:
+    metadata:
+      labels: {app: stream-rp, service: dashboard}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "8750"}
+    spec:
+      enableServiceLinks: false
+      securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001}
+      containers:
+        - name: dashboard
+          image: stream-rp
+          args: [dashboard, --config=/etc/stream-rp/stream-rp.toml, "--http=0.0.0.0:8750"]
+          env:
+            - {name: STREAM_RP_BROKER, value: "mqtt://mosquitto:1883"}
+            - {name: STREAM_RP_BROKER_USERNAME, value: dashboard}
+            - name: STREAM_RP_BROKER_PASSWORD
+              valueFrom:
+                secretKeyRef: {name: stream-rp, key: dashboard}
+          resources:
+            requests: {cpu: 250m, memory: 1Gi}
+          readinessProbe:
+            httpGet: {path: /readyz, port: 8750}
+          livenessProbe:
+            httpGet: {path: /healthz, port: 8750}
+            initialDelaySeconds: 60
+            timeoutSeconds: 5
+            failureThreshold: 12
+          volumeMounts:
+            - {name: config, mountPath: /etc/stream-rp}
+            - {name: data, mountPath: /var/lib/stream-rp}
+      volumes:
+        - name: config
+          configMap: {name: stream-rp}
+  volumeClaimTemplates:
+    - metadata: {name: data}
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: {storage: 1Gi}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: stream-rp
+spec:
+  clusterIP: None
+  selector: {app: stream-rp}
+  ports:
+    - {name: http, port: 8750}

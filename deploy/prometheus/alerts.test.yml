@@ -1,0 +1,82 @@
+rule_files: [alerts.yml]
+
+tests:
+  - name: one detector stops
+    interval: 1m
+    input_series:
+      - series: 'stream_rp_last_data_timestamp_seconds{detector="H1"}'
+        values: 0+60x20
+      - series: 'stream_rp_last_data_timestamp_seconds{detector="L1"}'
+        values: 0+60x5 300x15
+    alert_rule_test:
+      - {eval_time: 7m, alertname: StreamRpNoData, exp_alerts: []}
+      - eval_time: 10m
+        alertname: StreamRpNoData
+        exp_alerts:
+          - exp_labels: {detector: L1, severity: warning}
+            exp_annotations:
+              summary: L1 has given no usable strain for minutes.
+
+  - name: a short backlog passes, a long one does not
+    interval: 1m
+    input_series:
+      - series: 'stream_rp_lag_seconds{service="worker-0"}'
+        values: 0 60 60 0 0 40x20
+    alert_rule_test:
+      - {eval_time: 8m, alertname: StreamRpFallingBehind, exp_alerts: []}
+      - eval_time: 11m
+        alertname: StreamRpFallingBehind
+        exp_alerts:
+          - exp_labels: {service: worker-0, severity: warning}
+            exp_annotations:
+              summary: worker-0 is more than 20 s behind its input.
+
+  - name: drift that is corrected, and drift that is not
+    interval: 1m
+    input_series:
+      - series: 'stream_rp_drift_ratio{detector="H1"}'
+        values: 0 0.08 0.08 0.001x30
+      - series: 'stream_rp_drift_ratio{detector="L1"}'
+        values: 0 0.08x32
+      - series: 'stream_rp_drift_threshold_ratio{detector="H1"}'
+        values: 0.005x32
+      - series: 'stream_rp_drift_threshold_ratio{detector="L1"}'
+        values: 0.005x32
+    alert_rule_test:
+      - {eval_time: 10m, alertname: StreamRpDriftUncorrected, exp_alerts: []}
+      - eval_time: 20m
+        alertname: StreamRpDriftUncorrected
+        exp_alerts:
+          - exp_labels: {detector: L1, severity: warning}
+            exp_annotations:
+              summary: L1 keeps losing SNR to a PSD that has changed.
+
+  - name: a shard is missing
+    interval: 1m
+    input_series:
+      - series: 'stream_rp_missing_inputs{kind="shard"}'
+        values: 0 0 0 2x10
+      - series: 'stream_rp_missing_inputs{kind="detector"}'
+        values: 1x13
+    alert_rule_test:
+      - {eval_time: 2m, alertname: StreamRpShardMissing, exp_alerts: []}
+      - eval_time: 5m
+        alertname: StreamRpShardMissing
+        exp_alerts:
+          - exp_labels: {kind: shard, severity: critical}
+            exp_annotations:
+              summary: Part of the bank is not being searched.
+
+  - name: a service is stuck
+    interval: 1m
+    input_series:
+      - series: 'stream_rp_healthy{service="events"}'
+        values: 1 1 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: StreamRpServiceDown, exp_alerts: []}
+      - eval_time: 5m
+        alertname: StreamRpServiceDown
+        exp_alerts:
+          - exp_labels: {service: events, severity: critical}
+            exp_annotations:
+              summary: events is down, stuck, or cut off from the broker.

@@ -1,0 +1,37 @@
+groups:
+  - name: stream-rp
+    rules:
+      - alert: StreamRpNoData
+        expr: time() - stream_rp_last_data_timestamp_seconds > 120
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.detector }} has given no usable strain for minutes."
+
+      - alert: StreamRpFallingBehind
+        expr: stream_rp_lag_seconds > 20
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.service }} is more than 20 s behind its input."
+
+      - alert: StreamRpDriftUncorrected
+        expr: stream_rp_drift_ratio > 2 * stream_rp_drift_threshold_ratio
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.detector }} keeps losing SNR to a PSD that has changed."
+
+      - alert: StreamRpShardMissing
+        expr: stream_rp_missing_inputs{kind="shard"} > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Part of the bank is not being searched."
+
+      - alert: StreamRpServiceDown
+        expr: up{job="stream-rp"} == 0 or stream_rp_up == 0 or stream_rp_healthy == 0 or stream_rp_broker_connected == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ or $labels.service $labels.instance }} is down, stuck, or cut off from the broker."

@@ -1,0 +1,152 @@
+"""A connection to the broker that mends itself.
+
+Nothing here promises delivery. What matters is asked for again by whoever misses it.
+"""
+
+import asyncio
+import logging
+import random
+import socket
+import time
+import uuid
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import aiomqtt
+
+from stream_rp_services.bus import wire
+from stream_rp_services.bus.address import BrokerAddress
+from stream_rp_services.bus.messages import Message
+from stream_rp_services.bus.wire import M, Refused
+from stream_rp_services.metrics import Metrics
+from stream_rp_services.pacing import Seldom
+
+_log = logging.getLogger(__name__)
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0
+_KEEPALIVE_S = 30
+_MOST_INCOMING, _MOST_OUTGOING_BYTES = 4096, 128 * 2**20
+
+
+class Bus:
+    """Hands valid messages to handlers, and sends without making the sender wait."""
+
+    def __init__(self, address: BrokerAddress, name: str, metrics: Metrics) -> None:
+        self.address, self._metrics = address, metrics
+        self.client_id = f"{name}-{uuid.uuid4().hex[:8]}"
+        self.connected_at: float | None = None
+        """When the present connection was made, on the monotonic clock."""
+        self.connections = 0
+        self._client: aiomqtt.Client | None = None
+        self._handlers: dict[str, Callable[[str, bytes], None]] = {}
+        self._outgoing: deque[tuple[str, bytes]] = deque()
+        self._outgoing_bytes = 0
+        self._pending = asyncio.Event()
+        self._complaints = Seldom(60)
+
+    def subscribe(self, kind: type[M], handler: Callable[[M], None], key: str = "+") -> None:
+        """Have `handler` called with each message of a kind. It may raise `Refused`."""
+        self._handlers[wire.topic(kind, key)] = partial(_deliver, kind, handler)
+
+    def subscribe_bytes(self, topic: str, handler: Callable[[bytes], None]) -> None:
+        """Have `handler` called with each payload on a topic."""
+        self._handlers[topic] = lambda _, payload: handler(payload)
+
+    def publish(self, message: Message) -> None:
+        """Send a message if that can be done soon. If not, count it."""
+        if self._client is None or self._outgoing_bytes > _MOST_OUTGOING_BYTES:
+            self._metrics.unsent.inc()
+            return
+        payload = wire.encode(message)
+        self._outgoing.append((wire.topic(type(message), message.key), payload))
+        self._outgoing_bytes += len(payload)
+        self._pending.set()
+
+    async def publish_acknowledged(self, topic: str, payload: bytes) -> bool:
+        """Send a payload, and tell whether the broker took it."""
+        if self._client is None:
+            return False
+        try:
+            await self._client.publish(topic, payload, qos=1, timeout=2)
+        except aiomqtt.MqttError as error:
+            _log.warning("the broker did not take a message on %s (%s)", topic, error)
+            return False
+        return True
+
+    async def drain(self) -> None:
+        """Wait until what was published has left, or cannot."""
+        while self._outgoing and self._client is not None:
+            await asyncio.sleep(0.005)
+
+    async def run(self) -> None:
+        """Stay connected until cancelled."""
+        retry_s = _FIRST_RETRY_S
+        while True:
+            began = time.monotonic()
+            try:
+                await self._converse()
+            except* aiomqtt.MqttError as group:
+                cause = str(group.exceptions[0])
+                if self._complaints.due(cause):
+                    _log.warning("no connection to %s (%s); trying again", self.address, cause)
+            finally:
+                self._client = self.connected_at = None
+                self._metrics.connected.set(0)
+            steady = time.monotonic() - began > _LONGEST_RETRY_S
+            retry_s = _FIRST_RETRY_S if steady else min(2 * retry_s, _LONGEST_RETRY_S)
+            await asyncio.sleep(retry_s * random.uniform(0.5, 1))
+
+    async def _converse(self) -> None:
+        address = self.address
+        options: list[Any] = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
+        client = aiomqtt.Client(
+            address.host,
+            address.port,
+            username=address.username,
+            password=address.password,
+            identifier=self.client_id,
+            tls_context=address.tls,
+            keepalive=_KEEPALIVE_S,
+            max_queued_incoming_messages=_MOST_INCOMING,
+            socket_options=options,
+        )
+        async with client:
+            await client.subscribe([(topic, 0) for topic in self._handlers])
+            self._outgoing.clear()
+            self._client, self.connected_at, self._outgoing_bytes = client, time.monotonic(), 0
+            self._metrics.connected.set(1)
+            self._metrics.reconnects.inc(self.connections > 0)
+            self.connections += 1
+            _log.info("connected to %s", address)
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._send(client))
+                async for message in client.messages:
+                    self._receive(message.topic.value, bytes(message.payload))
+
+    async def _send(self, client: aiomqtt.Client) -> None:
+        while True:
+            await self._pending.wait()
+            self._pending.clear()
+            while self._outgoing:
+                await client.publish(*self._outgoing[0], timeout=_KEEPALIVE_S)
+                self._outgoing_bytes -= len(self._outgoing.popleft()[1])
+
+    def _receive(self, topic: str, payload: bytes) -> None:
+        handler = self._handlers.get(topic) or self._handlers.get(f"{topic.rpartition('/')[0]}/+")
+        try:
+            wire.require_size(payload)
+            if handler is None:
+                raise Refused("invalid", "nothing is expected there")
+            handler(topic, payload)
+        except Refused as refusal:
+            self._metrics.refused.labels(refusal.reason).inc()
+            if self._complaints.due(refusal.reason):
+                _log.warning("refused a message on %r: %r", topic[:80], str(refusal))
+
+
+def _deliver(kind: type[M], handler: Callable[[M], None], topic: str, payload: bytes) -> None:
+    message = wire.decode(kind, payload)
+    if topic != wire.topic(kind, message.key):
+        raise Refused("invalid", "it belongs to another topic")
+    handler(message)

@@ -1,0 +1,284 @@
+"""Every message between the services. Decoding checks each field against its type here.
+
+A stride's sequence number is its first raw sample, counted from the GPS epoch, over its length.
+"""
+
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from msgspec import Meta, Struct
+
+from stream_rp.arrays import Array
+from stream_rp.clock import RATE_HZ, Span
+from stream_rp.factors.outcome import FailedRefactorization, Refactorization
+from stream_rp.noise.psd import FREQUENCIES_HZ
+from stream_rp.search.triggers import TRIGGER
+
+Detector = Annotated[str, Meta(pattern=r"\A[A-Z][0-9]\Z")]
+Name = Annotated[str, Meta(pattern=r"\A[a-zA-Z0-9_-]{1,64}\Z")]
+Digest = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}\Z")]
+Text = Annotated[str, Meta(max_length=2000)]
+Count = Annotated[int, Meta(ge=0, le=2**44)]
+EpochId = Annotated[int, Meta(ge=0)]
+Stride = Literal[128, 256, 512, 1024, 2048, 4096, 8192, 16384, 32768]
+Amount = Annotated[float, Meta(ge=0, le=1e12)]
+Shards = Annotated[int, Meta(ge=1, le=4096)]
+Spans = tuple[tuple[Count, Count], ...]
+
+
+def array(data: bytes, dtype: Any, length: int | None = None, *, finite: bool = True) -> Array:
+    """Read a field of little-endian numbers, and check its length and values."""
+    values = np.frombuffer(data, dtype)
+    if length not in (None, len(values)):
+        raise ValueError(f"an array has {len(values)} elements, not {length}")
+    if values.dtype.kind in "fc" and np.any(~np.isfinite(values) if finite else np.isnan(values)):
+        raise ValueError("an array is not finite")
+    return values
+
+
+def spectrum(data: bytes) -> Array:
+    """Read a field that has a value for each frequency of the search's grid."""
+    values = array(data, "<f8", len(FREQUENCIES_HZ), finite=False)
+    if values.min() < 0:
+        raise ValueError("a spectrum is negative")
+    return values
+
+
+class Message(Struct, frozen=True, kw_only=True):
+    """What goes to the topic ``stream-rp/KIND/KEY``."""
+
+    kind: ClassVar[str]
+
+    @property
+    def key(self) -> str:
+        """The last level of the topic."""
+        return "all"
+
+
+class DetectorMessage(Message, frozen=True, kw_only=True):
+    """What concerns one detector."""
+
+    detector: Detector
+
+    @property
+    def key(self) -> str:
+        return self.detector
+
+
+class Strain(DetectorMessage, frozen=True, kw_only=True):
+    """Whitened strain: one new stride, or several that are sent again."""
+
+    kind = "strain"
+    sequence: Count
+    stride: Stride
+    epoch: EpochId
+    data: bytes
+    present: Spans
+    searched: Spans
+    gates: Spans
+    live: bool
+    arrived_unix: Amount
+    """When the raw data reached the ingest."""
+
+    def __post_init__(self) -> None:
+        if not self.data or len(array(self.data, "<f4")) % self.stride:
+            raise ValueError("the data are not whole strides")
+
+    def spans(self) -> list[tuple[Span, ...]]:
+        """Return the present, the searched and the gated samples."""
+        lists = self.present, self.searched, self.gates
+        return [tuple(Span(*pair) for pair in pairs) for pairs in lists]
+
+
+class Spectrum(DetectorMessage, frozen=True, kw_only=True):
+    """The latest estimate of the PSD, with the fields of `PsdEstimate`."""
+
+    kind = "psd"
+    end: Count
+    segments: Count
+    psd: bytes
+    measured: bytes
+    trial_weight: bytes
+    trial_noise: bytes
+
+    def __post_init__(self) -> None:
+        for data in (self.measured, self.trial_weight, self.trial_noise):
+            array(spectrum(data).tobytes(), "<f8")
+        if spectrum(self.psd).min() == 0:
+            raise ValueError("the PSD is zero")
+
+
+class Epoch(DetectorMessage, frozen=True, kw_only=True):
+    """The newest PSD, whitening filter and factors that a detector is offered."""
+
+    kind = "epoch"
+    digest: Digest
+    """The SHA-256 of the factor file."""
+    size: Count
+    layout: Name
+    """Equal for all epochs with the same bank and groups."""
+    costs: Annotated[tuple[Amount, ...], Meta(min_length=1)]
+    """What each group costs to search. It stays as it is, and so do the shards."""
+    history_s: Annotated[int, Meta(ge=1, le=5000)]
+    hop_s: Annotated[int, Meta(ge=1, le=16)]
+    f_lower_hz: Annotated[float, Meta(ge=8, le=200)]
+    f_high_hz: Amount
+    """The band that the strain must have for this epoch to be its first."""
+    psd: bytes
+    taps: bytes
+    outcome: Refactorization | None
+
+    def __post_init__(self) -> None:
+        array(self.taps, "<f8", 4 * RATE_HZ)
+        if spectrum(self.psd).min() == 0:
+            raise ValueError("the PSD is zero")
+
+    @property
+    def id(self) -> int:
+        """The number by which strain and status name the epoch."""
+        return int(self.digest[:15], 16)
+
+
+class Triggers(DetectorMessage, frozen=True, kw_only=True):
+    """One shard's triggers of one stride. It is sent even if there are none."""
+
+    kind = "triggers"
+    sequence: Count
+    stride: Stride
+    shard: Count
+    shards: Shards
+    layout: Name
+    triggers: bytes
+    groups: bytes
+    variance: bytes
+    """The SNR variance by which the triggers of each of `groups` were normalized."""
+    arrived_unix: Amount
+
+    def __post_init__(self) -> None:
+        table, groups = array(self.triggers, TRIGGER), array(self.groups, "<u4")
+        positive = table["snr"], table["sigmasq"], array(self.variance, "<f8", len(groups))
+        sound = all(np.all((values > 0) & np.isfinite(values)) for values in positive)
+        sound &= bool(np.all((table["chisq"] >= 0) & np.isfinite(table["phase"] + table["chisq"])))
+        seconds = table["time_ns"] / 1e9 - self.sequence * self.stride / RATE_HZ
+        if not sound or np.any((seconds < -3) | (seconds > self.stride / RATE_HZ)):
+            raise ValueError("a trigger is impossible")
+        if self.shard >= self.shards:
+            raise ValueError(f"there is no shard {self.shard} of {self.shards}")
+
+
+class StrainRequest(DetectorMessage, frozen=True, kw_only=True):
+    """Asks the ingest for the strides from `first` up to `end`, in its present epoch."""
+
+    kind = "resend-strain"
+    first: Count
+    end: Count
+
+
+class TriggerRequest(DetectorMessage, frozen=True, kw_only=True):
+    """Asks a shard for its batches from `first` up to `end`."""
+
+    kind = "resend-triggers"
+    shard: Count
+    first: Count
+    end: Count
+
+
+class FactorRequest(Message, frozen=True, kw_only=True):
+    """Asks the refactorizer for a piece of a factor file."""
+
+    kind = "factors-wanted"
+    client: Name
+    digest: Digest
+    offset: Count
+
+    @property
+    def key(self) -> str:
+        return self.client
+
+
+class FactorChunk(FactorRequest, frozen=True, kw_only=True):
+    """The answer to a `FactorRequest`."""
+
+    kind = "factors"
+    data: bytes
+
+
+class Details(Message, frozen=True, kw_only=True):
+    """The series behind a final candidate, for the dashboard."""
+
+    kind = "details"
+    id: Name
+    series: dict[Detector, dict[Name, bytes]]
+    """Each detector's `Evidence`."""
+
+
+class Status(Message, frozen=True, kw_only=True):
+    """A service's heartbeat, several times a second."""
+
+    name: Name
+    healthy: bool
+    note: Text
+    """What the service is waiting for, if anything."""
+    offers: tuple[EpochId, ...] = ()
+    """The epochs that it has heard of."""
+    lag_s: Amount = 0.0
+    real_time_factor: Amount = 0.0
+
+    @property
+    def key(self) -> str:
+        return self.name
+
+
+class IngestStatus(Status, frozen=True, kw_only=True):
+    """Where one detector's stream stands."""
+
+    kind = "status-ingest"
+    detector: Detector
+    state: Literal["starting", "observing", "down", "held", "ended"]
+    starved: bool
+    """Whether the source has nothing from `next` on."""
+    oldest: Count | None
+    """The first stride that can be sent again."""
+    next: Count | None
+    stride: Stride
+    epoch: EpochId | None
+    f_high_hz: Amount | None
+
+
+class WorkerStatus(Status, frozen=True, kw_only=True):
+    """Which factors a worker holds."""
+
+    kind = "status-worker"
+    loaded: tuple[EpochId, ...]
+
+
+class EventsStatus(WorkerStatus, frozen=True, kw_only=True):
+    """How far the search has come."""
+
+    kind = "status-events"
+    next: Count | None
+    saved: Count | None
+    """The stride from which the service would go on after a crash."""
+    stride: Stride
+    finished: bool
+    missing: tuple[Text, ...]
+    latency_s: Amount | None
+    """From the arrival of the latest stride's data to its candidates."""
+    loudest_snr: dict[Detector, Amount]
+    """Since the last heartbeat."""
+
+
+class RefactorizerStatus(Status, frozen=True, kw_only=True):
+    """How far each detector's noise has drifted."""
+
+    kind = "status-refactorizer"
+    needs_psd: bool
+    f_lower_hz: Annotated[float, Meta(ge=8, le=200)]
+    drift: dict[Detector, tuple[Amount, Amount]]
+    """The GPS time of the latest estimate, and the loss that it showed."""
+    drift_threshold: Amount
+    failures: dict[Detector, FailedRefactorization]
+    """The latest update that failed."""
+
+
+STATUSES = (IngestStatus, WorkerStatus, EventsStatus, RefactorizerStatus)

@@ -1,0 +1,45 @@
+"""`stream-rp run` at work: the children, the front, and the wait for the end."""
+
+import asyncio
+import socket
+from collections.abc import Mapping, Sequence
+
+import aiohttp
+
+from stream_rp_services import listener
+from stream_rp_services.bus.address import BrokerAddress
+from stream_rp_services.bus.client import Bus
+from stream_rp_services.bus.messages import EventsStatus
+from stream_rp_services.daemon.front import Front
+from stream_rp_services.daemon.supervisor import Child
+from stream_rp_services.lifetime import stop_requested
+from stream_rp_services.metrics import Metrics
+
+
+async def launch(
+    children: Sequence[Child],
+    environment: Mapping[str, str],
+    http: socket.socket,
+    watched: BrokerAddress | None,
+) -> None:
+    """Run until told to stop, or until the `watched` broker says that the data have ended."""
+    stop = stop_requested()
+    async with (
+        aiohttp.ClientSession() as session,
+        listener.serving(Front(children, session).app, http),
+    ):
+        work = [child.keep_running(environment) for child in children]
+        if watched is not None:
+            bus = Bus(watched, "run", Metrics("run"))
+            bus.subscribe(EventsStatus, lambda status: stop.set() if status.finished else None)
+            work.append(bus.run())
+        tasks: list[asyncio.Task[object]] = [asyncio.create_task(w) for w in (*work, stop.wait())]
+        done, _ = await asyncio.wait(tasks, return_when="FIRST_COMPLETED")
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks, timeout=2)
+        # The broker goes last, so that `events` can send its last candidates.
+        for last in (False, True):
+            await asyncio.gather(*(c.stop() for c in children if (c.name == "broker") == last))
+        for task in done:
+            task.result()

@@ -1,0 +1,1 @@
+"""The live page, which only listens to the bus."""

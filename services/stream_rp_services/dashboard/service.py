@@ -1,0 +1,155 @@
+"""The dashboard's service. Browsers ask it for the state, so a slow one holds nothing up."""
+
+import asyncio
+from collections import OrderedDict
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from aiohttp import web
+
+from stream_rp.clock import RATE_HZ
+from stream_rp.io.layout import EVENTS, STATE, candidate_dir
+from stream_rp.noise.psd import Psd
+from stream_rp.views import page
+from stream_rp.views.candidate import candidate_view
+from stream_rp_services.bus import messages
+from stream_rp_services.bus.address import BrokerAddress
+from stream_rp_services.bus.wire import EVENTS_TOPIC
+from stream_rp_services.daemon import conversions
+from stream_rp_services.daemon.service import Service, Task
+from stream_rp_services.dashboard.health import Health
+from stream_rp_services.dashboard.history import History
+from stream_rp_services.dashboard.records import latest_records, parse_record
+from stream_rp_services.lifetime import in_background
+
+_SAVE_S = 5
+_PLOTS_KEPT = 8
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+
+
+class Dashboard(Service):
+    """Listens, remembers, and serves the page."""
+
+    def __init__(self, out: Path, address: BrokerAddress) -> None:
+        super().__init__("dashboard", address)
+        self._out, self._health = out, Health()
+        self._history = History(out / STATE / "dashboard.sqlite")
+        self._board = self._history.board
+        self._plots: OrderedDict[str, asyncio.Task[dict[str, Any]]] = OrderedDict()
+        self._gps_time: float | None = None
+        self._f_lower_hz = 20.0
+        for kind in messages.STATUSES:
+            self.bus.subscribe(kind, self._on_status)
+        self.bus.subscribe(messages.Spectrum, self._on_spectrum)
+        self.bus.subscribe(messages.Epoch, self._on_epoch)
+        self.bus.subscribe(messages.Details, self._on_details)
+        self.bus.subscribe_bytes(EVENTS_TOPIC, self._on_candidate)
+
+    def tasks(self) -> list[Task]:
+        return [self._keep()]
+
+    async def finish(self) -> None:
+        self._history.save()
+
+    def add_routes(self, app: web.Application) -> None:
+        app.router.add_get("/", self._asset)
+        app.router.add_get("/static/{name}", self._asset)
+        app.router.add_get("/api/state", self._state)
+        app.router.add_get("/api/candidates/{id}", self._candidate)
+        app.router.add_get("/candidates/{id}/{name}", self._file)
+
+    async def _keep(self) -> None:
+        """Save now and then, and after each connection pick up the candidates that were missed."""
+        connections = -1
+        while True:
+            if connections != self.bus.connections:
+                connections = self.bus.connections
+                for record in latest_records(self._out / EVENTS):
+                    self._board.add_candidate(record)
+            await asyncio.sleep(_SAVE_S)
+            self._history.save()
+
+    def _on_candidate(self, payload: bytes) -> None:
+        self._board.add_candidate(parse_record(payload))
+
+    def _on_details(self, details: messages.Details) -> None:
+        conversions.evidence(details)  # Refuses what could not be plotted.
+        self._history.add_details(details)
+
+    def _on_status(self, status: messages.Status) -> None:
+        self._health.add(status)
+        board = self._board
+        if isinstance(status, messages.RefactorizerStatus):
+            board.drift_threshold, self._f_lower_hz = status.drift_threshold, status.f_lower_hz
+            for name, (gps_time, drift) in status.drift.items():
+                board.add("drift", name, gps_time, drift)
+        elif isinstance(status, messages.EventsStatus) and status.next is not None:
+            self._gps_time = gps_time = status.next * status.stride / RATE_HZ
+            for name, snr in status.loudest_snr.items():
+                if snr:
+                    board.add("loudest_snr", name, gps_time, snr)
+            if status.loudest_snr and status.latency_s is not None:
+                board.add("latency", "search", gps_time, status.latency_s)
+        elif (
+            isinstance(status, messages.WorkerStatus) and self._gps_time and status.real_time_factor
+        ):
+            board.add("real_time_factor", status.name, self._gps_time, status.real_time_factor)
+
+    def _on_spectrum(self, message: messages.Spectrum) -> None:
+        psd = Psd(messages.spectrum(message.psd))
+        self._board.set_spectrum(message.detector, "present", psd)
+        range_mpc = psd.range_mpc(self._f_lower_hz)
+        self._board.add("range", message.detector, message.end / RATE_HZ, range_mpc)
+
+    def _on_epoch(self, epoch: messages.Epoch) -> None:
+        self._board.set_spectrum(epoch.detector, "built", Psd(messages.spectrum(epoch.psd)))
+        if epoch.outcome is not None:
+            self._board.add_update(epoch.detector, epoch.outcome.gps_time)
+
+    async def _asset(self, request: web.Request) -> web.StreamResponse:
+        name = request.match_info.get("name", "index.html")
+        if name not in ("index.html", "style.css", *page.SCRIPTS):
+            raise web.HTTPNotFound
+        return web.FileResponse(page.asset(name), headers=_HEADERS)
+
+    async def _state(self, _: web.Request) -> web.Response:
+        trouble = (
+            "" if self.bus.connected_at else f"No connection to the broker at {self.bus.address}"
+        )
+        return _json({**self._board.view(), **self._health.view(trouble)})
+
+    async def _candidate(self, request: web.Request) -> web.Response:
+        if (record := self._board.candidates.get(key := request.match_info["id"])) is None:
+            raise web.HTTPNotFound
+        if key not in self._plots and (details := self._history.details(key)):
+            work = in_background(lambda: candidate_view(record, conversions.evidence(details)))
+            self._plots[key] = asyncio.create_task(work)
+            if len(self._plots) > _PLOTS_KEPT:
+                self._plots.popitem(last=False)
+        plots = await asyncio.shield(self._plots[key]) if key in self._plots else None
+        return _json({"plots": plots, "files": list(self._files(key))})
+
+    async def _file(self, request: web.Request) -> web.StreamResponse:
+        path = self._files(request.match_info["id"]).get(request.match_info["name"])
+        if path is None:
+            raise web.HTTPNotFound
+        kind = "image/png" if path.suffix == ".png" else "application/octet-stream"
+        return web.Response(body=path.read_bytes(), content_type=kind, headers=_HEADERS)
+
+    def _files(self, candidate_id: str) -> dict[str, Path]:
+        """Return a candidate's files. The id is only compared with the names in the folder."""
+        folders = (f for f in candidate_dir(self._out, "").glob("*") if f.name == candidate_id)
+        paths = ((name, (f / name).resolve()) for f in folders for name in page.CANDIDATE_FILES)
+        return {n: p for n, p in paths if p.is_file() and p.is_relative_to(self._out.resolve())}
+
+
+def _json(content: object) -> web.Response:
+    body = msgspec.json.encode(content, enc_hook=float)
+    return web.Response(body=body, content_type="application/json", headers=_HEADERS)

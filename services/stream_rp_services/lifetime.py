@@ -1,0 +1,64 @@
+"""How a long-running process learns that it is to stop, and how it keeps to itself."""
+
+import asyncio
+import fcntl
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+from stream_rp.errors import InputError
+
+T = TypeVar("T")
+SUPERVISED = "STREAM_RP_SUPERVISED"
+"""Set for the children of `stream-rp run`, whose standard input closes when it is gone."""
+
+
+def stop_requested() -> asyncio.Event:
+    """Return an event that is set on SIGTERM or SIGINT, or when the supervisor has died."""
+    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stop.set)
+
+    def orphaned() -> None:
+        loop.remove_reader(0)
+        stop.set()
+
+    if os.environ.get(SUPERVISED):
+        loop.add_reader(0, orphaned)
+    return stop
+
+
+async def in_background(work: Callable[[], T]) -> T:
+    """Run long work in a thread that does not hold up the end of the process."""
+    result: Future[T] = Future()
+
+    def run() -> None:
+        if result.set_running_or_notify_cancel():
+            try:
+                result.set_result(work())
+            except BaseException as error:
+                result.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return await asyncio.wrap_future(result)
+
+
+@contextmanager
+def sole_owner(state: Path, name: str) -> Iterator[None]:
+    """Keep a second instance of a service away from the same output folder."""
+    try:
+        state.mkdir(parents=True, exist_ok=True)
+        file = (state / f"{name}.lock").open("w")
+    except OSError as error:
+        raise InputError(f"{state.parent}: cannot be written: {error.strerror}") from error
+    with file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{state.parent}: another `stream-rp {name}` is using it") from None
+        yield

@@ -1,0 +1,1 @@
+"""Where an ingest gets its raw strain."""

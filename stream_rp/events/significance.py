@@ -1,0 +1,39 @@
+"""From a ranking to a false-alarm rate, and to the decision to publish."""
+
+from collections.abc import Callable
+
+from stream_rp.events.background import Tally
+from stream_rp.events.candidate import Candidate, Significance
+from stream_rp.events.singles import DRAWS
+from stream_rp.settings import SearchSettings
+
+_SHORTEST_S = 60.0
+"""With less data than this, a rate rests on too few triggers to publish a candidate by."""
+_AMPLE_S = 600.0
+"""With less background than this, a few loud signals could pass for the noise."""
+_CONFIDENT_CHANCE = 0.02
+_CONFIDENT_RANKING = 25.0
+
+
+def judge(
+    candidate: Candidate, tally: Tally, own_share: Callable[[], float], search: SearchSettings
+) -> Significance:
+    """Count the louder noise. The candidate's `own_share` of it is asked only where it matters."""
+    ranking, coincident = candidate.ranking_statistic, len(candidate.triggers) > 1
+    loud = ranking >= search.ranking_threshold
+    obvious = coincident and ranking >= _CONFIDENT_RANKING
+    if tally.slid_s == 0:
+        return Significance(published=loud, confident=obvious)
+    slides, louder = tally.slid_s / tally.real_s, tally.louder(ranking)
+    own = own_share() if louder < 10 * slides else 0.0
+    # Without a partner, a trigger is slid against only a few stretches of the others' series.
+    least = 1.0 if coincident else max(1.0, slides / DRAWS)
+    far_hz = (louder + max(own, least)) / tally.slid_s
+    rare = coincident and far_hz * tally.real_s < _CONFIDENT_CHANCE
+    is_upper_limit = louder < 0.5
+    published = loud and (is_upper_limit or tally.slid_s < _AMPLE_S)
+    if tally.real_s >= min(_SHORTEST_S, 1 / search.far_threshold_hz):
+        published |= far_hz <= search.far_threshold_hz
+    else:
+        published = loud
+    return Significance(far_hz, is_upper_limit, published, rare or (obvious and own == 0))

@@ -1,0 +1,19 @@
+"""The names of the files in an output folder."""
+
+from pathlib import Path
+
+EVENTS = "events.jsonl"
+SUMMARY = "summary.json"
+BACKGROUND = "background.hdf"
+INJECTIONS = "found-and-missed.json"
+REPORT = "report.html"
+STATE = "state"
+"""The folder in which the daemon's services keep what they need to go on after a restart."""
+COINC = "coinc.xml.gz"
+SKYMAP = "skymap.fits"
+SKYMAP_PICTURE = "skymap.png"
+
+
+def candidate_dir(out: Path, candidate_id: str) -> Path:
+    """Return the folder of a candidate's own files."""
+    return out / "candidates" / candidate_id

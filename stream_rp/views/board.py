@@ -1,0 +1,108 @@
+"""The history that the page shows, in bounded memory."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+
+import lal
+import numpy as np
+
+from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
+
+_MOST_POINTS = 900
+_MOST_CANDIDATES = 1000
+_MOST_UPDATES = 500
+_GPS_EPOCH_UNIX = 315_964_800
+_CELLS = np.unique(np.searchsorted(FREQUENCIES_HZ, np.geomspace(8, 1024, 600)))
+
+
+def unix_time(gps_time: float) -> float:
+    """Return the Unix time of a GPS time."""
+    return float(gps_time + _GPS_EPOCH_UNIX - lal.GPSLeapSeconds(min(int(gps_time), 2**31 - 1)))
+
+
+def utc_text(gps_time: float) -> str:
+    """Return a GPS time as UTC, to the millisecond."""
+    return datetime.fromtimestamp(unix_time(gps_time), UTC).strftime("%Y-%m-%d %H:%M:%S.%f")[:-3]
+
+
+@dataclass
+class Trend:
+    """The largest value in each bin of time. The bins widen as the history grows."""
+
+    bin_s: float = 1.0
+    times: list[float] = field(default_factory=list)
+    values: list[float] = field(default_factory=list)
+
+    def add(self, gps_time: float, value: float, window_s: float) -> None:
+        """Take a value, and forget those older than `window_s`."""
+        if self.times and gps_time // self.bin_s <= self.times[-1] // self.bin_s:
+            self.values[-1] = max(self.values[-1], value)
+            return
+        self.times.append(gps_time)
+        self.values.append(value)
+        while self.times[0] < gps_time - window_s:
+            del self.times[0], self.values[0]
+        if len(self.times) > _MOST_POINTS:
+            points, self.times, self.values = zip(self.times, self.values, strict=True), [], []
+            self.bin_s *= 2
+            for point in points:
+                self.add(*point, window_s)
+
+
+@dataclass
+class Board:
+    """Trends, spectra, updates and candidates."""
+
+    window_s: float = 1e12
+    trends: dict[str, dict[str, Trend]] = field(default_factory=dict)
+    """By quantity, and then by detector or service."""
+    spectra: dict[str, dict[str, list[float | None]]] = field(default_factory=dict)
+    updates: list[tuple[str, float]] = field(default_factory=list)
+    candidates: dict[str, dict[str, Any]] = field(default_factory=dict)
+    drift_threshold: float | None = None
+
+    def add(self, quantity: str, owner: str, gps_time: float, value: float) -> None:
+        """Note one value of a trend."""
+        trend = self.trends.setdefault(quantity, {}).setdefault(owner, Trend())
+        trend.add(round(gps_time, 3), float(f"{value:.4g}"), self.window_s)
+
+    def set_spectrum(self, detector: str, kind: str, psd: Psd) -> None:
+        """Note the `present` spectrum, or the one that the factors were `built` for."""
+        asd = np.sqrt(np.maximum.reduceat(psd.values, _CELLS[:-1]))
+        shown = [float(f"{value:.3g}") if np.isfinite(value) else None for value in asd]
+        self.spectra.setdefault(detector, {})[kind] = shown
+
+    def add_update(self, detector: str, gps_time: float) -> None:
+        """Note a refactorization, once."""
+        if (detector, gps_time) not in self.updates:
+            self.updates = [*self.updates[1 - _MOST_UPDATES :], (detector, gps_time)]
+
+    def add_candidate(self, record: Mapping[str, Any]) -> None:
+        """Note a candidate, unless a later revision is known."""
+        if record["revision"] >= self.candidates.get(record["id"], record)["revision"]:
+            self.candidates[record["id"]] = {**record, "utc": utc_text(record["gps_time"])}
+        if len(self.candidates) > _MOST_CANDIDATES:
+            key = "gps_time" if self.window_s < 1e12 else "ranking_statistic"
+            del self.candidates[min(self.candidates.values(), key=lambda c: c[key])["id"]]
+
+    def view(self) -> dict[str, Any]:
+        """Return what the page needs. Times are Unix milliseconds."""
+
+        def points(trend: Trend) -> dict[str, Any]:
+            offset_s = unix_time(trend.times[-1]) - trend.times[-1]
+            times = [round(1000 * (time + offset_s)) for time in trend.times]
+            return {"x": times, "y": trend.values, "bin_s": trend.bin_s}
+
+        return {
+            "trends": {
+                quantity: {owner: points(trend) for owner, trend in sorted(owners.items())}
+                for quantity, owners in self.trends.items()
+            },
+            "frequencies": FREQUENCIES_HZ[_CELLS[:-1]].tolist(),
+            "spectra": dict(sorted(self.spectra.items())),
+            "updates": [[name, round(1000 * unix_time(time))] for name, time in self.updates],
+            "drift_threshold": self.drift_threshold,
+            "candidates": list(self.candidates.values()),
+        }

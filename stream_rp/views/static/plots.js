@@ -1,0 +1,137 @@
+// The plots. Nothing here knows whether the data are live or from a replay.
+"use strict";
+
+const SITE_COLOURS = {
+  H1: "#ee0000", L1: "#4ba6ff", V1: "#9b59b6", K1: "#ffb200", G1: "#222222", I1: "#b0dd8b",
+};
+const OTHER_COLOURS = ["#1c2430", "#1b9e77", "#d95f02", "#7570b3", "#a6761d", "#666666"];
+const colourOf = (name, number = 0) =>
+  SITE_COLOURS[name] ?? OTHER_COLOURS[number % OTHER_COLOURS.length];
+
+// Text always goes in as text, never as markup.
+function element(tag, properties = {}, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+function panel(title, explanation) {
+  return element("div", { className: "panel" }, element("h2", {}, title),
+    element("div", { className: "plot" }), element("p", { className: "empty" }, explanation));
+}
+
+function draw(target, traces, x, y, more = {}) {
+  const plot = target.querySelector(".plot");
+  plot.hidden = traces.length === 0;
+  target.querySelector(".empty").hidden = !plot.hidden;
+  if (plot.hidden) return;
+  const axis = ({ label, ...rest }) => ({
+    title: { text: label, standoff: 6 }, automargin: true, zeroline: false, gridcolor: "#e9edf2", ...rest,
+  });
+  Plotly.react(plot, traces, {
+    margin: { l: 10, r: 10, t: 26, b: 10 },
+    font: { family: "system-ui, sans-serif", size: 12 },
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
+    showlegend: true,
+    uirevision: "kept",
+    xaxis: axis(x),
+    yaxis: axis(y),
+    ...more,
+  }, { displayModeBar: false, responsive: true });
+}
+
+const utc = (milliseconds) => new Date(milliseconds).toISOString().slice(0, -1);
+const TIME = { label: "time of the data (UTC)", type: "date", nticks: 5, tickangle: 0 };
+
+function trends(state, quantity, { mode = "lines", scale = 1, usualStep = 1 } = {}) {
+  return Object.entries(state.trends[quantity] ?? {}).map(([name, trend], number) => {
+    const x = [], y = [];
+    trend.x.forEach((time, i) => {
+      // A line is broken where there were no data.
+      if (i && time - trend.x[i - 1] > 5000 * Math.max(trend.bin_s, usualStep)) {
+        x.push(utc(time));
+        y.push(null);
+      }
+      x.push(utc(time));
+      y.push(trend.y[i] * scale);
+    });
+    const color = colourOf(name, number);
+    return { name, x, y, mode, line: { color, width: 1.5 }, marker: { color, size: 4 } };
+  });
+}
+
+const SLOW = { mode: "lines+markers", usualStep: 16 };
+const NO_SPECTRUM = "The first spectrum comes after about 20 s of unbroken strain.";
+const OVERVIEW = [
+  ["Loudest SNR", "No trigger has passed the SNR threshold yet.", (target, state) =>
+    draw(target, trends(state, "loudest_snr", { mode: "markers" }), TIME,
+      { label: "SNR", type: "log", minorloglabels: "complete" })],
+  ["Range for neutron stars", NO_SPECTRUM, (target, state) =>
+    draw(target, trends(state, "range", SLOW), TIME, { label: "range (Mpc)", rangemode: "tozero" })],
+  ["Spectrum, over the one that the factors were built for", NO_SPECTRUM, (target, state) => {
+    const traces = Object.entries(state.spectra).flatMap(([name, kinds]) =>
+      [["built", "factors", { width: 4 }, 0.3], ["present", "present", { width: 1 }, 1]]
+        .filter(([kind]) => kinds[kind])
+        .map(([kind, label, line, opacity]) => ({
+          name: `${name} ${label}`, x: state.frequencies, y: kinds[kind], mode: "lines", opacity,
+          line: { color: colourOf(name), ...line },
+        })));
+    draw(target, traces,
+      { label: "frequency (Hz)", type: "log", range: [1.15, 3.01], tickvals: [20, 50, 100, 200, 500, 1000] },
+      { label: "strain (1/√Hz)", type: "log", exponentformat: "power", dtick: 1 });
+  }],
+  ["Expected SNR loss; dotted lines mark refactorizations", NO_SPECTRUM, (target, state) => {
+    const shapes = state.updates.map(([name, time]) => ({
+      type: "line", x0: utc(time), x1: utc(time), yref: "paper", y0: 0, y1: 1,
+      line: { color: colourOf(name), width: 1.5, dash: "dot" },
+    }));
+    if (state.drift_threshold) {
+      const y = 100 * state.drift_threshold;
+      shapes.push({
+        type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, name: "threshold", showlegend: true,
+        line: { color: "#8892a0", width: 1, dash: "dash" },
+      });
+    }
+    draw(target, trends(state, "drift", { ...SLOW, scale: 100 }), TIME,
+      { label: "SNR lost to drift (%)", rangemode: "tozero" }, { shapes });
+  }],
+  ["Latency", "This is measured while live data are being searched. A replay has none.", (target, state) =>
+    draw(target, trends(state, "latency"), TIME,
+      { label: "from arrival to candidates (s)", rangemode: "tozero" })],
+  ["Real-time factor", "This appears once some seconds of data have been searched.", (target, state) =>
+    draw(target, trends(state, "real_time_factor", { mode: "lines+markers", usualStep: 8 }), TIME,
+      { label: "data time / work time", rangemode: "tozero" })],
+];
+
+function drawCandidate(container, plots) {
+  const time = { label: "time from the candidate (s)" };
+  const add = (row, title, explanation = "") => row.appendChild(panel(title, explanation));
+  const newRow = () => container.appendChild(element("div", { className: "grid" }));
+  const sites = Object.entries(plots);
+  const first = newRow();
+  const snr = add(first, "SNR series");
+  const rows = sites.map(([name]) => {
+    const row = newRow();
+    return [
+      add(row, `${name}: Q-transform`, "Too little strain lies around the candidate."),
+      add(row, `${name}: whitened strain from 20 to 400 Hz, and the template`),
+    ];
+  });
+  const paint = () => {
+    draw(snr, sites.map(([name, own]) =>
+      ({ name, ...own.snr, mode: "lines", line: { color: colourOf(name) } })), time, { label: "SNR" });
+    sites.forEach(([name, own], number) => {
+      const picture = own.q && {
+        type: "heatmap", ...own.q, colorscale: "Viridis", zmin: 0, zmax: 25, zsmooth: "best",
+        colorbar: { title: { text: "normalized energy", side: "right" }, thickness: 10 },
+      };
+      draw(rows[number][0], picture ? [picture] : [], time,
+        { label: "frequency (Hz)", type: "log", tickvals: [20, 50, 100, 200, 500] }, { showlegend: false });
+      draw(rows[number][1], [
+        { name: "strain", ...own.strain, mode: "lines", line: { color: colourOf(name), width: 1 } },
+        { name: "template", ...own.strain, y: own.template, mode: "lines", line: { color: "#1c2430", width: 1.5 } },
+      ], time, { label: "whitened strain (σ)" });
+    });
+  };
+  return { first, paint };
+}
