@@ -60,6 +60,8 @@ class SearchSettings:
 
     stride_s: float = 1.0
     snr_threshold: float = 4.5
+    false_dismissal: float = 0.01
+    """The share of triggers, nearly all at the threshold, that may be lost. 0 is no screen."""
     far_threshold_hz: float = 1 / 60
     ranking_threshold: float = 12.0
     """What a candidate needs while the background is too short to tell its false-alarm rate."""
@@ -81,6 +83,7 @@ class SearchSettings:
         if (self.projection == PROJECTIONS[0]) != (self.k == 0):
             raise InputError("--k goes with --projection gaussian or structured, and they need it")
         require_range("snr-threshold", self.snr_threshold, 3, 1000)
+        require_range("false-dismissal", self.false_dismissal, 0, 0.3)
         require_range("far-threshold", self.far_threshold_hz, 1e-12, 10)
         require_range("ranking-threshold", self.ranking_threshold, -100, 1000)
         require_range("gate-threshold", self.gate_threshold, 8, float("inf"))

@@ -7,11 +7,11 @@ from pycbc.types import TimeSeries
 
 import oracle
 from helpers import bank_around, blocks_of, factors_for, find_triggers, near, seconds
-from stream_rp.noise.conditioning import Conditioner
+from stream_rp.noise import conditioning
 from stream_rp.parallel import thread_map
 from stream_rp.pipeline import DetectorSearch
-from stream_rp.search.buffer import SlidingBuffer
-from stream_rp.search.correlation import output_series, output_spectra
+from stream_rp.search.correlator import Correlator
+from stream_rp.search.probe import Probe
 from stream_rp.settings import SearchSettings
 
 SOURCES = {
@@ -79,7 +79,7 @@ def test_the_stride_does_not_change_a_trigger(black_holes, stride_s):
 
 def test_a_peak_on_the_edge_of_a_stride_makes_one_trigger(black_holes):
     bank, factors = black_holes
-    edge = 1 - DetectorSearch("H1", factors, SearchSettings(), map).delay / oracle.RATE
+    edge = 1 - (conditioning.DELAY + Correlator(factors, 1).delay) / oracle.RATE
     offsets = [-0.03, -4e-3, -2e-3, -3e-4, -1e-6, 0, 1e-6, 3e-4, 2e-3, 4e-3, 0.02]
     times = 10 + 4 * np.arange(len(offsets)) + edge + offsets
     waveform = oracle.template(bank, 0, 64)
@@ -107,14 +107,11 @@ def test_a_signal_next_to_a_gap_makes_one_trigger(black_holes):
 @pytest.mark.parametrize("source", ["heavy", "black holes", "mixed"])
 def test_snr_squared_has_a_mean_of_two_in_noise(source):
     factors = factors_for(SOURCES[source][0])
-    (group,) = factors.groups
-    conditioner = Conditioner(factors.whitening, SearchSettings(), 10)
-    buffer = SlidingBuffer(oracle.RATE, oracle.RATE, len(group.lag_power))
-    powers = []
+    conditioner = conditioning.Conditioner(factors.whitening, SearchSettings(), 10)
+    correlator, powers = Correlator(factors, 1), []
     for block in blocks_of(oracle.noise(1024, seed=7)):
-        buffer.push(conditioner.process(block))
-        series = output_series(output_spectra(group, buffer.spectra, buffer.rows()), 3 * 256)
-        powers.append(np.mean(np.abs(series[:256] @ group.q.conj().T) ** 2))
+        correlator.push(conditioner.process(block))
+        powers.append(np.mean(np.abs(Probe(correlator, 0).snr_series(correlator.owned)) ** 2))
     assert np.mean(powers[64:-2]) == pytest.approx(2, rel=0.015)
 
 

@@ -50,6 +50,7 @@ _FACTOR_OPTIONS = (
 _SEARCH_OPTIONS = (
     ("--stride", "stride_s", number, "SECONDS", "data per step, a power of two from 1/16 to 16"),
     ("--snr-threshold", "snr_threshold", float, "X", "lowest SNR of a trigger"),
+    ("--false-dismissal", "false_dismissal", float, "X", "share of peaks the screen may drop"),
     ("--far-threshold", "far_threshold_hz", number, "HZ", "highest false-alarm rate published"),
     ("--ranking-threshold", "ranking_threshold", float, "X", "applies while background is short"),
     ("--gate-threshold", "gate_threshold", float, "SIGMA", "whitened amplitude that is gated"),

@@ -5,8 +5,9 @@ import numpy as np
 from stream_rp.arrays import Array
 from stream_rp.factors.coarse import CoarseMatrix
 from stream_rp.factors.layout import transform_s
-from stream_rp.factors.model import CHISQ_BANDS, Group, GroupPlan
+from stream_rp.factors.model import CHISQ_BANDS, SPARE_ROWS, Group, GroupPlan
 from stream_rp.factors.sampling import choose_sampling
+from stream_rp.factors.screening import choose_screen
 from stream_rp.factors.selection import cell_energy, select_cells
 from stream_rp.factors.transform import window_transforms
 from stream_rp.noise.whitening import Whitening, cell_edges
@@ -36,10 +37,13 @@ def assemble_group(
     edges, band_power = _chisq_bands(power, plan.grid_hz * transform_s(settings), bins)
     in_reach = selection.whole / np.sum(np.abs(qb.q @ qb.b) ** 2, axis=1)
     step = np.abs(kept.values).max(axis=0) / np.iinfo(np.int16).max + np.finfo(np.float32).tiny
+    q = np.ascontiguousarray(qb.q * step / np.sqrt(selection.kept)[:, None], np.complex64)
+    coefficients = np.rint((kept.values / step).view(np.float32)).astype(np.int16)
+    sampling, norms = choose_sampling(power, plan.grid_hz), np.linalg.norm(qb.b, axis=1) / step
     return Group(
         plan=plan,
-        q=np.ascontiguousarray(qb.q * step / np.sqrt(selection.kept)[:, None], np.complex64),
-        coefficients=np.rint((kept.values / step).view(np.float32)).astype(np.int16),
+        q=q,
+        coefficients=np.pad(coefficients, ((0, SPARE_ROWS), (0, 0))),
         lags=kept.lags.astype(np.int32),
         bin_starts=np.searchsorted(kept.bins, np.arange(bins + 1)).astype(np.int32),
         sigmasq=matrix.sigmasq,
@@ -49,7 +53,8 @@ def assemble_group(
         band_power=band_power,
         lag_power=np.bincount(kept.lags, energy) / energy.sum(),
         spectrum=(np.bincount(kept.bins, energy) / energy.sum()).astype(np.float32),
-        sampling=choose_sampling(power, plan.grid_hz),
+        sampling=sampling,
+        screen=choose_screen(q, norms, power, plan.grid_hz, sampling.rate_hz),
     )
 
 

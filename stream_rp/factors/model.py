@@ -10,10 +10,13 @@ from stream_rp.bank.table import Bank
 from stream_rp.clock import NS_PER_S
 from stream_rp.factors.layout import transform_s
 from stream_rp.factors.sampling import Sampling
+from stream_rp.factors.screening import Screen
 from stream_rp.noise.whitening import FILTER_S, Whitening
 from stream_rp.settings import FactorSettings
 
 CHISQ_BANDS = 16
+SPARE_ROWS = 8
+"""Rows of zeros after the coefficients, since vectors are read past the end of each row."""
 LEAD_MARGIN_S = 3
 """Time kept before the longest template starts, for the ringing of its sharp lower edge."""
 
@@ -46,7 +49,7 @@ class Group:
     q: Array
     """(n, r) the paper's Q, scaled so that it rebuilds unit-norm templates from `coefficients`."""
     coefficients: Array
-    """(k, 2 r) the paper's B, projected: the kept bins of its windows' transforms, sorted by bin.
+    """(k + SPARE_ROWS, 2 r) the paper's B, projected: its windows' kept bins, sorted by bin.
 
     Real and imaginary parts alternate. They are 16-bit integers, which halves memory and its
     traffic and loses about 1e-7 of a template.
@@ -70,6 +73,7 @@ class Group:
     spectrum: Array
     """(bins,) the mean template's share of power in each frequency bin."""
     sampling: Sampling
+    screen: Screen
 
     @property
     def rank(self) -> int:
@@ -80,7 +84,9 @@ class Group:
     def nbytes(self) -> int:
         """The memory that the group's arrays take."""
         values = (
-            getattr(part, f.name) for part in (self, self.plan, self.sampling) for f in fields(part)
+            getattr(part, f.name)
+            for part in (self, self.plan, self.sampling, self.screen)
+            for f in fields(part)
         )
         return sum(getattr(value, "nbytes", 0) for value in values)
 

@@ -8,8 +8,6 @@ from stream_rp.arrays import Array
 
 _RATES_HZ = (128, 192, 256, 384, 512, 768, 1024)
 _ALIASED_POWER = 2e-4
-_LOWEST_DIP = 0.79
-_LONGEST_STEP = 8
 _REACH = 7
 """The samples on each side that interpolation uses."""
 _OFFSETS = np.arange(-5, 6) / 8
@@ -18,14 +16,11 @@ _OFFSETS = np.arange(-5, 6) / 8
 
 @dataclass(frozen=True)
 class Sampling:
-    """The surrogates' outputs are made at `rate_hz`, and templates are rebuilt every `step`."""
+    """The surrogates' outputs are made at `rate_hz`."""
 
     rate_hz: int
-    step: int
-    step_dip: float
-    """The fraction of a peak's height that the worst template has left half a step away."""
-    sample_dip: float
-    """The same, half a sample away."""
+    dip: float
+    """The fraction of a peak's height that the worst template has left half a sample away."""
     interpolator: Array
     """(offsets, taps) weights for even offsets that reach one past each of -1/2 and 1/2."""
 
@@ -40,8 +35,7 @@ def choose_sampling(power: Array, grid_hz: Array) -> Sampling:
         rate for rate in _RATES_HZ if np.max(power @ (grid_hz > 0.85 * rate)) < _ALIASED_POWER
     )
     rate = next(wide_enough, _RATES_HZ[-1])
-    dips = np.abs(autocorrelation(power, np.arange(1, _LONGEST_STEP + 1) / 2 / rate)).min(axis=0)
-    step = max(1, int(np.sum(np.cumprod(dips >= _LOWEST_DIP))))
+    dip = np.abs(autocorrelation(power, np.array([0.5 / rate]))).min()
     # The SNR is barely oversampled, so a sinc would be long. But its power is far from uniform,
     # which a least-squares (Wiener) interpolator turns to account.
     mean, taps = power.mean(axis=0), np.arange(-_REACH, _REACH + 1)
@@ -50,4 +44,4 @@ def choose_sampling(power: Array, grid_hz: Array) -> Sampling:
     to_offsets = [autocorrelation(mean, (offset - taps) / rate) for offset in _OFFSETS]
     weights = np.linalg.solve(between_taps + 1e-7 * np.eye(len(taps)), np.transpose(to_offsets))
     interpolator = np.ascontiguousarray(weights.T, np.complex64)
-    return Sampling(rate, step, float(dips[step - 1]), float(dips[0]), interpolator)
+    return Sampling(rate, float(dip), interpolator)

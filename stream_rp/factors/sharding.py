@@ -10,11 +10,10 @@ from stream_rp.factors.model import Group
 
 def search_cost(group: Group) -> float:
     """Return about how many multiplications one stride of a group takes."""
-    sampling, (templates, rank) = group.sampling, group.q.shape
-    samples = 3 * sampling.rate_hz
-    # A multiplication in the matrix product is several times cheaper than one elsewhere.
-    product = templates * (rank + 4) * sampling.rate_hz / sampling.step / 8
-    return float(product + rank * (len(group.lags) + samples * np.log2(samples) / 4))
+    screen, samples = group.screen, 3 * group.sampling.rate_hz
+    # A multiplication in the screen is several times cheaper than one elsewhere.
+    screening = len(group.q) * (screen.rank + 8) * group.sampling.rate_hz / screen.step / 4
+    return float(screening + group.rank * (len(group.lags) + samples * np.log2(samples) / 4))
 
 
 def shard_groups(costs: Sequence[float], shard: int, shards: int) -> list[int]:

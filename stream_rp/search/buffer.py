@@ -22,6 +22,7 @@ class SlidingBuffer:
         depth = int(self._back[-1]) + 1 + spare
         self.spectra = np.zeros((depth, self._length // 2 + 1), np.complex64)
         self._clean_share = np.zeros(depth)
+        self._rows = self._back
 
     def push(self, block: WhitenedBlock) -> None:
         """Slide on by one stride."""
@@ -33,6 +34,7 @@ class SlidingBuffer:
         self._clean.append(block.start, clean)
         span = Span(block.span.end - self._length, block.span.end)
         self._head = (self._head + 1) % len(self.spectra)
+        self._rows = (self._head - self._back) % len(self.spectra)
         # With this factor, unit white noise gives a unit-norm template an SNR squared of mean 2.
         scale = np.float32(np.sqrt(2 / self._length))
         self.spectra[self._head] = fft.rfft(self._samples.read(span)) * scale
@@ -40,7 +42,7 @@ class SlidingBuffer:
 
     def rows(self, ago: int = 0) -> Array:
         """Return the row of `spectra` that each window met `ago` strides before the latest."""
-        return np.asarray((self._head - ago - self._back) % len(self.spectra))
+        return np.asarray((self._rows - ago) % len(self.spectra)) if ago else self._rows
 
     def clean_shares(self) -> Array:
         """Return, for each window, the share of its data that is neither a gap nor a gate."""

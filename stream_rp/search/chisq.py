@@ -1,80 +1,113 @@
-"""The power chi-squared (Allen 2005) of a peak, from its template's output spectrum."""
+"""The power chi-squared (Allen 2005) of a peak, from the surrogates' output spectra."""
 
 import numpy as np
 
 from stream_rp.arrays import Array
-from stream_rp.compiled import kernel
+from stream_rp.compiled import kernel, lean
+from stream_rp.vectors import (
+    LANES,
+    add,
+    add_turned,
+    load,
+    multiply,
+    multiply_add,
+    splat,
+    store,
+    total,
+)
 
-_BLOCK = 64
-_ROWS = 32
+_BLOCK = 32
 _LEAST_BAND_POWER = 1e-4
 
 
 @kernel
 def power_chisq(
-    q: Array, outputs: Array, turns: Array, snr: Array, band_edges: Array, band_power: Array
-) -> tuple[Array, Array]:
-    """Test one peak for each row of `q`. Return the chi-squared and the number of its bands.
-
-    `outputs` are the surrogates' (bins, r) spectra, and `turns` is each peak's time as a fraction
-    of the transform's length. The top band holds most of the bins, and is what the others leave
-    of `snr`, so it is never computed.
-    """
-    count = len(q)
-    lower = outputs[: max(band_edges[:, -1].max(), 1)].view(np.float32)
-    chisq, bands = np.empty(count), np.empty(count, np.int32)
-    for start in range(0, count, _ROWS):
-        spectra = np.dot(_real_weights(q[start : start + _ROWS]), lower.T)
-        for i in range(start, min(start + _ROWS, count)):
-            real, imag = spectra[2 * (i - start)], spectra[2 * (i - start) + 1]
-            _rotate(real, imag, turns[i])
-            chisq[i], bands[i] = _band_test(real, imag, snr[i], band_edges[i], band_power[i])
-    return chisq, bands
-
-
-@kernel
-def _real_weights(q: Array) -> Array:
-    """Return rows that give the real and the imaginary part of each template's spectrum."""
-    weights = np.empty((2 * len(q), 2 * q.shape[1]), np.float32)
-    for i in range(len(q)):
-        for j in range(q.shape[1]):
-            weights[2 * i, 2 * j], weights[2 * i, 2 * j + 1] = q[i, j].real, q[i, j].imag
-            weights[2 * i + 1, 2 * j], weights[2 * i + 1, 2 * j + 1] = -q[i, j].imag, q[i, j].real
-    return weights
-
-
-@kernel
-def _rotate(real: Array, imag: Array, turns: float) -> None:
-    """Multiply bin f by exp(2 pi i f turns), after which the bins sum to the SNR at that time."""
-    step = np.exp(2j * np.pi * turns)
-    cos, sin = np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.float32)
-    leap = 1 + 0j
-    for f in range(_BLOCK):
-        cos[f], sin[f] = leap.real, leap.imag
-        leap *= step
-    base = 1 + 0j
-    for start in range(0, len(real), _BLOCK):
-        c, s = np.float32(base.real), np.float32(base.imag)
-        x, y = real[start:], imag[start:]
-        for f in range(min(_BLOCK, len(x))):
-            turn_real, turn_imag = c * cos[f] - s * sin[f], c * sin[f] + s * cos[f]
-            x[f], y[f] = x[f] * turn_real - y[f] * turn_imag, x[f] * turn_imag + y[f] * turn_real
-        base *= leap
-
-
-@kernel
-def _band_test(
-    real: Array, imag: Array, snr: complex, edges: Array, shares: Array
+    weights: Array, outputs: Array, turns: float, snr: complex, edges: Array, shares: Array
 ) -> tuple[float, int]:
-    """Return how far the bands of the SNR are from the shares that a signal would give them."""
+    """Return how far the bands of the SNR are from a signal's shares, and how many there are.
+
+    `weights` comes from `set_weights`, and `turns` is the peak's time as a fraction of the
+    transform's length. The top band holds most of the bins, and is what the others leave of `snr`.
+    """
+    cos, sin = _rotation(turns, edges[-1])
     rest, tested, tested_share, weighted, bands = snr, 0j, 0.0, 0.0, 0
     for band in range(len(shares)):
         part = rest
         if band < len(shares) - 1:
-            x, y = real[edges[band] : edges[band + 1]], imag[edges[band] : edges[band + 1]]
-            part = complex(x.sum(), y.sum())
+            part = _band(
+                weights,
+                outputs,
+                cos,
+                sin,
+                int(np.int64(edges[band])),
+                int(np.int64(edges[band + 1])),
+            )
         rest -= part
         if shares[band] > _LEAST_BAND_POWER:
             tested, tested_share, bands = tested + part, tested_share + shares[band], bands + 1
             weighted += (part.real**2 + part.imag**2) / shares[band]
-    return max(weighted - abs(tested) ** 2 / tested_share, 0.0), bands
+    return max(weighted - (tested.real**2 + tested.imag**2) / tested_share, 0.0), bands
+
+
+@lean
+def _band(weights: Array, outputs: Array, cos: Array, sin: Array, low: int, high: int) -> complex:
+    """Return the part of the SNR that comes from some bins."""
+    width = outputs.shape[1]
+    real = imag = zero = splat(np.float32(0))
+    for column in range(0, width, LANES):
+        # Two bins at a time, so that no sum waits for the one before it.
+        by_cos = by_sin = next_cos = next_sin = zero
+        for pair in range((high - low) // 2):
+            f = low + 2 * pair
+            values, following = (
+                load(outputs, f * width + column),
+                load(outputs, (f + 1) * width + column),
+            )
+            by_cos = multiply_add(values, splat(cos[np.uint32(f)]), by_cos)
+            by_sin = multiply_add(values, splat(sin[np.uint32(f)]), by_sin)
+            next_cos = multiply_add(following, splat(cos[np.uint32(f + 1)]), next_cos)
+            next_sin = multiply_add(following, splat(sin[np.uint32(f + 1)]), next_sin)
+        if (high - low) % 2:
+            values = load(outputs, (high - 1) * width + column)
+            by_cos = multiply_add(values, splat(cos[high - 1]), by_cos)
+            by_sin = multiply_add(values, splat(sin[high - 1]), by_sin)
+        summed = add_turned(add(by_cos, next_cos), add(by_sin, next_sin))
+        real = multiply_add(summed, load(weights, column), real)
+        imag = multiply_add(summed, load(weights, width + column), imag)
+    return complex(total(real), total(imag))
+
+
+@lean
+def set_weights(weights: Array, q: Array) -> None:
+    """Fill the zeroed (2, padded) rows whose dot products with outputs are a template's SNR.
+
+    The outputs are conjugates, so the SNR is the conjugate of their sum with the weights `q`.
+    """
+    for j in range(len(q)):
+        weights[0, 2 * j], weights[0, 2 * j + 1] = q[j].real, -q[j].imag
+        weights[1, 2 * j], weights[1, 2 * j + 1] = -q[j].imag, -q[j].real
+
+
+@kernel
+def _rotation(turns: float, bins: int) -> tuple[Array, Array]:
+    """Return exp(-2 pi i f turns) for at least `bins` frequencies, as two real arrays."""
+    size = (bins // _BLOCK + 1) * _BLOCK
+    both = np.empty(2 * size, np.float32)
+    cos, sin = both[:size], both[size:]
+    step, leap = np.exp(-2j * np.pi * turns), 1 + 0j
+    for f in range(_BLOCK):
+        cos[f], sin[f] = leap.real, leap.imag
+        leap *= step
+    base = leap
+    for start in range(_BLOCK, size, _BLOCK):
+        c, s, minus = (
+            splat(np.float32(base.real)),
+            splat(np.float32(base.imag)),
+            splat(np.float32(-base.imag)),
+        )
+        for f in range(0, _BLOCK, LANES):
+            x, y = load(cos, f), load(sin, f)
+            store(cos, start + f, multiply_add(x, c, multiply(y, minus)))
+            store(sin, start + f, multiply_add(x, s, multiply(y, c)))
+        base *= leap
+    return cos, sin

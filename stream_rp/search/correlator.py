@@ -1,6 +1,6 @@
 """One detector's factors and the sliding buffer that fits them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -11,9 +11,8 @@ from stream_rp.factors.model import Factors, Group
 from stream_rp.noise.blocks import WhitenedBlock
 from stream_rp.ring import SampleRing
 from stream_rp.search.buffer import SlidingBuffer
-from stream_rp.search.chisq import power_chisq
 from stream_rp.search.correlation import output_spectra
-from stream_rp.search.triggers import TRIGGER
+from stream_rp.search.triggers import NO_TRIGGERS, TRIGGER
 
 PEAK_MARGIN_S = 1 / 32
 """How far past the end of a stride the SNR is known, to see whether a peak is the top."""
@@ -74,26 +73,27 @@ class Correlator:
         return Span(end - self.valid, end)
 
     def outputs(self, group: Group, ago: int = 0) -> Array:
-        """Return the (bins, r) spectra of the surrogates' outputs, which begin at `known`."""
-        return output_spectra(group, self.buffer.spectra, self.buffer.rows(ago))
+        """Return the conjugate spectra of the surrogates' outputs, which begin at `known`."""
+        cells = group.coefficients, group.lags, group.bin_starts
+        return output_spectra(*cells, self.buffer.spectra, self.buffer.rows(ago))
 
-    def measure(
-        self, number: int, rows: Array, outputs: Array, turns: Array, snr: Array, ago: int = 0
-    ) -> Array:
-        """Make triggers of peaks in `rows` of group `number`, at fractions of the transform."""
-        group, variance = self.factors.groups[number], self.variance[number]
-        chisq, bands = power_chisq(
-            group.q[rows], outputs, turns, snr, group.band_edges[rows], group.band_power[rows]
-        )
+    def as_triggers(self, peaks: Mapping[int, Array], ago: int = 0) -> Array:
+        """Make triggers of each group's peaks."""
+        peaks = {number: own for number, own in peaks.items() if len(own)}
+        if not peaks:
+            return NO_TRIGGERS
+        groups = [(self.factors.groups[n], own[:, 0].astype(int)) for n, own in peaks.items()]
+        variance = np.repeat(self.variance[list(peaks)], [len(rows) for _, rows in groups])
+        _, turns, real, imag, chisq, bands = np.concatenate(list(peaks.values())).T
         # Amplitude and phase take two degrees of freedom. The time is fitted too, and takes one.
         dof = np.maximum(2 * bands - 3, 1)
         after_ns = np.rint(turns * self.length_s * NS_PER_S).astype(np.int64)
-        triggers = np.empty(len(rows), TRIGGER)
+        triggers = np.empty(len(turns), TRIGGER)
         triggers["time_ns"] = to_ns(self.known(ago).start) + after_ns
-        triggers["template_id"] = group.plan.template_ids[rows]
-        triggers["snr"] = np.abs(snr) / np.sqrt(variance)
-        triggers["phase"] = np.angle(snr)
+        triggers["template_id"] = np.concatenate([g.plan.template_ids[rows] for g, rows in groups])
+        triggers["snr"] = np.sqrt((real**2 + imag**2) / variance)
+        triggers["phase"] = np.arctan2(imag, real)
         triggers["chisq"] = chisq / dof / variance
         triggers["chisq_dof"] = dof
-        triggers["sigmasq"] = group.sigmasq[rows] / variance
+        triggers["sigmasq"] = np.concatenate([g.sigmasq[rows] for g, rows in groups]) / variance
         return triggers

@@ -4,20 +4,27 @@ import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from scipy import special
 
 from stream_rp.arrays import Array
 from stream_rp.clock import NS_PER_S, RATE_HZ, clip_spans, to_ns
-from stream_rp.factors.model import Factors
+from stream_rp.factors.model import Factors, Group
+from stream_rp.factors.screening import least_level
 from stream_rp.noise.blocks import WhitenedBlock
 from stream_rp.noise.sketching import sketch_for
 from stream_rp.parallel import Mapper
-from stream_rp.search.correlation import output_series
 from stream_rp.search.correlator import PEAK_MARGIN_S, Correlator
-from stream_rp.search.scan import scan
-from stream_rp.search.triggers import EDGE_NS, NO_TRIGGERS, join
+from stream_rp.search.scan import Scan, scan_group
+from stream_rp.search.transform import transform_plan
+from stream_rp.search.triggers import EDGE_NS, NO_TRIGGERS
 from stream_rp.search.variance import VarianceTracker
 from stream_rp.settings import SearchSettings
+from stream_rp.vectors import HAS_DOT_PAIRS
 
+_BATCHES = 32
+"""Groups go to the threads in this many batches, since handing over each costs too much."""
+_SLACK = 0.8
+"""The scatter of a parabola's estimate of a peak, in units of the dip between two samples."""
 _ECHO_NS = NS_PER_S // 10
 """A weaker peak this soon after a template's last trigger is a side lobe of it."""
 
@@ -31,16 +38,16 @@ class Engine:
         self.correlator = Correlator(factors, search.stride_s)
         self._last_time_ns = np.zeros(len(factors.bank), np.int64)
         self._last_snr = np.zeros(len(factors.bank), np.float32)
-        self._start_tracking()
+        self._start_epoch()
 
     def switch(self, factors: Factors, epoch: int, past: Iterable[WhitenedBlock]) -> None:
         """Go on with the factors of `epoch`, given the strides before as it whitens them."""
         self.correlator.switch(factors, epoch, past)
-        self._start_tracking()
+        self._start_epoch()
         # After a step back in time, the triggers of what is now the future are to be found again.
         self._last_time_ns[self._last_time_ns >= to_ns(self.correlator.owned.end)] = 0
 
-    def _start_tracking(self) -> None:
+    def _start_epoch(self) -> None:
         groups, windows = self.correlator.factors.groups, self.correlator.windows
         self._lag_power = np.array(
             [np.pad(group.lag_power, (0, windows - len(group.lag_power))) for group in groups]
@@ -48,6 +55,15 @@ class Engine:
         bins = np.array([1 / np.sum(np.square(group.spectrum)) for group in groups])
         self._tracker = VarianceTracker(bins / self.correlator.length_s, self._search.stride_s)
         sketch, level = sketch_for(self._search), self.correlator.factors.whitening.noise_level
+        gain, scatter = (
+            np.array([getattr(g.screen, n) for g in groups]) for n in ("gain", "scatter")
+        )
+        levels = least_level(
+            gain, scatter, self._search.snr_threshold, self._search.false_dismissal
+        )
+        self._scans = list(map(self._prepare, groups, levels.tolist()))
+        size = -(-len(groups) // _BATCHES)
+        self._batches = [range(len(groups))[n : n + size] for n in range(0, len(groups), size)]
         self._known_variance = sketch.variance(level**2) if sketch else 1.0
 
     def process(self, block: WhitenedBlock) -> Array:
@@ -57,32 +73,62 @@ class Engine:
         if not clip_spans(correlator.searched, correlator.owned):
             return NO_TRIGGERS
         correlator.variance = self._tracker.variance * self._known_variance
-        results = list(self._mapper(self._search_group, range(len(correlator.variance))))
+        results = [
+            own for batch in self._mapper(self._search_groups, self._batches) for own in batch
+        ]
         self._track_variance([power for _, power in results])
-        return self._select(join([triggers for triggers, _ in results]))
+        return self._select(correlator.as_triggers(dict(enumerate(p for p, _ in results))))
 
-    def _search_group(self, number: int) -> tuple[Array, float]:
-        """Return the group's loudest peaks and its mean SNR squared."""
-        correlator = self.correlator
-        group = correlator.factors.groups[number]
-        sampling, outputs = group.sampling, correlator.outputs(group)
-        samples = sampling.rate_hz * correlator.length_s
-        sigma = np.sqrt(correlator.variance[number])
-        last = correlator.valid * sampling.rate_hz // RATE_HZ
-        reach = (self._search.stride_s + PEAK_MARGIN_S + 2 * EDGE_NS / NS_PER_S) * sampling.rate_hz
-        hits, positions, snr, power = scan(
-            group.q,
-            output_series(outputs, samples),
-            np.arange(last - math.ceil(reach), last + 1, sampling.step),
-            sampling.step,
-            (sampling.step_dip, sampling.sample_dip),
-            sampling.interpolator,
-            self._search.snr_threshold * sigma,
-            sigma,
+    def _search_groups(self, numbers: range) -> list[tuple[Array, float]]:
+        """Return each group's loudest peaks and its mean SNR squared."""
+        correlator, results = self.correlator, []
+        for number in numbers:
+            group, (transform, plan, weights) = (
+                correlator.factors.groups[number],
+                self._scans[number],
+            )
+            peaks, squares = scan_group(
+                correlator.outputs(group),
+                transform,
+                group.q,
+                (group.screen.weights, group.screen.scales),
+                group.sampling.interpolator,
+                (group.band_edges, group.band_power),
+                plan,
+                math.sqrt(correlator.variance[number]),
+            )
+            results.append((peaks, float(squares[: len(weights)] @ weights)))
+        return results
+
+    def _prepare(self, group: Group, level: float) -> tuple[tuple[Array, Array], Scan, Array]:
+        """Return a group's transform, its scan, and each output's weight in the mean power."""
+        search, screen, rate_hz = self._search, group.screen, group.sampling.rate_hz
+        last = self.correlator.valid * rate_hz // RATE_HZ
+        reach = math.ceil((search.stride_s + PEAK_MARGIN_S + 2 * EDGE_NS / NS_PER_S) * rate_hz)
+        threshold, dip = float(search.snr_threshold), group.sampling.dip
+        if search.false_dismissal:
+            slope, slack = (
+                float(screen.gain.min()),
+                -_SLACK * (1 - dip) * special.ndtri(search.false_dismissal),
+            )
+            how = (
+                screen.step,
+                screen.rank,
+                HAS_DOT_PAIRS,
+                threshold,
+                slope,
+                slope * threshold - level,
+                float(slack),
+            )
+        else:
+            how = 1, group.rank, False, threshold, dip, 3 * math.sqrt(1 - dip**2), 1.0
+        # The columns of Q are orthogonal, so the templates' mean power has no cross terms.
+        weights = np.repeat(np.mean(np.square(np.abs(group.q)), axis=0), 2)
+        return (
+            transform_plan(rate_hz * self.correlator.length_s),
+            Scan(last - reach, last, *how),
+            weights,
         )
-        if len(hits) == 0:
-            return NO_TRIGGERS, power
-        return correlator.measure(number, hits, outputs, positions / samples, snr), power
 
     def _track_variance(self, powers: Sequence[float]) -> None:
         # Gaps and gates lower the variance for a known reason, which is not to be corrected.

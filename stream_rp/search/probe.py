@@ -6,6 +6,7 @@ from scipy import fft
 from stream_rp.arrays import Array
 from stream_rp.clock import NS_PER_S, RATE_HZ, Span, clip_spans, to_ns
 from stream_rp.factors.layout import window_start_s
+from stream_rp.search.chisq import power_chisq, set_weights
 from stream_rp.search.correlator import Correlator
 
 
@@ -50,17 +51,22 @@ class Probe:
         if 0 < top < len(power) - 1:
             left, centre, right = power[top - 1 : top + 2]
             position += 0.5 * (right - left) / max(2 * centre - left - right, 1e-30)
-        turns = np.array([position / self._length])
-        snr = np.exp(2j * np.pi * turns[:, None] * np.arange(len(outputs))) @ self._own(outputs)
-        trigger: np.void = correlator.measure(
-            self._number, np.array([self._row]), outputs, turns, snr, ago
-        )[0]
+        turns, group, row = position / self._length, self._group, self._row
+        snr = complex(np.exp(2j * np.pi * turns * np.arange(len(outputs))) @ self._own(outputs))
+        weights = np.zeros((2, outputs.shape[1]), np.float32)
+        set_weights(weights, group.q[row])
+        test = power_chisq(
+            weights, outputs, turns, snr, group.band_edges[row], group.band_power[row]
+        )
+        peak = np.array([[row, turns, snr.real, snr.imag, *test]])
+        trigger: np.void = correlator.as_triggers({self._number: peak}, ago)[0]
         return trigger
 
     def whitened_template(self, trigger: np.void, span: Span) -> Array:
         """Return the whitened strain in `span` that would give just this trigger."""
         group, settings = self._group, self._correlator.factors.settings
-        values = group.coefficients.astype(np.float32).view(np.complex64) @ group.q[self._row]
+        cells = group.coefficients[: len(group.lags)].astype(np.float32).view(np.complex64)
+        values = cells @ group.q[self._row]
         bins = np.repeat(np.arange(len(group.bin_starts) - 1), np.diff(group.bin_starts))
         merger, fraction = divmod((int(trigger["time_ns"]) - to_ns(span.start)) * RATE_HZ, NS_PER_S)
         values = values * np.exp(-2j * np.pi * bins * fraction / NS_PER_S / self._length)
@@ -79,7 +85,8 @@ class Probe:
         return np.asarray((snr * strain).real * np.sqrt(2 / self._length), np.float32)
 
     def _own(self, outputs: Array) -> Array:
-        return np.asarray(outputs @ self._group.q[self._row].conj())
+        spectra = outputs.view(np.complex64)[:, : self._group.rank]
+        return np.asarray((spectra @ self._group.q[self._row]).conj())
 
     def _series(self, outputs: Array) -> Array:
         return np.asarray(fft.ifft(self._own(outputs), self._length, norm="forward"))

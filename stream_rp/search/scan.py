@@ -1,172 +1,147 @@
-"""Rebuilding every template's SNR from the surrogates' outputs, and finding its loudest peak.
+"""One group's stride, from its output spectra to each template's loudest peak."""
 
-The matrix product takes only every few samples, so a peak can dip between two. The few samples
-that might lie beside a trigger get a closer look: at the full rate, and then between samples.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
 from stream_rp.arrays import Array
-from stream_rp.compiled import kernel
+from stream_rp.compiled import aligned, kernel, lean
+from stream_rp.factors.screening import BLOCK
+from stream_rp.search.chisq import power_chisq, set_weights
+from stream_rp.search.peaks import climb, interpolate, squared
+from stream_rp.search.screen import (
+    TIMES_AT_ONCE,
+    float_basis,
+    float_powers,
+    integer_basis,
+    integer_powers,
+)
+from stream_rp.search.transform import output_series
+from stream_rp.vectors import LANES, at_least, load, lowest_bit
 
-_ROWS = 32
-"""Templates rebuilt in one product, few enough for its result to stay in cache."""
+PEAK_FIELDS = 6
+"""A peak is a row: its template's row in the group, turns, real, imaginary, chi-squared, bands."""
 _MOST_LOOKS = 12
 """Bounds the work for a template that a glitch keeps loud throughout the stride."""
-_SCATTER = 1.25
-"""Noise moves the sample beside a peak. A margin of this times sqrt(1 - dip^2) allows for it."""
+
+
+class Scan(NamedTuple):
+    """How one group is scanned. Heights are in units of the noise's standard deviation."""
+
+    first: int
+    last: int
+    """The samples of the transform between which peaks are sought."""
+    step: int
+    rank: int
+    integers: bool
+    threshold: float
+    slope: float
+    margin: float
+    """A peak of height h is taken to leave ``slope * h - margin`` or more in the screen."""
+    slack: float
+    """How much higher than its parabola a peak is taken to be at most."""
 
 
 @kernel
-def scan(
+def scan_group(
+    outputs: Array,
+    transform: tuple[Array, Array],
     q: Array,
-    series: Array,
-    times: Array,
-    step: int,
-    dips: tuple[float, float],
+    screen: tuple[Array, Array],
     interpolator: Array,
-    threshold: float,
+    bands: tuple[Array, Array],
+    plan: Scan,
     sigma: float,
-) -> tuple[Array, Array, Array, float]:
-    """Scan the (samples, r) `series` at `times`, which are `step` samples apart.
-
-    `dips` are the step's and the sample's, and `sigma` is the noise's standard deviation. Returns
-    the rows of `q` whose loudest peak reaches `threshold`, the fractional samples and complex
-    values of those peaks, and the mean power.
-    """
-    count, weights, outputs = len(times), q.view(np.float32), series.view(np.float32)
-    basis = _real_basis(series, times)
-    rebuilt = np.empty((_ROWS, 2 * count), np.float32)
-    power, looks = np.empty(count, np.float32), np.empty(count, np.int64)
-    flags = np.zeros(-(-count // 8) * 8, np.uint8)
-    turned, near = (
-        np.empty(weights.shape[1], np.float32),
-        np.empty(interpolator.shape[1], np.complex64),
+) -> tuple[Array, Array]:
+    """Return the peaks that reach the threshold, and each surrogate's mean output power."""
+    step, edge = plan.step, interpolator.shape[1] // 2 + plan.step + 1
+    count = -(-((plan.last - plan.first + step - 1) // step + 1) // TIMES_AT_ONCE) * TIMES_AT_ONCE
+    origin = plan.last - (count - 1) * step - edge
+    series = output_series(outputs, transform, origin, (count - 1) * step + 2 * edge + 1)
+    floats = float_basis(series, edge, 0 if plan.integers else count, step, plan.rank)
+    pairs, unit = integer_basis(series, edge, count if plan.integers else 0, step, screen[1])
+    unit = unit if plan.integers else 1.0
+    power, largest = aligned(count * BLOCK).reshape(count, BLOCK), aligned(BLOCK)
+    levels, looks, counts = (
+        aligned(BLOCK),
+        np.empty((BLOCK, _MOST_LOOKS), np.int64),
+        np.empty(BLOCK, np.int64),
     )
-    values = np.empty(len(interpolator), np.complex128)
-    rows, positions = np.empty(len(q), np.int64), np.empty(len(q))
-    snr = np.empty(len(q), np.complex128)
-    found, total = 0, 0.0
-    for start in range(0, len(q), _ROWS):
-        size = min(_ROWS, len(q) - start)
-        np.dot(weights[start : start + size], basis, rebuilt[:size])
-        for i in range(size):
-            row_total, largest = _power(rebuilt[i, :count], rebuilt[i, count:], power)
-            total += row_total
-            height = max(threshold, np.sqrt(largest))
-            level = _least_power(height, dips[0], sigma)
-            if largest < level:
+    weights, peaks, found = (
+        np.zeros((2, series.shape[1]), np.float32),
+        np.empty((len(q), PEAK_FIELDS)),
+        0,
+    )
+    threshold, skipped = plan.threshold * sigma, (plan.first - origin - edge) // step
+    for start in range(0, len(q), BLOCK):
+        if plan.integers:
+            integer_powers(screen[0][start // BLOCK], pairs, power, largest)
+        else:
+            float_powers(q[start : start + BLOCK], floats, power, largest)
+        for i in range(BLOCK):
+            height = max(threshold, np.sqrt(largest[i]) * unit)
+            levels[i] = (max(plan.slope * height - plan.margin * sigma, 1e-3 * height) / unit) ** 2
+        _find_looks(power, skipped, levels, looks, counts)
+        for i in range(min(BLOCK, len(q) - start)):
+            if counts[i] == 0:
                 continue
-            row = weights[start + i]
-            for j in range(0, len(row), 2):
-                turned[j], turned[j + 1] = -row[j + 1], row[j]
-            best, position = threshold**2, -1.0
-            sample_level = _least_power(height, dips[1], sigma)
-            for t in looks[: _loudest(power, level, flags, looks)]:
-                for at in range(times[t] - step // 2, times[t] + step // 2 + 1):
-                    known = at == times[t]
-                    here = power[t] if known else _squared(_rebuild(row, turned, outputs, at))
-                    if here >= sample_level:
-                        for k in range(len(near)):
-                            near[k] = _rebuild(row, turned, outputs, at + k - len(near) // 2)
-                        top, offset = _interpolate(near, interpolator, values)
-                        if _squared(top) >= best:
-                            best, position, snr[found] = _squared(top), at + offset, top
+            set_weights(weights, q[start + i])
+            best, position, snr, done = threshold, -1.0, 0j, -1
+            for look in range(counts[i]):
+                at, guess = climb(weights, series, edge + looks[i, look] * step, step // 2 + 1)
+                if at != done and np.sqrt(guess) + plan.slack * best >= best:
+                    top, offset = interpolate(weights, series, at, interpolator)
+                    if squared(top) >= best**2:
+                        best, position, snr = np.sqrt(squared(top)), at + offset, top
+                done = at
             if position >= 0:
-                rows[found], positions[found] = start + i, position
+                turns, row = (origin + position) / len(transform[0]), start + i
+                chisq, used = power_chisq(
+                    weights, outputs, turns, snr, bands[0][row], bands[1][row]
+                )
+                peak = peaks[found]
+                peak[0], peak[1], peak[2], peak[3], peak[4], peak[5] = (
+                    row,
+                    turns,
+                    snr.real,
+                    snr.imag,
+                    chisq,
+                    used,
+                )
                 found += 1
-    return rows[:found], positions[:found], snr[:found], total / (len(q) * count)
+    return peaks[:found], _mean_squares(series[plan.first - origin : plan.last - origin])
+
+
+@lean
+def _find_looks(power: Array, first: int, levels: Array, looks: Array, counts: Array) -> None:
+    """List, for each template of a block, its loudest samples that reach its level."""
+    for i in range(BLOCK):
+        counts[i] = 0
+    for t in range(first, len(power)):
+        bits = 0
+        for vector in range(BLOCK // LANES):
+            lane = vector * LANES
+            bits |= at_least(load(power, t * BLOCK + lane), load(levels, lane)) << lane
+        while bits:
+            i = lowest_bit(bits)
+            bits &= bits - 1
+            if counts[i] < _MOST_LOOKS:
+                looks[i, counts[i]] = t
+                counts[i] += 1
+                continue
+            weakest = 0
+            for look in range(1, _MOST_LOOKS):
+                if power[looks[i, look], i] < power[looks[i, weakest], i]:
+                    weakest = look
+            levels[i] = power[looks[i, weakest], i]
+            if power[t, i] > levels[i]:
+                looks[i, weakest] = t
 
 
 @kernel
-def _least_power(height: float, dip: float, sigma: float) -> float:
-    """Return the power that the nearest sample to a peak of `height` is taken to have at least."""
-    return float(max(dip * height - _SCATTER * sigma * np.sqrt(1 - dip * dip), 0.0) ** 2)
-
-
-@kernel
-def _real_basis(series: Array, times: Array) -> Array:
-    """Write the complex product as a real one, whose result has real parts before imaginary."""
-    rank, count = series.shape[1], len(times)
-    basis = np.empty((2 * rank, 2 * count), np.float32)
-    for j in range(rank):
-        even, odd = basis[2 * j], basis[2 * j + 1]
-        for t in range(count):
-            value = series[times[t], j]
-            even[t], even[count + t] = value.real, value.imag
-            odd[t], odd[count + t] = value.imag, -value.real
-    return basis
-
-
-@kernel
-def _power(real: Array, imag: Array, power: Array) -> tuple[float, float]:
-    """Fill `power`, and return its sum and its largest value."""
-    total = np.float32(0)
-    for t in range(len(power)):
-        power[t] = real[t] * real[t] + imag[t] * imag[t]
-        total += power[t]
-    # Non-negative floats sort as their bits do, and a maximum of integers vectorizes.
-    bits = power.view(np.int32)
-    largest = np.int32(0)
-    for t in range(len(bits)):
-        largest = max(largest, bits[t])
-    return float(total), float(np.int32(largest).view(np.float32))
-
-
-@kernel
-def _loudest(power: Array, level: float, flags: Array, looks: Array) -> int:
-    """Put the samples at or above `level` into `looks`, and return how many to look at."""
-    single = np.float32(level)
-    for t in range(len(power)):
-        flags[t] = power[t] >= single
-    count = 0
-    for word, any_set in enumerate(flags.view(np.uint64)):
-        if any_set:
-            for t in range(8 * word, 8 * word + 8):
-                if flags[t]:
-                    looks[count] = t
-                    count += 1
-    if count > _MOST_LOOKS:
-        for place in range(_MOST_LOOKS):
-            top = place
-            for other in range(place + 1, count):
-                if power[looks[other]] > power[looks[top]]:
-                    top = other
-            looks[place], looks[top] = looks[top], looks[place]
-    return min(count, _MOST_LOOKS)
-
-
-@kernel
-def _rebuild(row: Array, turned: Array, outputs: Array, at: int) -> complex:
-    real = imag = np.float32(0)
-    for j in range(len(row)):
-        real += row[j] * outputs[at, j]
-        imag += turned[j] * outputs[at, j]
-    return complex(float(real), float(imag))
-
-
-@kernel
-def _squared(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag
-
-
-@kernel
-def _interpolate(near: Array, interpolator: Array, values: Array) -> tuple[complex, float]:
-    """Return the largest value around the middle of `near`, and its offset in samples."""
-    top = 1
-    for k in range(len(values)):
-        value = np.complex64(0)
-        for j in range(len(near)):
-            value += interpolator[k, j] * near[j]
-        values[k] = value
-        if 1 < k < len(values) - 1 and _squared(values[k]) > _squared(values[top]):
-            top = k
-    spacing = 1 / (len(values) - 3)
-    offset = (top - len(values) // 2) * spacing
-    early, middle, late = values[top - 1], values[top], values[top + 1]
-    left, centre, right = _squared(early), _squared(middle), _squared(late)
-    if centre < max(left, right):
-        return middle, offset
-    x = 0.5 * (right - left) / max(2 * centre - left - right, 1e-30)
-    peak = middle + 0.5 * x * (late - early + x * (late - 2 * middle + early))
-    return peak, offset + x * spacing
+def _mean_squares(series: Array) -> Array:
+    squares = np.zeros(series.shape[1], np.float32)
+    for t in range(len(series)):
+        for j in range(len(squares)):
+            squares[j] += series[t, j] ** 2
+    return squares / np.float32(len(series))

@@ -12,7 +12,9 @@ from stream_rp_services.commands import service
 def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
     """Declare the command."""
     purpose = "search with one shard of the bank"
-    parser = service.add_service_parser(subparsers, "worker", purpose, "--snr-threshold")
+    parser = service.add_service_parser(
+        subparsers, "worker", purpose, "--snr-threshold", "--false-dismissal"
+    )
     parser.add_argument("--shard", type=int, metavar="K", help="this worker, from 0 (default 0)")
     add_workers(parser)
     options.add_threads(parser)

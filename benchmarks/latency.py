@@ -1,0 +1,158 @@
+"""From a merger to its candidate on the bus, with frames dropped into a folder in real time.
+
+Name any of: second eighth early. The clock is outside the daemon: it runs from the moment of the
+merger, in the frames' time, to the arrival of the first version at a subscriber.
+"""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import gwframe
+import numpy as np
+
+from common import DATA, DESIGN, ROOT, random_orientation, report
+
+sys.path.insert(0, str(ROOT / "tests"))
+
+from helpers import GPS, bank_around, read_events, read_summary, scene_of
+from lab import Lab, free_port, until
+from stream_rp.bank.table import Bank
+from stream_rp.clock import RATE_HZ, Span
+from stream_rp.io.bank_hdf import write_bank
+from stream_rp.io.banks import load_bank
+from stream_rp.simulation.scene import Simulator
+from stream_rp.simulation.signals import Glitch, Injection
+
+SITES, BEFORE_S, SIGNALS, SPACING_S = ("H1", "L1"), 80, 50, 3.02
+BANKS = {"second": ["3ogc_bns"], "eighth": ["3ogc_bns", "nsbh_slice", "3ogc_bbh2"]}
+
+
+def play(bank, scene, before_s, end_s, stride_s, *options):
+    """Give the daemon the first seconds at once and the rest on time. Return what it made."""
+    simulator, whole = Simulator(scene), Span(GPS * RATE_HZ, (GPS + end_s) * RATE_HZ)
+    strain = {name: simulator.block(name, whole).data for name in SITES}
+    with tempfile.TemporaryDirectory() as name, Lab(Path(name)) as lab:
+        folder, port = Path(name), free_port()
+
+        def prepare(start_s, length_s):
+            for site, data in strain.items():
+                part = data[round(start_s * RATE_HZ) :][: round(length_s * RATE_HZ)]
+                gwframe.write(
+                    folder / site / ".next", {f"{site}:STRAIN": part}, GPS + start_s, RATE_HZ
+                )
+
+        def deliver(start_s):
+            for site in SITES:
+                (folder / site / ".next").rename(folder / site / f"{start_s:09.3f}.gwf")
+
+        write_bank(folder / "bank.hdf", bank, {})
+        for site in SITES:
+            (folder / site).mkdir()
+        run = lab.service(
+            *("run", *(f"--frames={site}={folder / site}" for site in SITES), "--workers", 2),
+            *("--bank", folder / "bank.hdf", "--psd", DESIGN, "--no-refactorize", *options),
+            *("--stride", stride_s, "--broker-port", port, "--out", folder / "out"),
+        )
+        listener = lab.listen(port)
+        run.wait_until_ready()
+        prepare(0, before_s)
+        deliver(0)
+        until(lambda: run.metric("strides_total", service="events") == 2 * before_s / stride_s)
+        origin = time.time() + 1 - before_s
+        for start_s in np.arange(before_s, end_s, stride_s):
+            prepare(start_s, stride_s)
+            time.sleep(max(0, origin + start_s + stride_s - time.time()))
+            deliver(start_s)
+        factor = run.metric("real_time_factor", service="worker-0")
+        time.sleep(1)
+        run.stop()
+        arrivals = [
+            (at - origin, event) for at, event in zip(listener.times, listener.events, strict=True)
+        ]
+        gates = read_summary(folder / "out")["detectors"]["L1"]["gates"]
+        return arrivals, read_events(folder / "out"), gates, factor
+
+
+def mergers(names):
+    """The neutron stars are faded in at 28 Hz, so that fewer of them overlap."""
+    rng, neutron_stars = np.random.default_rng(0), load_bank(DATA / "banks" / "3ogc_bns.hdf")
+    times = BEFORE_S + 2.01 + SPACING_S * np.arange(SIGNALS)
+    parameters = ("mass1", "mass2", "spin1z", "spin2z", "lambda1", "lambda2")
+    signals = [
+        Injection(
+            t,
+            snr=18,
+            f_lower=28,
+            **{p: getattr(neutron_stars, p)[row] for p in parameters},
+            **random_orientation(rng, SITES, GPS + t),
+        )
+        for t, row in zip(times, rng.integers(len(neutron_stars), size=SIGNALS), strict=True)
+    ]
+    scene = scene_of(injections=signals, glitches=[Glitch(times[30] - 1.5, "L1", 2000)])
+    rows, snrs = [], []
+    for name in names:
+        bank = Bank.concatenate([load_bank(DATA / "banks" / f"{n}.hdf") for n in BANKS[name]])
+        stride_s = 1 if name == "second" else 0.125
+        arrivals, events, gates, factor = play(bank, scene, BEFORE_S, int(times[-1]) + 4, stride_s)
+        delays = np.array(
+            [
+                min(
+                    (at - t for at, e in arrivals if abs(e["gps_time"] - GPS - t) < 0.1),
+                    default=np.inf,
+                )
+                for t in times
+            ]
+        )
+        snrs.append(
+            [
+                max(
+                    (e["network_snr"] for e in events if abs(e["gps_time"] - GPS - t) < 0.1),
+                    default=0,
+                )
+                for t in times
+            ]
+        )
+        ratios = np.divide(snrs[-1], snrs[0])
+        rows.append(
+            [
+                *(stride_s, len(bank), f"{factor:.1f}", np.isfinite(delays).sum(), len(events)),
+                *(f"{np.quantile(delays, share):.3f}" for share in (0.5, 0.99)),
+                f"{np.median(ratios):.4f} ({ratios.min():.3f}-{ratios.max():.3f})",
+                np.round(np.array(gates) - GPS, 3).tolist(),
+            ]
+        )
+    header = "stride s|templates|worker's real-time factor|found|candidates|median s|99% s"
+    report(
+        f"{SIGNALS} mergers in two detectors",
+        [*header.split("|"), "SNR / first row's", "gates"],
+        rows,
+    )
+
+
+def early():
+    bank, scene = (
+        bank_around(1.4, 1.4, 256, 0.002),
+        scene_of(injections=[Injection(180.4, 1.4, 1.4, snr=40)]),
+    )
+    arrivals, _, _, _ = play(bank, scene, 150, 166, 1, "--f-upper", 40)
+    at, event = max(arrivals, key=lambda arrival: arrival[1]["network_snr"])
+    row = [
+        f"{180.4 - at:.1f}",
+        f"{event['network_snr']:.1f}",
+        f"{event['gps_time'] - GPS - 180.4:+.3f}",
+    ]
+    report(
+        "1.4 + 1.4 at SNR 40, with a bank cut at 40 Hz",
+        ["s before merger", "SNR then", "time error s"],
+        [row],
+    )
+
+
+if __name__ == "__main__":
+    chosen = sys.argv[1:] or [*BANKS, "early"]
+    if strides := [name for name in chosen if name in BANKS]:
+        mergers(strides)
+    if "early" in chosen:
+        early()
