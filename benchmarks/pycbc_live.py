@@ -63,19 +63,18 @@ class Noise:
 class PycbcLive:
     """The filter for one sample of a bank, with the faster of its FFT back ends."""
 
-    def __init__(self, sample, folder, stride_s, threshold):
+    def __init__(self, sample, folder, stride_s, threshold, backends=BACKENDS):
         assert BACKENDS, "PyCBC has neither MKL nor FFTW, and its numpy FFT gives wrong SNRs"
         write_bank(folder / "sample.hdf", sample, {})
         bank = LiveFilterBank(str(folder / "sample.hdf"), RATE_HZ, stride_s + 2 * TRIM_S)
         self._templates = [bank[row] for row in range(len(bank))]
         self._noise, self._threshold = Noise(stride_s), threshold
-        self.triggers = self.template_seconds = 0
         speeds = {}
-        for backend in BACKENDS:
+        for backend in backends:
             self._build(backend)
-            speeds[backend] = max(self.templates_in_real_time() for _ in range(2))
+            speeds[backend] = max(self.templates_in_real_time() for _ in backends)
         self.backend = max(speeds, key=speeds.get)
-        if self.backend != BACKENDS[-1]:
+        if self.backend != backends[-1]:
             self._build(self.backend)
         # PyCBC caches each template's chi-squared bins on its first trigger.
         for _ in range(Noise.TURNS):
@@ -93,8 +92,6 @@ class PycbcLive:
         """Filter one stride, and return how many templates one core would keep up with."""
         self._noise.turn += 1
         began = time.perf_counter()
-        self.triggers += len(self._filter.process_data(self._noise)["snr"])
+        self._filter.process_data(self._noise)
         elapsed = time.perf_counter() - began
-        work = len(self._templates) * self._noise.blocksize
-        self.template_seconds += work
-        return work / elapsed
+        return len(self._templates) * self._noise.blocksize / elapsed

@@ -28,14 +28,14 @@ from stream_rp.simulation.frames import write_frames
 from stream_rp.simulation.noise import Curve
 from stream_rp.simulation.scene import Scene, Simulator
 
-SAMPLES = {"3ogc_bns": 512, "nsbh_slice": 2048, "3ogc_bbh2": 2048}
+SAMPLES = {"3ogc_bns": 512, "nsbh_slice": 2048, "3ogc_bbh2": 2048, "pycbc_live_template_bank": 512}
 THRESHOLD = 4.5
 WARM_UP_S = 288  # Until the longest template is full of data, fewer triggers need measuring.
 ROUND_S, ROUNDS = 32, 5
 
 
-def in_turns(archive, factors, peer, out):
-    """Replay, pausing after each round for the peer. Return both speeds in each round."""
+def in_turns(archive, factors, peers, out):
+    """Replay, pausing after each round for the peers. Return all speeds in each round."""
     speeds = []
 
     def pace(strides, total, label):
@@ -44,9 +44,7 @@ def in_turns(archive, factors, peer, out):
             if number >= WARM_UP_S and (number - WARM_UP_S) % ROUND_S == 0:
                 if began is not None:
                     ours = len(factors.bank) * ROUND_S / (time.perf_counter() - began)
-                    speeds.append(
-                        (ours, np.mean([peer.templates_in_real_time() for _ in range(2)]))
-                    )
+                    speeds.append((ours, *(peer.templates_in_real_time() for peer in peers)))
                 began = time.perf_counter()
             yield stride
 
@@ -70,17 +68,21 @@ def measure(name, folder):
     build_s = time.perf_counter() - began
     rows = np.random.default_rng(0).choice(len(bank), SAMPLES[name], replace=False)
     peer = PycbcLive(factors.bank.take(rows), folder, 8, THRESHOLD)
+    hasty = PycbcLive(factors.bank.take(rows), folder, 1, THRESHOLD, [peer.backend])
     timelines = open_strain([folder / "H1"])
-    speeds = in_turns(Archive.between(timelines, None, None), factors, peer, folder / "out")
+    speeds = in_turns(
+        Archive.between(timelines, None, None), factors, (peer, hasty), folder / "out"
+    )
     ratios = speeds[:, 0] / speeds[:, 1]
-    first = Archive.between(timelines, None, Scene.start_gps + 160)
+    first = Archive.between(timelines, None, Scene.start_gps + 100)
     stored = sum(group.nbytes for group in factors.groups)
     return [
         name,
         f"{np.median(speeds[:, 0]):,.0f}",
         f"{np.median(speeds[:, 1]):,.0f} ({peer.backend})",
         f"{np.median(ratios):.1f} ({ratios.min():.1f}-{ratios.max():.1f})",
-        f"{peer.triggers / peer.template_seconds:.3f}",
+        f"{np.median(speeds[:, 2]):,.0f}",
+        f"{np.median(speeds[:, 0] / speeds[:, 2]):.0f}",
         f"{stored / len(bank):.0f}",
         f"{(stored + working_memory(first, factors, folder / 'out')) / len(bank):.0f}",
         f"{build_s:.1f}",
@@ -93,7 +95,7 @@ def main():
         simulator = Simulator(Scene(Curve(*load_curve(DESIGN)), ["H1"]))
         write_frames(simulator, folder, WARM_UP_S + ROUNDS * ROUND_S, 32)
         rows = [measure(name, folder) for name in sys.argv[1:] or SAMPLES]
-    header = "bank|ours, 1 s|PyCBC Live, 8 s|ratio (range)|its triggers/template/s"
+    header = "bank|ours, 1 s|PyCBC Live, 8 s|ratio (range)|PyCBC Live, 1 s|ratio"
     header += "|factor B/template|peak B/template|build s"
     report("Real-time templates on one core", header.split("|"), rows)
 

@@ -191,6 +191,14 @@ def test_a_loud_signal_gets_an_upper_limit_and_stays_out_of_the_background(ten_m
         assert glitch.significance.far_hz > 1e-4
 
 
+def test_a_run_of_loud_signals_is_not_learnt_as_noise(factors):
+    times = np.arange(1.35, 80, 5.1)
+    _, _, final = search(
+        factors, 84, content={"injections": [Injection(t, 20, 12, 22) for t in times]}
+    )
+    assert min(near(final, time)[0].ranking_statistic for time in times[1:]) > 30
+
+
 def test_the_background_survives_its_file(ten_minutes, factors, tmp_path):
     old, new = ten_minutes[0].finder.background, Background(factors, SearchSettings())
     write_background(tmp_path / "background.hdf", old)

@@ -19,7 +19,7 @@ from stream_rp.events.ranking import (
     rank_singles,
     rank_triggers,
 )
-from stream_rp.events.significance import judge
+from stream_rp.events.significance import clean_triggers, judge
 from stream_rp.events.singles import Single, follow_up
 from stream_rp.events.slides import Slides
 from stream_rp.search.correlator import Correlator
@@ -125,7 +125,8 @@ class CandidateFinder:
         for candidate in final:
             if candidate.significance.confident:
                 self._slides.cut_out(candidate.time_ns)
-            elif len(candidate.detectors) == 1 and _looks_real(*candidate.triggers.values()):
+            elif len(candidate.detectors) == 1 and clean_triggers(candidate, 8):
+                # One detector cannot be sure of a signal, but must not learn to take it for noise.
                 self._slides.cut_out(candidate.time_ns, counted=True)
         return final
 
@@ -165,8 +166,3 @@ def _allowed_times(candidate: Candidate, detector: str) -> Span:
         starts.append(to_sample(trigger["time_ns"] - reach_ns) + 1)
         ends.append(to_sample(trigger["time_ns"] + reach_ns))
     return Span(max(starts), min(ends))
-
-
-def _looks_real(trigger: np.void) -> bool:
-    """Tell a loud, clean trigger. One detector cannot be sure of it, but must not learn from it."""
-    return bool(trigger["reweighted"] >= 8 and trigger["chisq"] <= 1.5 + trigger["snr"] ** 2 / 500)

@@ -2,8 +2,11 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from stream_rp.events.background import Tally
 from stream_rp.events.candidate import Candidate, Significance
+from stream_rp.events.reweighting import reweighted_snr
 from stream_rp.events.singles import DRAWS
 from stream_rp.settings import SearchSettings
 
@@ -12,7 +15,8 @@ _SHORTEST_S = 60.0
 _AMPLE_S = 600.0
 """With less background than this, a few loud signals could pass for the noise."""
 _CONFIDENT_CHANCE = 0.02
-_CONFIDENT_RANKING = 25.0
+_CONFIDENT_SNR = 7.0
+"""Clean triggers this loud in two detectors are a signal, however short the background is."""
 
 
 def judge(
@@ -21,7 +25,7 @@ def judge(
     """Count the louder noise. The candidate's `own_share` of it is asked only where it matters."""
     ranking, coincident = candidate.ranking_statistic, len(candidate.triggers) > 1
     loud = ranking >= search.ranking_threshold
-    obvious = coincident and ranking >= _CONFIDENT_RANKING
+    obvious = clean_triggers(candidate, _CONFIDENT_SNR) > 1
     if tally.slid_s == 0:
         return Significance(published=loud, confident=obvious)
     slides, louder = tally.slid_s / tally.real_s, tally.louder(ranking)
@@ -36,4 +40,14 @@ def judge(
         published |= far_hz <= search.far_threshold_hz
     else:
         published = loud
-    return Significance(far_hz, is_upper_limit, published, rare or (obvious and own == 0))
+    return Significance(far_hz, is_upper_limit, published, rare or obvious)
+
+
+def clean_triggers(candidate: Candidate, snr: float) -> int:
+    """Count the detectors with this re-weighted SNR, and the chi-squared of a signal."""
+    return sum(
+        bool(
+            reweighted_snr(np.asarray(seen)) >= snr and seen["chisq"] <= 2 + seen["snr"] ** 2 / 500
+        )
+        for seen in candidate.detectors.values()
+    )

@@ -4,6 +4,7 @@ Nothing here promises delivery. What matters is asked for again by whoever misse
 """
 
 import asyncio
+import errno
 import logging
 import random
 import socket
@@ -81,6 +82,7 @@ class Bus:
 
     async def run(self) -> None:
         """Stay connected until cancelled."""
+        asyncio.get_running_loop().set_exception_handler(_on_loop_error)
         retry_s = _FIRST_RETRY_S
         while True:
             began = time.monotonic()
@@ -143,6 +145,15 @@ class Bus:
             self._metrics.refused.labels(refusal.reason).inc()
             if self._complaints.due(refusal.reason):
                 _log.warning("refused a message on %r: %r", topic[:80], str(refusal))
+
+
+def _on_loop_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """Report in one line that aiomqtt went to write to a connection that had just been lost."""
+    error = context.get("exception")
+    if getattr(error, "errno", None) == errno.EBADF and "add_writer" in context["message"]:
+        _log.info("a message was left unsent when the connection ended")
+    else:
+        loop.default_exception_handler(context)
 
 
 def _deliver(kind: type[M], handler: Callable[[M], None], topic: str, payload: bytes) -> None:

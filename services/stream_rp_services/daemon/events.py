@@ -173,7 +173,8 @@ class Events(Service):
         """Take the next stride, if that is due."""
         collector, now = self._collector, time.monotonic()
         if self.bus.connected_at is None or not self._cache.loaded:
-            collector.patient_from, self.note = now, "waiting for the broker and for factors"
+            awaited = "factors" if self.bus.connected_at else "the broker"
+            collector.patient_from, self.note = now, f"waiting for {awaited}"
             return False
         collector.patient_from = max(collector.patient_from, self.bus.connected_at)
         if not collector.started and self._saved is None:

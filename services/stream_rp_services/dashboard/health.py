@@ -56,7 +56,8 @@ def _card(name: str, state: str, level: str, note: str, age_s: float) -> dict[st
 
 
 def _detector(status: IngestStatus, age_s: float) -> dict[str, str]:
-    note = status.note or f"{status.lag_s:.0f} s of strain waiting"
+    pace = f"{status.lag_s:.0f} s of strain are waiting" if status.lag_s > 2 else "up to date"
+    note = status.note or (pace if status.next else "waiting for the other services")
     return _card(status.detector, *_STATES[status.state], note, age_s)
 
 

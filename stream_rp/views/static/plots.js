@@ -65,10 +65,10 @@ const NO_SPECTRUM = "The first spectrum comes after about 20 s of unbroken strai
 const OVERVIEW = [
   ["Loudest SNR", "No trigger has passed the SNR threshold yet.", (target, state) =>
     draw(target, trends(state, "loudest_snr", { mode: "markers" }), TIME,
-      { label: "SNR", type: "log", minorloglabels: "complete" })],
+      { label: "SNR", type: "log", tickvals: [5, 10, 20, 50, 100, 1000] })],
   ["Range for neutron stars", NO_SPECTRUM, (target, state) =>
     draw(target, trends(state, "range", SLOW), TIME, { label: "range (Mpc)", rangemode: "tozero" })],
-  ["Spectrum, over the one that the factors were built for", NO_SPECTRUM, (target, state) => {
+  ["Spectrum, and the one in the factors", NO_SPECTRUM, (target, state) => {
     const traces = Object.entries(state.spectra).flatMap(([name, kinds]) =>
       [["built", "factors", { width: 4 }, 0.3], ["present", "present", { width: 1 }, 1]]
         .filter(([kind]) => kinds[kind])
@@ -80,7 +80,7 @@ const OVERVIEW = [
       { label: "frequency (Hz)", type: "log", range: [1.15, 3.01], tickvals: [20, 50, 100, 200, 500, 1000] },
       { label: "strain (1/√Hz)", type: "log", exponentformat: "power", dtick: 1 });
   }],
-  ["Expected SNR loss; dotted lines mark refactorizations", NO_SPECTRUM, (target, state) => {
+  ["Expected SNR loss, and updates (dotted)", NO_SPECTRUM, (target, state) => {
     const shapes = state.updates.map(([name, time]) => ({
       type: "line", x0: utc(time), x1: utc(time), yref: "paper", y0: 0, y1: 1,
       line: { color: colourOf(name), width: 1.5, dash: "dot" },
@@ -96,8 +96,8 @@ const OVERVIEW = [
       { label: "SNR lost to drift (%)", rangemode: "tozero" }, { shapes });
   }],
   ["Latency", "This is measured while live data are being searched. A replay has none.", (target, state) =>
-    draw(target, trends(state, "latency"), TIME,
-      { label: "from arrival to candidates (s)", rangemode: "tozero" })],
+    draw(target, trends(state, "latency", { usualStep: 4 }), TIME,
+      { label: "since data arrived (s)", rangemode: "tozero" })],
   ["Real-time factor", "This appears once some seconds of data have been searched.", (target, state) =>
     draw(target, trends(state, "real_time_factor", { mode: "lines+markers", usualStep: 8 }), TIME,
       { label: "data time / work time", rangemode: "tozero" })],
@@ -114,7 +114,7 @@ function drawCandidate(container, plots) {
     const row = newRow();
     return [
       add(row, `${name}: Q-transform`, "Too little strain lies around the candidate."),
-      add(row, `${name}: whitened strain from 20 to 400 Hz, and the template`),
+      add(row, `${name}: whitened strain, 20–400 Hz`),
     ];
   });
   const paint = () => {
