@@ -28,7 +28,7 @@ def batch(detector, sequence, shard=0, shards=2, **fields):
     return messages.Triggers(**where, stride=2048, arrived_unix=0, **usual | fields)
 
 
-def ingest(detector, next, starved=False):
+def ingest(detector, next, starved=False, oldest=FIRST):
     return messages.IngestStatus(
         **{
             "name": detector,
@@ -39,7 +39,7 @@ def ingest(detector, next, starved=False):
         },
         **{
             "starved": starved,
-            "oldest": FIRST,
+            "oldest": oldest,
             "next": next,
             "stride": 2048,
             "epoch": 1,
@@ -136,6 +136,15 @@ def test_a_silent_shard_is_asked_again_and_then_named_as_missing(collector):
     verdict = decide(now=41)
     assert (verdict.awaited, verdict.missing) == ([], ["L1 shard 1"])
     assert {name: len(own) for name, own in verdict.batches.items()} == {"H1": 2, "L1": 1}
+
+
+def test_after_a_long_stop_a_dead_detector_does_not_hold_up_the_other():
+    collector = Collector(["H1", "L1"], WaitSettings())
+    for now, awaited in ((0, ["L1"]), (9, [])):
+        collector.on_status(ingest("H1", FIRST + 900, oldest=FIRST + 900), now)
+        collector.on_status(ingest("L1", None, starved=True, oldest=None), now)
+        assert collector.decide(FIRST, {"H1": FIRST + 900}, set(), now).awaited == awaited
+    assert collector.earliest(FIRST + 1) == FIRST + 900
 
 
 def record(name, ranking):

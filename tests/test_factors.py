@@ -102,7 +102,7 @@ def test_a_newer_factor_file_is_refused_by_name(stored):
 def test_a_damaged_factor_file_is_refused(stored):
     _, path = stored
     with h5py.File(path) as file:
-        offset = file["groups/0/coefficients"].id.get_chunk_info(0).byte_offset
+        offset = file["groups/coefficients"].id.get_offset()
     content = bytearray(path.read_bytes())
     content[offset + 100] ^= 0x10
     path.write_bytes(content)

@@ -79,7 +79,7 @@ def test_a_bad_frame_is_tried_again_and_then_is_a_counted_gap(folder, put, fault
 def test_a_frame_without_a_time_in_its_name_is_placed_by_its_content(folder, put, tmp_path):
     put(1).rename(tmp_path / "a.gwf")
     put(0).rename(tmp_path / "b.gwf")
-    assert folder.first(0) == second(0).start
+    assert until(lambda: folder.first(0)) == second(0).start
     np.testing.assert_equal(folder.read(second(0, 2)).data, STRAIN[:2].ravel())
 
 

@@ -13,8 +13,9 @@ from stream_rp.clock import RATE_HZ, Span
 from stream_rp.factors.outcome import FailedRefactorization, Refactorization
 from stream_rp.noise.psd import FREQUENCIES_HZ
 from stream_rp.search.triggers import TRIGGER
+from stream_rp.settings import DETECTORS
 
-Detector = Annotated[str, Meta(pattern=r"\A[A-Z][0-9]\Z")]
+Detector = Annotated[str, Meta(pattern=rf"\A({'|'.join(DETECTORS)})\Z")]
 Name = Annotated[str, Meta(pattern=r"\A[a-zA-Z0-9_-]{1,64}\Z")]
 Digest = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}\Z")]
 Text = Annotated[str, Meta(max_length=2000)]
@@ -23,6 +24,7 @@ EpochId = Annotated[int, Meta(ge=0)]
 Stride = Literal[128, 256, 512, 1024, 2048, 4096, 8192, 16384, 32768]
 Amount = Annotated[float, Meta(ge=0, le=1e12)]
 Shards = Annotated[int, Meta(ge=1, le=4096)]
+IngestState = Literal["starting", "observing", "down", "held", "ended"]
 Spans = tuple[tuple[Count, Count], ...]
 
 
@@ -81,8 +83,9 @@ class Strain(DetectorMessage, frozen=True, kw_only=True):
     """When the raw data reached the ingest."""
 
     def __post_init__(self) -> None:
-        if not self.data or len(array(self.data, "<f4")) % self.stride:
-            raise ValueError("the data are not whole strides")
+        samples = array(self.data, "<f4")
+        if not self.data or len(samples) % self.stride or np.abs(samples).max() > 1e8:
+            raise ValueError("the data are not whole strides of whitened strain")
 
     def spans(self) -> list[tuple[Span, ...]]:
         """Return the present, the searched and the gated samples."""
@@ -234,7 +237,7 @@ class IngestStatus(Status, frozen=True, kw_only=True):
 
     kind = "status-ingest"
     detector: Detector
-    state: Literal["starting", "observing", "down", "held", "ended"]
+    state: IngestState
     starved: bool
     """Whether the source has nothing from `next` on."""
     oldest: Count | None

@@ -38,16 +38,17 @@ class Collector:
         self._heard: dict[str, float] = {}
         self._batches: dict[int, dict[str, dict[tuple[int, int], Triggers]]] = {}
         self._arrivals: dict[int, float] = {}
+        self._starts: dict[str, tuple[int, float]] = {}
         self._latest: dict[tuple[str, int], tuple[int, float]] = {}
         self._shards = 1
         self._given_up: set[tuple[str, int | None]] = set()
 
     def on_status(self, status: IngestStatus, now: float) -> None:
         """Follow an ingest."""
-        self.detectors.add(status.detector)
-        self.ingests[status.detector], self._heard[status.detector] = status, now
-        if status.oldest is not None and self.started and status.oldest not in self._arrivals:
-            self._arrivals[status.oldest] = now
+        self.detectors.add(name := status.detector)
+        self.ingests[name], self._heard[name] = status, now
+        if status.oldest is not None and status.oldest != self._starts.get(name, (None,))[0]:
+            self._starts[name] = status.oldest, now
 
     def add(self, batch: Triggers, first: int, now: float) -> bool:
         """Take a batch, unless it is from before the stride `first`. Tell whether it is new."""
@@ -69,7 +70,7 @@ class Collector:
 
     def earliest(self, since: int) -> int | None:
         """Return the first stride from `since` on that has come, or at which a stream begins."""
-        starts = (s.oldest for s in self.ingests.values() if s.oldest is not None)
+        starts = (oldest for oldest, _ in self._starts.values())
         return min((n for n in (*self._batches, *starts) if n >= since), default=None)
 
     @property
@@ -91,33 +92,34 @@ class Collector:
     ) -> Verdict:
         """Judge a stride, given how far each ingest has come and whose strain is at hand."""
         verdict = Verdict()
-        evidence = (at for number, at in self._arrivals.items() if number >= sequence)
+        evidence = [at for number, at in self._arrivals.items() if number >= sequence]
+        evidence += [at for oldest, at in self._starts.values() if oldest > sequence]
         since = max(min(evidence, default=now), self.patient_from)
         for name in sorted(self.detectors):
-            status, end = self.ingests.get(name), made.get(name)
-            gone = status and status.oldest is not None and sequence < status.oldest
-            over = status and status.state == "ended" and (end is None or end <= sequence)
             if name in at_hand:
                 self._given_up.discard((name, None))
                 self._decide_shards(name, sequence, since, now, verdict)
-            elif (
-                gone or over or ((name, None) in self._given_up and (end is None or end < sequence))
-            ):
-                verdict.missing.append(name)
+            elif self._is_awaited(name, sequence, made.get(name), since, now):
+                verdict.awaited.append(name)
             else:
-                fresh = now - self._heard.get(name, -SILENT_S) < SILENT_S
-                unmade = end is None or end <= sequence
-                no_data = (
-                    status
-                    and fresh
-                    and unmade
-                    and (status.starved or (end is None and status.state == "down"))
-                )
-                wait_s = self._waits.detector_wait_s if no_data else self._waits.service_wait_s
-                starting = status and fresh and status.state == "starting" and not self.started
-                late = not starting and self._expired(since, wait_s, now)
-                (verdict.missing if late else verdict.awaited).append(name)
+                verdict.missing.append(name)
         return verdict
+
+    def _is_awaited(
+        self, name: str, sequence: int, end: int | None, since: float, now: float
+    ) -> bool:
+        """Tell whether to wait for a detector's strain, which its ingest has made up to `end`."""
+        status, unmade = self.ingests.get(name), end is None or end <= sequence
+        if status and (sequence < (status.oldest or 0) or (status.state == "ended" and unmade)):
+            return False
+        if (name, None) in self._given_up and (end is None or end < sequence):
+            return False
+        if status and unmade and now - self._heard[name] < SILENT_S:
+            if status.state == "starting" and not self.started:
+                return True
+            if status.starved or (end is None and status.state == "down"):
+                return not self._expired(since, self._waits.detector_wait_s, now)
+        return not self._expired(since, self._waits.service_wait_s, now)
 
     def accept(self, verdict: Verdict) -> None:
         """Note that the search has gone on without the missing inputs."""

@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 _AGAIN_S = 3
 """What is searched again after a restart. It covers every candidate that was still open."""
-_IDLE_S = 5.0
+_IDLE_S = 8.0
 """When no stride has come for this long, the open candidates become final."""
 _ASK_AFTER_S = 1.0
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from stream_rp.clock import RATE_HZ
 from stream_rp.noise import estimation
-from stream_rp.noise.blocks import StrainBlock
 from stream_rp.noise.estimation import PsdEstimate, PsdTracker
 from stream_rp.noise.history import StrainHistory
+from stream_rp_services.daemon.reader import RawStride
 
 _ENOUGH_SEGMENTS = 16
 _MOST_HELD_S = 4 * estimation.WINDOW_S
@@ -20,15 +20,17 @@ class FirstPsd:
     def __init__(self, f_lower_hz: float, stride: int) -> None:
         self._history = StrainHistory(f_lower_hz, 2 * estimation.SEGMENT_S * RATE_HZ + stride)
         self._tracker = PsdTracker(f_lower_hz)
-        self.held: deque[tuple[StrainBlock, float]] = deque(maxlen=_MOST_HELD_S * RATE_HZ // stride)
-        """The raw strides since the first with data, and when each arrived."""
+        self.held: deque[RawStride] = deque(maxlen=_MOST_HELD_S * RATE_HZ // stride)
+        """The raw strides since the first with data."""
+        self.last_had_data = False
         self.estimate: PsdEstimate | None = None
 
-    def add(self, block: StrainBlock, arrived_unix: float) -> None:
+    def add(self, stride: RawStride) -> None:
         """Take the next stride."""
-        if self.held or np.any(np.nan_to_num(block.data)):
-            self.held.append((block, arrived_unix))
-        self._history.append(block)
+        self.last_had_data = bool(np.any(np.nan_to_num(stride.block.data)))
+        if self.held or self.last_had_data:
+            self.held.append(stride)
+        self._history.append(stride.block)
         self._tracker.update(self._history)
         if self._tracker.full:
             self.estimate = self._tracker.estimate()

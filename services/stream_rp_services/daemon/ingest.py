@@ -3,21 +3,20 @@
 import asyncio
 import logging
 import time
+from collections import deque
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from stream_rp.clock import RATE_HZ, Span, to_samples
+from stream_rp.clock import RATE_HZ, to_samples
 from stream_rp.errors import InputError
-from stream_rp.noise.blocks import StrainBlock, WhitenedBlock
+from stream_rp.noise.blocks import WhitenedBlock
 from stream_rp.noise.estimation import SHORTEST, PsdEstimate, PsdTracker
-from stream_rp.noise.psd import highest_frequency_hz
 from stream_rp.settings import SearchSettings
 from stream_rp_services.bus import messages
 from stream_rp_services.bus.address import BrokerAddress
 from stream_rp_services.daemon import conversions
 from stream_rp_services.daemon.first_psd import FirstPsd
+from stream_rp_services.daemon.reader import RawStride, Reader
 from stream_rp_services.daemon.service import (
     AHEAD_S,
     SILENT_S,
@@ -36,8 +35,6 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 _POLL_S = 0.01
-_FLUSH_S = 3
-"""The gap that is added after the last data, so that the look-ahead comes out."""
 _SWITCH_WAIT_S = 300.0
 """The longest that a switch waits for a worker that does not load the new factors."""
 
@@ -55,23 +52,21 @@ class Ingest(Service):
         address: BrokerAddress,
     ) -> None:
         super().__init__(f"ingest-{detector}", address)
-        self._detector, self._source, self._injector = detector, source, injector
+        self._detector, self._source = detector, source
         self._search, self._stride = search, to_samples(search.stride_s)
         self._state_path = state / f"{self.name}.json"
         saved = read_state(self._state_path)
-        self._since: int = saved.get("oldest_sample", 0)
         if saved.get("played_from") == source.start:
             source.clock_unix = saved.get("clock_unix")
-        self._position: int | None = None
-        """The next stride to read. Those between the stream's and this one are held."""
+        self._reader = Reader(source, injector, self._stride, saved.get("oldest_sample", 0))
         self._first_psd: FirstPsd | None = None
-        self._waiting: list[tuple[StrainBlock, float]] = []
+        self._waiting: deque[RawStride] = deque()
+        """Strides that were read before there were factors."""
         self._stream: Stream | None = None
         self._offer: messages.Epoch | None = None
         self._offered_at = 0.0
-        self._f_high_hz: float | None = None
-        self._gap_strides, self._gate_end, self._bad_frames = 0, 0, 0
-        self._state: Literal["starting", "observing", "down", "held", "ended"] = "starting"
+        self._gate_end = self._bad_frames = 0
+        self._state: messages.IngestState = "starting"
         self._refactorizer: messages.RefactorizerStatus | None = None
         self._events: messages.EventsStatus | None = None
         self._consumers: dict[str, tuple[float, tuple[int, ...]]] = {}
@@ -92,8 +87,10 @@ class Ingest(Service):
 
     def status(self) -> messages.IngestStatus:
         stream, source = self._stream, self._source
-        at = stream.next if stream else self._position
+        at = stream.next if stream else self._reader.position
         lag_s = 0.0 if at is None else max(0, source.newest - at * self._stride) / RATE_HZ
+        self.metrics.bad_frames.labels(self._detector).inc(source.bad_frames - self._bad_frames)
+        self._bad_frames = source.bad_frames
         self.metrics.observing.labels(self._detector).set(self._state in ("observing", "held"))
         return messages.IngestStatus(
             **self.common_status(lag_s),
@@ -105,7 +102,7 @@ class Ingest(Service):
             next=stream.next if stream else None,
             stride=self._stride,  # type: ignore[arg-type]
             epoch=stream.epoch.id if stream else None,
-            f_high_hz=self._f_high_hz,
+            f_high_hz=self._reader.f_high_hz,
         )
 
     async def finish(self) -> None:
@@ -114,8 +111,7 @@ class Ingest(Service):
     def _on_epoch(self, epoch: messages.Epoch) -> None:
         if self._stream and epoch.layout != self._stream.epoch.layout:
             _log.warning("the bank has changed, so the stream starts again")
-            self._save()
-            self._stream = self._position = None
+            self._stream = None
         if self._offer is None or epoch.id != self._offer.id:
             self._offer, self._offered_at = epoch, time.monotonic()
             self.wake.set()
@@ -160,103 +156,60 @@ class Ingest(Service):
 
     def _save(self) -> None:
         if self._stream is not None:
-            self._since = self._stream.oldest * self._stride
+            oldest = self._stream.oldest * self._stride
             clock = {"played_from": self._source.start, "clock_unix": self._source.clock_unix}
-            write_state(self._state_path, {"oldest_sample": self._since, **clock})
-
-    def _read(self) -> tuple[StrainBlock, float] | None:
-        """Return the next stride of the source, if it is there, and when it came."""
-        source = self._source
-        if self._position is None:
-            if (first := source.first(self._since)) is None:
-                return None
-            self._position = first // self._stride
-        start = self._position * self._stride
-        block = source.read(Span(start, start + self._stride))
-        self.metrics.bad_frames.labels(self._detector).inc(source.bad_frames - self._bad_frames)
-        self._bad_frames = source.bad_frames
-        if block is None:
-            return None
-        self._position += 1
-        if np.isnan(block.data).all():
-            self._gap_strides += 1
-        else:
-            self._gap_strides, self._f_high_hz = 0, highest_frequency_hz(block.rate_hz)
-        return self._injector.add(block) if self._injector else block, source.arrived_unix
-
-    def _ended(self) -> bool:
-        end, position = self._source.end, self._position
-        return None not in (end, position) and (position or 0) * self._stride >= (
-            (end or 0) + _FLUSH_S * RATE_HZ
-        )
-
-    def _skip_long_gap(self, longest_s: float) -> bool:
-        """Jump to the next data, once all that came before the gap has been searched."""
-        if self._position is None or self._gap_strides < strides_in(2 * AHEAD_S, self._stride):
-            return False
-        first = self._source.first(self._position * self._stride)
-        if (
-            first is None
-            or (skipped_s := first / RATE_HZ - self._position * self._search.stride_s) <= longest_s
-        ):
-            return False
-        self.metrics.gap_seconds.labels(self._detector).inc(skipped_s)
-        self._position = first // self._stride
-        return True
+            write_state(self._state_path, {"oldest_sample": oldest, **clock})
 
     def _start(self) -> bool:
         """Take a step towards a stream: find data, and a PSD if the factors need one."""
-        source, offer, refactorizer = self._source, self._offer, self._refactorizer
-        if refactorizer is None and offer is None:
+        source, reader, offer = self._source, self._reader, self._offer
+        if offer is None and self._refactorizer is None:
             self.note = "waiting for the refactorizer"
             return False
-        needs_psd = offer is None and refactorizer is not None and refactorizer.needs_psd
-        if source.clock_unix is None and (needs_psd or self._all_hold_offer()):
+        asking = self._refactorizer if offer is None else None
+        if source.clock_unix is None and ((asking and asking.needs_psd) or self._all_hold_offer()):
             source.clock_unix = time.time()
-        if needs_psd and refactorizer is not None:
-            return self._find_first_psd(refactorizer.f_lower_hz)
+        if asking and asking.needs_psd:
+            return self._find_first_psd(asking.f_lower_hz)
         if self._first_psd is not None:
-            self._waiting, self._first_psd = list(self._first_psd.held), None
+            self._waiting, self._first_psd = self._first_psd.held, None
         if not self._waiting:
-            if self._ended():
-                self._state = "ended"
-                return False
-            self._skip_long_gap(0)
-            read = self._read()
-            self._waiting = [read] if read and not self._gap_strides else []
-            self._state = "down" if source.starved or self._gap_strides else "starting"
-            self.note = source.note
+            reader.skip_gap(0)
+            if (read := reader.read()) and not reader.gap_strides:
+                self._waiting.append(read)
+            self._state = "down" if source.starved or reader.gap_strides else "starting"
+            self._state, self.note = "ended" if reader.ended else self._state, source.note
             return read is not None
-        if offer is None or offer.f_high_hz > (self._f_high_hz or 0):
+        if offer is None or offer.f_high_hz > (reader.f_high_hz or 0):
             self._state, self.note = "starting", "waiting for factors"
             return False
-        self._open_stream(offer, self._waiting[0][0].start // self._stride)
+        self._open_stream(offer, self._waiting[0].block.start // self._stride)
         return True
 
     def _find_first_psd(self, f_lower_hz: float) -> bool:
+        source, reader = self._source, self._reader
         first = self._first_psd = self._first_psd or FirstPsd(f_lower_hz, self._stride)
         if first.estimate is not None:
             self._state, self.note = "starting", "waiting for factors"
             if self._repeating.due():
                 self._publish_estimate(first.estimate, f_lower_hz)
             return False
-        if self._skip_long_gap(0):
+        if reader.skip_gap(0):
             self._first_psd = None
             return True
-        if not self._ended() and (read := self._read()):
-            first.add(*read)
+        if read := reader.read():
+            first.add(read)
         else:
-            read = None
-            first.pause(for_good=self._source.quiet or self._ended())
-        if read is None and first.estimate is None and self._ended():
+            first.pause(for_good=source.quiet or reader.ended)
+        if read is None and first.estimate is None and reader.ended:
             cause = f"has no unbroken strain for {SHORTEST / RATE_HZ:g} s, which a PSD needs"
             if self._state != "ended":
                 _log.warning("%s %s (see --psd)", self._detector, cause)
             self._state = "ended"
         else:
-            collecting = first.held and not self._gap_strides and not self._source.quiet
+            collecting = first.held and (first.last_had_data or reader.ended) and not source.quiet
             self._state = "starting" if collecting or first.estimate else "down"
-            self.note = self._source.note or "collecting strain for the first PSD"
+            self.note = source.note or "collecting strain for the first PSD"
         return read is not None
 
     def _open_stream(self, epoch: messages.Epoch, first: int) -> None:
@@ -285,27 +238,28 @@ class Ingest(Service):
             self._all_hold_offer() or time.monotonic() - self._offered_at > _SWITCH_WAIT_S
         ):
             self._switch(stream, offer, saved)
-        if not self._waiting and self._ended():
+        if not self._waiting and self._reader.ended:
             self._state, self.note = "ended", ""
             return False
-        if stream.next >= (stream.oldest if saved is None else saved) + strides_in(
-            AHEAD_S, self._stride
-        ):
+        needed = stream.oldest if saved is None else saved
+        if stream.next >= needed + strides_in(AHEAD_S, self._stride):
             self._state, self.note = "held", "waiting for the workers and events to catch up"
             return False
-        if not self._waiting and self._skip_long_gap(stream.epoch.history_s):
-            self._open_stream(stream.epoch, self._position or 0)
+        if not self._waiting and (skipped_s := self._reader.skip_gap(stream.epoch.history_s)):
+            self.metrics.gap_seconds.labels(self._detector).inc(skipped_s)
+            self._open_stream(stream.epoch, self._reader.position or 0)
             return True
-        read = self._waiting.pop(0) if self._waiting else self._read()
-        self.note = self._source.note
+        read = self._waiting.popleft() if self._waiting else self._reader.read()
+        self.note = self._source.note or (self.note if self._state == "down" and not read else "")
         if read is None:
-            self._state = "down" if self._source.quiet else self._state.replace("held", "observing")  # type: ignore[assignment]
+            if self._source.quiet or self._state == "held":
+                self._state = "down" if self._source.quiet else "observing"
             return False
         with self.metrics.working("whiten", self._search.stride_s):
-            whitened = stream.process(read[0])
+            whitened = stream.process(read.block)
             if saved is None or stream.next > saved:
-                self._publish(whitened, read[1], live=True)
-                self.metrics.since_arrival("whiten", read[1])
+                self._publish(whitened, read.arrived_unix, live=True)
+                self.metrics.since_arrival("whiten", read.arrived_unix)
         self._count(whitened)
         if stream.track():
             # The estimate takes longer than whitening does, so let the stride go out first.

@@ -54,13 +54,16 @@ class Folder(Source):
         self._timeline: tuple[list[Path], Timeline] | None = None
         self._last_seen, self._length_s = time.monotonic(), 0.0
         self._trouble = ""
+        self._served = 0
         self._complaints = Seldom(60)
 
     def first(self, since: int) -> int | None:
         self._scan(since)
         first = min((max(f.span.start, since) for f in self._frames if f.span), default=None)
         self._set_starved(first is None, since)
-        return first
+        # Files that are copied in together can appear in any order.
+        settled = self._served or any(time.monotonic() - f.seen > _GRACE_S for f in self._frames)
+        return first if settled else None
 
     def read(self, span: Span) -> StrainBlock | None:
         self._scan(span.start)
@@ -83,6 +86,7 @@ class Folder(Source):
         self._set_starved(reached < span.end, span.start)
         if self.starved:
             return None
+        self._served = span.end
         self.arrived_unix = max((frame.seen_unix for frame in used), default=time.time())
         return self._block(span, [frame for frame in used if frame.series])
 
@@ -169,6 +173,8 @@ class Folder(Source):
                 self._add(frame, Span(to_samples(start), to_samples(start + length)))
 
     def _add(self, frame: _Frame, span: Span) -> None:
+        if span.end <= self._served and self._complaints.due():
+            _log.warning("%s came after its time had been passed, and is not searched", frame.path)
         frame.span, place = span, len(self._frames)
         while place and span < (self._frames[place - 1].span or span):
             place -= 1
