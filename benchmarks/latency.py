@@ -16,17 +16,28 @@ from common import DATA, DESIGN, ROOT, random_orientation, report
 
 sys.path.insert(0, str(ROOT / "tests"))
 
-from helpers import GPS, bank_around, read_events, read_summary, scene_of
+from helpers import (
+    GPS,
+    bank_around,
+    blocks_of,
+    factors_for,
+    near,
+    read_events,
+    read_summary,
+    scene_of,
+)
 from lab import Lab, free_port, until
 from stream_rp.bank.table import Bank
 from stream_rp.clock import RATE_HZ, Span
 from stream_rp.io.bank_hdf import write_bank
 from stream_rp.io.banks import load_bank
+from stream_rp.pipeline import DetectorSearch
+from stream_rp.settings import SearchSettings
 from stream_rp.simulation.scene import Simulator
 from stream_rp.simulation.signals import Glitch, Injection
 
 SITES, BEFORE_S, SIGNALS, SPACING_S = ("H1", "L1"), 80, 50, 3.02
-BANKS = {"second": ["3ogc_bns"], "eighth": ["3ogc_bns", "nsbh_slice", "3ogc_bbh2"]}
+BANKS = {"second": ["3ogc_bns"], "eighth": ["3ogc_bns", "3ogc_bbh2"]}
 
 
 def play(bank, scene, before_s, end_s, stride_s, *options):
@@ -75,6 +86,21 @@ def play(bank, scene, before_s, end_s, stride_s, *options):
         return arrivals, read_events(folder / "out"), gates, factor
 
 
+def beside_a_replay(bank, scene, end_s, events):
+    """Search again at 1 s with the candidates' templates. Return SNR ratios and L1's gates."""
+    factors, ratios = factors_for(bank.take([e["template"]["id"] for e in events])), []
+    for site in SITES:
+        strain = Simulator(scene).block(site, Span(GPS * RATE_HZ, (GPS + end_s) * RATE_HZ)).data
+        search = DetectorSearch(site, factors, SearchSettings(refactorize=False), map)
+        triggers = np.concatenate([search.process(block) for block in blocks_of(strain)])
+        for row, seen in enumerate(event["detectors"][site] for event in events):
+            if seen["snr"] > 6:
+                ratios.append(
+                    seen["snr"] / near(triggers, seen["gps_time"] - GPS, row)["snr"].max()
+                )
+    return np.array(ratios), [gate.in_seconds() for gate in search.account.gates]
+
+
 def mergers(names):
     """The neutron stars are faded in at 28 Hz, so that fewer of them overlap."""
     rng, neutron_stars = np.random.default_rng(0), load_bank(DATA / "banks" / "3ogc_bns.hdf")
@@ -91,7 +117,7 @@ def mergers(names):
         for t, row in zip(times, rng.integers(len(neutron_stars), size=SIGNALS), strict=True)
     ]
     scene = scene_of(injections=signals, glitches=[Glitch(times[30] - 1.5, "L1", 2000)])
-    rows, snrs = [], []
+    rows = []
     for name in names:
         bank = Bank.concatenate([load_bank(DATA / "banks" / f"{n}.hdf") for n in BANKS[name]])
         stride_s = 1 if name == "second" else 0.125
@@ -105,28 +131,20 @@ def mergers(names):
                 for t in times
             ]
         )
-        snrs.append(
-            [
-                max(
-                    (e["network_snr"] for e in events if abs(e["gps_time"] - GPS - t) < 0.1),
-                    default=0,
-                )
-                for t in times
-            ]
-        )
-        ratios = np.divide(snrs[-1], snrs[0])
+        found = [e for e in events if np.abs(e["gps_time"] - GPS - times).min() < 0.1]
+        ratios, usual_gates = beside_a_replay(bank, scene, int(times[-1]) + 4, found)
         rows.append(
             [
                 *(stride_s, len(bank), f"{factor:.1f}", np.isfinite(delays).sum(), len(events)),
                 *(f"{np.quantile(delays, share):.3f}" for share in (0.5, 0.99)),
                 f"{np.median(ratios):.4f} ({ratios.min():.3f}-{ratios.max():.3f})",
-                np.round(np.array(gates) - GPS, 3).tolist(),
+                len(gates) == 1 and gates == usual_gates,
             ]
         )
     header = "stride s|templates|worker's real-time factor|found|candidates|median s|99% s"
     report(
         f"{SIGNALS} mergers in two detectors",
-        [*header.split("|"), "SNR / first row's", "gates"],
+        [*header.split("|"), "SNR / at 1 s", "same gate"],
         rows,
     )
 

@@ -3,6 +3,7 @@
 The names in ``__all__`` are the public interface. Submodules are internal.
 """
 
+from stream_rp.api import find_candidates
 from stream_rp.errors import InputError
 from stream_rp.projection.bilateral import bilateral_qb
 from stream_rp.projection.blocks import RowBlocks
@@ -25,6 +26,7 @@ __all__ = [
     "bilateral_qb",
     "correlate",
     "factorization_flops",
+    "find_candidates",
     "johnson_lindenstrauss",
     "online_flops",
     "randomized_qb",

@@ -54,6 +54,11 @@ class Archive:
         return {name: timeline.block(span, self.span) for name, timeline in self.timelines.items()}
 
     @property
+    def fingerprint(self) -> object:
+        """Something whose text changes when the data do."""
+        return self.span, {name: timeline.stamps() for name, timeline in self.timelines.items()}
+
+    @property
     def sources(self) -> dict[str, str]:
         """Each detector's first file and channel, in words."""
         return {name: timeline.source for name, timeline in self.timelines.items()}

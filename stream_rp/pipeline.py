@@ -1,30 +1,56 @@
 """The stages joined in one process."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Protocol
 
 from stream_rp.account import Account
 from stream_rp.arrays import Array
+from stream_rp.clock import to_samples
 from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.finder import CandidateFinder
 from stream_rp.factors.model import Factors
 from stream_rp.factors.refactorizer import Refactorizer
 from stream_rp.noise import conditioning
-from stream_rp.noise.blocks import StrainBlock
+from stream_rp.noise.blocks import StrainBlock, WhitenedBlock
 from stream_rp.noise.estimation import PsdEstimate, PsdTracker
 from stream_rp.parallel import Mapper
-from stream_rp.search.correlator import Correlator
+from stream_rp.search.correlator import PEAK_MARGIN_S, Correlator
 from stream_rp.search.engine import Engine
-from stream_rp.settings import SearchSettings
+from stream_rp.settings import FactorSettings, SearchSettings
+
+
+def look_ahead(settings: FactorSettings) -> int:
+    """Return how many samples the searched merger times lag the raw data."""
+    return conditioning.DELAY + to_samples(settings.post_merger_s + PEAK_MARGIN_S)
+
+
+class TriggerSource(Protocol):
+    """What turns whitened strides into triggers: the engine, or one that has them stored."""
+
+    correlator: Correlator
+
+    def switch(self, factors: Factors, epoch: int, past: Iterable[WhitenedBlock]) -> None: ...
+
+    def process(self, block: WhitenedBlock) -> Array: ...
+
+
+EngineMaker = Callable[[Factors, SearchSettings, Mapper], TriggerSource]
 
 
 class DetectorSearch:
     """One detector's way from raw strain to triggers. Updates happen between two strides."""
 
-    def __init__(self, name: str, factors: Factors, search: SearchSettings, mapper: Mapper) -> None:
-        self._search = search
-        self._mapper = mapper
+    def __init__(
+        self,
+        name: str,
+        factors: Factors,
+        search: SearchSettings,
+        mapper: Mapper,
+        engine: EngineMaker = Engine,
+    ) -> None:
+        self._search, self._mapper, self._make_engine = search, mapper, engine
         self._tracker = PsdTracker(factors.settings.f_lower_hz)
         self.refactorizer = Refactorizer(name, factors, search.drift_threshold, mapper)
         self.account = Account()
@@ -46,7 +72,7 @@ class DetectorSearch:
         self._conditioner = conditioning.Conditioner(
             factors.whitening, self._search, factors.history_s
         )
-        self._engine = Engine(factors, self._search, self._mapper)
+        self._engine = self._make_engine(factors, self._search, self._mapper)
 
     @property
     def correlator(self) -> Correlator:
@@ -96,13 +122,13 @@ class Pipeline:
         search: SearchSettings,
         background: Background,
         mapper: Mapper = map,
+        engines: Callable[[str], EngineMaker] = lambda _: Engine,
     ) -> None:
         self.detectors = {
-            name: DetectorSearch(name, own, search, mapper) for name, own in factors.items()
+            name: DetectorSearch(name, own, search, mapper, engines(name))
+            for name, own in factors.items()
         }
         self.finder = CandidateFinder(search, background)
-        self.delay = conditioning.DELAY + self._any.delay
-        """The look-ahead: how many samples the searched merger times lag the raw data."""
 
     @property
     def correlators(self) -> dict[str, Correlator]:

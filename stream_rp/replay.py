@@ -4,7 +4,7 @@ import heapq
 import logging
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from stream_rp import __version__
 from stream_rp.account import Account
 from stream_rp.archive import Archive
 from stream_rp.bank.table import Bank
-from stream_rp.clock import RATE_HZ, Span
+from stream_rp.clock import RATE_HZ, Span, to_samples
 from stream_rp.errors import InputError
 from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate
@@ -21,16 +21,18 @@ from stream_rp.events.sensitivity import recovery
 from stream_rp.factors.build import factorize
 from stream_rp.factors.model import Factors
 from stream_rp.io.background_hdf import read_background
+from stream_rp.io.layout import SPANS
 from stream_rp.io.results import ResultFiles, result_files
 from stream_rp.noise import estimation
 from stream_rp.noise.history import SETTLE
 from stream_rp.noise.psd import Psd
 from stream_rp.parallel import Mapper, Progress, silent
-from stream_rp.pipeline import Pipeline
+from stream_rp.pipeline import Pipeline, look_ahead
 from stream_rp.search.triggers import at_merger
 from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp.simulation.injector import Injector, merger_times_ns
 from stream_rp.simulation.signals import Injection
+from stream_rp.spans import Spans, Spreading
 from stream_rp.views.board import Board
 from stream_rp.views.report import Recorder
 
@@ -40,11 +42,18 @@ _BEST, _PLOTTED = 5, 20
 
 @dataclass(frozen=True)
 class Recipe:
-    """What factors are to be built from. Without a `psd`, each detector's comes from its data."""
+    """What factors are to be built from. Without `psds`, each detector's comes from its data."""
 
     bank: Bank
     settings: FactorSettings
-    psd: Psd | None = None
+    psds: Mapping[str, Psd] = field(default_factory=dict)
+    """By detector. The key "" serves any."""
+
+    def psd_for(self, detector: str) -> Psd:
+        """Return the PSD that a detector starts from."""
+        if (psd := self.psds.get(detector, self.psds.get(""))) is None:
+            raise InputError(f"--psd has PSDs of {', '.join(self.psds)}, but none of {detector}")
+        return psd
 
 
 @dataclass(frozen=True)
@@ -68,23 +77,36 @@ def replay(
     *,
     injections: Sequence[Injection] = (),
     background: Path | None = None,
+    spreading: Spreading | None = None,
     mapper: Mapper = map,
     progress: Progress = silent,
 ) -> Outcome:
     """Search `archive`, with `injections` added, and write the results to the folder `out`."""
     began = time.perf_counter()
     with result_files(out, archive.timelines) as files:
-        pipeline = _pipeline(archive, start, search, background, mapper, progress)
+        factors, learnt, stretches = _prepare(archive, start, search, background, mapper, progress)
+        if spreading is None:
+            spans, pipeline = None, Pipeline(factors, search, learnt, mapper)
+        else:
+            spans = own = Spans(
+                archive, stretches, factors, search, injections, out / SPANS, spreading
+            )
+            pipeline = Pipeline(
+                factors, search, learnt, mapper, lambda name: own.engine(name).start
+            )
+            if own.resumed:
+                _log.info("%d spans are taken from an interrupted replay", own.resumed)
+        del factors  # Or they would outlive every update.
         pipeline.finder.injected_ns = merger_times_ns(injections)
         harvest = _Harvest(pipeline, files)
-        _search(archive, pipeline, injections, harvest, progress)
+        _search(archive, stretches, pipeline, injections, harvest, progress)
         significant, events = len(harvest.published), harvest.finish()
         summary = {
             "stream_rp_version": __version__,
             "gps_span": archive.span.in_seconds(),
             "templates": len(pipeline.factors.bank),
             "settings": {**asdict(pipeline.factors.settings), **asdict(search)},
-            "look_ahead_seconds": pipeline.delay / RATE_HZ,
+            "look_ahead_seconds": look_ahead(pipeline.factors.settings) / RATE_HZ,
             "wall_seconds": time.perf_counter() - began,
             "significant_candidates": significant,
             "detectors": _accounts(archive, pipeline),
@@ -93,6 +115,8 @@ def replay(
             present = [span for own in pipeline.detectors.values() for span in own.account.present]
             files.add_injections(recovery(injections, events[:significant], present))
         files.finish(events, summary, pipeline.finder.background)
+    if spans is not None:
+        spans.discard()
     best = [record for record, _, _ in harvest.best[:_BEST]]
     board, published = harvest.recorder.board, {record["id"] for record in events[:significant]}
     for record in (*events, *best):
@@ -134,42 +158,44 @@ class _Harvest:
         return self.published
 
 
-def _pipeline(
+def _prepare(
     archive: Archive,
     start: Recipe | Factors,
     search: SearchSettings,
     background_path: Path | None,
     mapper: Mapper,
     progress: Progress,
-) -> Pipeline:
+) -> tuple[dict[str, Factors], Background, list[range]]:
+    """Return each detector's first factors, the background to start from, and the strides."""
     if isinstance(start, Factors):
         factors = dict.fromkeys(archive.timelines, start)
     else:
         factors = _first_factors(archive, start, mapper, progress)
-    background = Background(next(iter(factors.values())), search)
+    common = next(iter(factors.values()))
+    background = Background(common, search)
     if background_path is not None:
         read_background(background_path, background)
-    return Pipeline(factors, search, background, mapper)
+    reach = look_ahead(common.settings), common.history_s * RATE_HZ
+    return factors, background, archive.stretches(to_samples(search.stride_s), *reach)
 
 
 def _search(
     archive: Archive,
+    stretches: Sequence[range],
     pipeline: Pipeline,
     injections: Sequence[Injection],
     harvest: _Harvest,
     progress: Progress,
 ) -> None:
-    stride = next(iter(pipeline.correlators.values())).stride
     f_lower_hz = pipeline.factors.settings.f_lower_hz
     injectors = {name: Injector(name, injections) for name in archive.timelines}
-    stretches = archive.stretches(stride, pipeline.delay, pipeline.factors.history_s * RATE_HZ)
     strides = ((stretch, start) for stretch in stretches for start in stretch)
     for stretch, start in progress(strides, sum(map(len, stretches)), "searching"):
         if start == stretch.start and stretch is not stretches[0]:
             harvest.add(pipeline.finder.flush())
             for name, detector in pipeline.detectors.items():
                 detector.restart(archive.read_ahead(name, f_lower_hz, Span(start, stretch.stop)))
-        blocks = archive.blocks(Span(start, start + stride))
+        blocks = archive.blocks(Span(start, start + stretch.step))
         result = pipeline.process({name: injectors[name].add(blocks[name]) for name in blocks})
         for name, triggers in result.triggers.items():
             harvest.files.triggers.add(name, at_merger(triggers, pipeline.factors.advance_ns))
@@ -205,8 +231,10 @@ def _first_factors(
 
 
 def _first_psds(archive: Archive, recipe: Recipe) -> Mapping[str, Psd]:
-    if recipe.psd is not None:
-        return {name: recipe.psd.below(archive.f_high_hz(name)) for name in archive.timelines}
+    if recipe.psds:
+        return {
+            name: recipe.psd_for(name).below(archive.f_high_hz(name)) for name in archive.timelines
+        }
     psds: dict[str, Psd] = {}
     for name in archive.timelines:
         if estimate := archive.read_ahead(name, recipe.settings.f_lower_hz, archive.span):
@@ -221,6 +249,6 @@ def _first_psds(archive: Archive, recipe: Recipe) -> Mapping[str, Psd]:
 
 def _too_short(archive: Archive, detector: str, samples: int) -> str:
     return (
-        f"{archive.timelines[detector].name}: {detector} has no unbroken strain (neither NaN nor "
-        f"zero) for longer than {samples / RATE_HZ:g} s"
+        f"{archive.timelines[detector].name}: {detector} has no unbroken strain (not NaN, zero "
+        f"or flagged) for longer than {samples / RATE_HZ:g} s"
     )

@@ -30,7 +30,8 @@ class FactorSettings:
     f_lower_hz: float = 20.0
     f_upper_hz: float = 1024.0
     """Where every template is cut. Below the default, candidates come before their merger."""
-    hop_s: int = 1
+    stride_s: float = 1.0
+    """The stride that the groups are cheapest for. They serve any up to `hop_s`."""
     tolerance: float = 0.002
     """The fraction of SNR that any template may lose to rank and projection together."""
     post_merger_s: float = 0.3125
@@ -39,6 +40,7 @@ class FactorSettings:
     seed: int = 0
 
     def __post_init__(self) -> None:
+        hop_for_stride(self.stride_s)
         require_range("f-lower", self.f_lower_hz, 8, 200)
         require_range("f-upper", self.f_upper_hz, self.f_lower_hz + 4, 1024)
         require_range("tolerance", self.tolerance, 2e-4, 0.05)
@@ -47,6 +49,11 @@ class FactorSettings:
         require_range("seed", self.seed, 0, 2**32 - 1)
         if self.post_merger_s * 16 % 1:
             raise InputError(f"post-merger is {self.post_merger_s:g} s, not a multiple of 1/16 s")
+
+    @property
+    def hop_s(self) -> int:
+        """The spacing of the surrogates' windows."""
+        return hop_for_stride(self.stride_s)
 
     @property
     def residual(self) -> float:

@@ -70,7 +70,7 @@ def test_the_stride_does_not_change_a_trigger(black_holes, stride_s):
     bank, factors = black_holes
     strain = oracle.noise(32, seed=4) + oracle.signal(oracle.template(bank, 0, 32), 20.3, snr=20)
     (expected,) = near(find_triggers(factors, strain), 20.3)
-    own = factors if stride_s < 1 else factors_for(bank, hop_s=4)
+    own = factors if stride_s < 1 else factors_for(bank, stride_s=4)
     (trigger,) = near(find_triggers(own, strain, stride_s=stride_s), 20.3)
     assert trigger["snr"] == pytest.approx(expected["snr"], rel=0.005)
     assert trigger["chisq"] == pytest.approx(expected["chisq"], abs=0.15)

@@ -16,10 +16,16 @@ from helpers import (
     read_events,
     read_summary,
     read_triggers,
+    scene_of,
     write_strain,
 )
 from oracle import DESIGN, RATE
+from stream_rp import spans
 from stream_rp.io.bank_hdf import write_bank
+from stream_rp.simulation.drift import Gap
+from stream_rp.simulation.frames import write_frames
+from stream_rp.simulation.scene import Simulator
+from stream_rp.simulation.signals import Injection
 
 BANK = bank_around(30, 20, count=60, width=0.2)
 MERGER = 25.4321
@@ -242,3 +248,33 @@ def test_help_loads_no_heavy_library():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert not {"scipy", "numba", "h5py", "lal", "pycbc", "gwpy"} & set(loaded.stdout.split())
+
+
+def test_a_replay_in_spans_resumes_and_gives_the_candidates_of_one_pass(
+    search, tmp_path, monkeypatch, caplog
+):
+    signals = [Injection(time, 30, 20, snr=14) for time in (100.2, 239.499, 470.3)]
+    scene = scene_of(injections=signals, gaps=[Gap(300, 9, "L1")], detectors=["H1", "L1"])
+    write_frames(Simulator(scene), tmp_path / "frames", 500, 250)
+    command = tmp_path / "frames", "--psd", DESIGN, "--no-refactorize"
+    out = search(*command)
+    events, triggers = read_events(out), read_triggers(out, "L1")
+
+    def interrupt(path, found, write=spans._write):
+        if len(list(path.parent.glob("*.hdf"))) == 3:
+            raise KeyboardInterrupt
+        write(path, found)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(spans, "_write", interrupt)
+        search(*command, "--dask", "--span", 240, "--threads", 1, status=130)
+    assert read_events(out) == events
+    search(*command, "--dask", "--span", 240, "--threads", 2)
+    assert "3 spans are taken from an interrupted replay" in caplog.text
+    assert not (out / ".spans").exists()
+    for key in ("gps_time", "network_snr", "far_hz"):
+        assert [e[key] for e in read_events(out)] == pytest.approx(
+            [e[key] for e in events], rel=1e-5
+        )
+    for name, column in read_triggers(out, "L1").items():
+        np.testing.assert_allclose(column, triggers[name], rtol=1e-4, atol=1e-4)

@@ -10,6 +10,7 @@ import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from stream_rp import limits
 from stream_rp.errors import InputError
 from stream_rp.io.reading import reading
 from stream_rp.io.text import open_text
@@ -25,7 +26,7 @@ def fill_in(args: argparse.Namespace, commands: Mapping[str, argparse.ArgumentPa
     """
     options = {name: _options(parser) for name, parser in commands.items()}
     with reading(args.config):
-        with open_text(args.config) as file:
+        with open_text(args.config, most_bytes=limits.CONFIG_BYTES) as file:
             try:
                 document = {_normal(k): v for k, v in tomllib.loads(file.read()).items()}
             except tomllib.TOMLDecodeError as error:

@@ -2,8 +2,8 @@
 
 import argparse
 import logging
-import math
-from dataclasses import fields
+from dataclasses import fields, replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
@@ -38,7 +38,7 @@ def number(text: str) -> float:
 
 _DEFAULT_OUT = "stream-rp-out"
 DESIGN_PSD = "aLIGOZeroDetHighPower"
-PSD_HELP = "a PyCBC noise model, or a text file of frequency and PSD or ASD"
+PSD_HELP = "a PyCBC noise model, text of frequency and PSD or ASD, or LIGO_LW"
 _FACTOR_OPTIONS = (
     ("--f-lower", "f_lower_hz", float, "HZ", "no template starts below this"),
     ("--f-upper", "f_upper_hz", float, "HZ", "cut the templates here, to warn before the merger"),
@@ -121,7 +121,9 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 def add_bank_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that say what to search for, and how the factors follow the noise."""
     parser.add_argument(
-        "--bank", type=Path, help="PyCBC HDF or LIGO_LW bank (default: black holes of 5-150 Msun)"
+        "--bank",
+        type=Path,
+        help="bank in HDF5, LIGO_LW or CSV (default: black holes of 5-150 Msun)",
     )
     parser.add_argument("--factors", type=Path, metavar="FILE", help="start from this factor file")
     add_factor_options(parser)
@@ -142,6 +144,19 @@ def add_channel_options(parser: argparse.ArgumentParser) -> None:
         action="append",
         metavar="H1:NAME[:ON[:OFF]]",
         help="search only where this channel has the bits ON (default 0b11) and none of OFF",
+    )
+
+
+def add_segment_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say which times of stored strain to search."""
+    add = parser.add_argument
+    add("--segments", action="append", metavar="[H1=]FILE", help="search only within these times")
+    add("--vetoes", action="append", metavar="[H1=]FILE", help="leave these times out")
+    add(
+        "--quality",
+        nargs="+",
+        metavar="FLAG",
+        help="GWOSC's flags that must be set (default: DATA CBC_CAT1 NO_CBC_HW_INJ)",
     )
 
 
@@ -173,6 +188,7 @@ def add_search_options(parser: argparse.ArgumentParser) -> None:
     """Add the options of a whole search."""
     add_out(parser)
     add_channel_options(parser)
+    add_segment_options(parser)
     add_bank_options(parser)
     add_options(parser, SearchSettings, *_SEARCH_OPTIONS)
     add_projection_options(parser)
@@ -187,9 +203,13 @@ def out(args: argparse.Namespace) -> Path:
 
 def channels(args: argparse.Namespace) -> "Channels":
     """Return the channels to read."""
+    from stream_rp.io.segments import SegmentList
     from stream_rp.io.strain import Channels
 
-    return Channels.parse(args.channel, args.state_channel)
+    given = ((args.segments or (), False), (args.vetoes or (), True))
+    lists = [SegmentList.parse(option, is_veto=is_veto) for own, is_veto in given for option in own]
+    quality = args.quality and [flag.upper() for flag in args.quality]
+    return replace(Channels.parse(args.channel, args.state_channel), quality=quality, lists=lists)
 
 
 def injections(args: argparse.Namespace) -> "list[Injection]":
@@ -202,9 +222,22 @@ def injections(args: argparse.Namespace) -> "list[Injection]":
 
 
 def gps_time(text: str) -> float:
-    """Parse a GPS time."""
-    if not math.isfinite(seconds := float(text)):
-        raise ValueError("a GPS time must be finite")
+    """Parse a GPS time, or a date and time in ISO 8601, which is UTC unless it says otherwise."""
+    try:
+        seconds = float(text)
+    except ValueError:
+        import lal
+
+        try:
+            moment = datetime.fromisoformat(text.strip().upper().removesuffix("UTC").strip())
+        except ValueError:
+            message = f"{text!r} is neither a GPS time nor UTC, as in 2015-09-14T09:50:45"
+            raise argparse.ArgumentTypeError(message) from None
+        moment = moment.astimezone(UTC) if moment.tzinfo else moment
+        in_range = 1980 < moment.year < 2048
+        seconds = lal.UTCToGPS(moment.timetuple()) + moment.microsecond / 1e6 if in_range else -1
+    if not 0 <= seconds < 2**31:
+        raise argparse.ArgumentTypeError(f"{text} does not lie between 1980 and 2048")
     return seconds
 
 
@@ -228,12 +261,6 @@ def threads(args: argparse.Namespace) -> int:
     return count
 
 
-def factor_settings(args: argparse.Namespace) -> FactorSettings:
-    """Return the settings for a new factorization."""
-    hop_s = hop_for_stride(from_args(SearchSettings, args).stride_s)
-    return from_args(FactorSettings, args, hop_s=hop_s)
-
-
 def bank(args: argparse.Namespace) -> "Bank":
     """Return the bank, with waveform models that are known to work."""
     from stream_rp.bank.waveforms import require_approximants
@@ -251,13 +278,13 @@ def bank(args: argparse.Namespace) -> "Bank":
 def starting_point(args: argparse.Namespace) -> "Recipe | Factors":
     """Return the factors to start from, or what to build them from."""
     from stream_rp.io.factors_hdf import read_factors
-    from stream_rp.io.psd_text import load_psd
+    from stream_rp.io.psd_text import load_psds
     from stream_rp.replay import Recipe
 
     if args.factors is None:
-        settings = factor_settings(args)
-        psd = load_psd(args.psd, settings.f_lower_hz) if args.psd else None
-        return Recipe(bank(args), settings, psd)
+        settings = from_args(FactorSettings, args)
+        psds = load_psds(args.psd, settings.f_lower_hz) if args.psd else {}
+        return Recipe(bank(args), settings, psds)
     for name in ("bank", "psd", "approximant"):
         if getattr(args, name) is not None:
             raise InputError(
@@ -271,7 +298,7 @@ def starting_point(args: argparse.Namespace) -> "Recipe | Factors":
             )
     hop_s = factors.settings.hop_s
     if args.stride_s is None:
-        args.stride_s = float(hop_s)
+        args.stride_s = factors.settings.stride_s
     if hop_for_stride(args.stride_s) > hop_s:
         raise InputError(
             f"{args.factors}: it serves strides up to {hop_s} s, not {args.stride_s:g} s"

@@ -8,6 +8,7 @@ from stream_rp.bank.survey import Survey
 # Costs of one stride, in units of one element of Q in the product that rebuilds the SNRs.
 _SURROGATE_COST = 230.0
 _GROUP_COST = 1500.0
+_STRIDE_MARGIN = 0.04
 _FAINT = 1e-3
 _EDGE_RANK = 4.5
 """What the edges of the swept area add to the rank, at the default tolerance."""
@@ -31,18 +32,23 @@ def phase_coordinates(phase: Array, frequencies_hz: Array, power: Array) -> Arra
     return np.asarray(weighted - (weighted @ free) @ free.T)
 
 
-def group_templates(survey: Survey, rows: Array, weights: Array, largest: int) -> list[Array]:
-    """Halve `rows` while they are more than `largest`, or the halves are cheaper to search."""
+def group_templates(
+    survey: Survey, rows: Array, weights: Array, largest: int, stride_share: float = 1.0
+) -> list[Array]:
+    """Halve `rows` while they are more than `largest`, or the halves are cheaper to search.
+
+    A stride that is only a share of the hop rebuilds fewer samples, but needs whole transforms.
+    """
+
+    def cost(part: Array) -> float:
+        rebuilt = len(part) * (stride_share + _STRIDE_MARGIN) / (1 + _STRIDE_MARGIN)
+        return expected_rank(survey, part, weights) * (rebuilt + _SURROGATE_COST) + _GROUP_COST
+
     if len(rows) > 1:
         halves = _halves(survey, rows, weights)
-        if len(rows) > largest or (
-            sum(_cost(survey, half, weights) for half in halves) < _cost(survey, rows, weights)
-        ):
-            return [
-                group
-                for half in halves
-                for group in group_templates(survey, half, weights, largest)
-            ]
+        if len(rows) > largest or sum(map(cost, halves)) < cost(rows):
+            parts = (group_templates(survey, h, weights, largest, stride_share) for h in halves)
+            return [group for part in parts for group in part]
     return [np.sort(rows)]
 
 
@@ -56,10 +62,6 @@ def expected_rank(survey: Survey, rows: Array, weights: Array) -> float:
     )
     area = np.trapezoid(np.maximum(spread, 0), survey.frequencies_hz)
     return min(float(area) + _EDGE_RANK, len(rows))
-
-
-def _cost(survey: Survey, rows: Array, weights: Array) -> float:
-    return expected_rank(survey, rows, weights) * (len(rows) + _SURROGATE_COST) + _GROUP_COST
 
 
 def _halves(survey: Survey, rows: Array, weights: Array) -> list[Array]:

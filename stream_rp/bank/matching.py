@@ -29,6 +29,35 @@ def best_matches(
 
 
 @kernel
+def first_come(
+    amplitude: Array,
+    phase: Array,
+    f_hz: Array,
+    rows: Array,
+    points: Array,
+    most: int,
+    enough: float,
+) -> Array:
+    """Return those `rows` that no earlier kept one matches, of the `most` nearest in `points`."""
+    kept, count = np.empty(len(rows), np.int64), 0
+    distances, nearest = np.empty(most + 1), np.empty((1, most + 1), np.int64)
+    for i, row in enumerate(rows):
+        known = 0
+        for other in kept[:count]:
+            distance, place = 0.0, known
+            for axis in range(points.shape[1]):
+                distance += (points[row, axis] - points[other, axis]) ** 2
+            while place and distances[place - 1] > distance:
+                distances[place], nearest[0, place] = distances[place - 1], nearest[0, place - 1]
+                place -= 1
+            distances[place], nearest[0, place], known = distance, other, min(known + 1, most)
+        others = nearest[:, :known].copy()
+        if best_matches(amplitude, phase, f_hz, rows[i : i + 1], others, enough)[0] < enough:
+            kept[count], count = row, count + 1
+    return kept[:count]
+
+
+@kernel
 def _match(weight: Array, difference: Array, f_hz: Array) -> float:
     """Maximize the overlap over time: from a straight-line fit of the phase, by Newton's method."""
     share = weight / weight.sum()

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from stream_rp.arrays import Array
 from stream_rp.bank.grouping import phase_coordinates, unit_amplitudes
-from stream_rp.bank.matching import best_matches
+from stream_rp.bank.matching import best_matches, first_come
 from stream_rp.bank.survey import survey_bank
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.errors import InputError
@@ -54,12 +54,12 @@ def place_bank(
     rng = np.random.default_rng(settings.seed)
     approximant, uncovered = settings.approximant, settings.uncovered
 
-    def draw(strip: tuple[float, float]) -> tuple[_Outlines, Array]:
-        bank = draw_binaries(region, rng, _BATCH, strip).starting_from(whitening.f_lower_hz)
+    def draw(strip: tuple[float, float], count: int = _BATCH) -> tuple[_Outlines, Array]:
+        bank = draw_binaries(region, rng, count, strip).starting_from(whitening.f_lower_hz)
         bank = bank.with_approximant(approximant) if approximant else bank
         survey = survey_bank(bank, points=_POINTS)
         weights = whitening.weights(survey.frequencies_hz)
-        amplitude = unit_amplitudes(survey, np.arange(_BATCH), weights)
+        amplitude = unit_amplitudes(survey, np.arange(count), weights)
         if not np.all(amplitude.any(axis=1)):
             raise InputError(
                 f"templates of chirp mass {strip[1]:.0f} end below the lower frequency"
@@ -72,14 +72,18 @@ def place_bank(
     kept = draw(strips[0])[0].take(slice(0))
     for strip in progress(strips, len(strips), "placing templates"):
         inherited = len(kept.bank)
-        added: list[int] = []
-        # Enough draws to expect ten new templates at the rate at which placement stops.
-        patience = int(np.ceil(10 / uncovered / _BATCH))
-        while len(added) < patience or sum(added[-patience:]) > uncovered * patience * _BATCH:
-            proposals, frequencies = draw(strip)
+        drawn = added = 0
+        while True:
+            # Each batch pays for a tree of all that is kept, so batches grow with that.
+            proposals, frequencies = draw(strip, max(_BATCH, len(kept.bank) // 8))
             new = _uncovered(proposals, kept, frequencies, settings.minimal_match)
             kept = kept.joined(new)
-            added.append(len(new.bank))
+            drawn, added = drawn + len(proposals.bank), added + len(new.bank)
+            # The rate is judged on enough draws to expect ten new templates when it is reached.
+            if drawn >= 10 / uncovered:
+                if added <= uncovered * drawn:
+                    break
+                drawn = added = 0
         placed.append(kept.bank.take(slice(inherited, None)))
         # Heavy templates match across several strips; light ones do not, and are many.
         kept = kept.take(slice(min(inherited, max(0, len(kept.bank) - 2000)), None))
@@ -130,18 +134,8 @@ def _uncovered(
     centred = points[first:] - points[first:].mean(axis=0)
     points = points @ np.linalg.eigh(centred.T @ centred)[1][:, -_DIMENSIONS:]
 
-    def best(rows: Array, neighbours: Array) -> Array:
-        arrays = both.amplitude, both.phase, frequencies
-        return best_matches(*arrays, rows, neighbours, minimal_match)
-
-    rows = np.arange(first, len(both.bank))
+    rows, arrays = np.arange(first, len(both.bank)), (both.amplitude, both.phase, frequencies)
     if first:
         nearest = KDTree(points[:first]).query(points[rows], np.arange(min(_NEIGHBOURS, first)) + 1)
-        rows = rows[best(rows, nearest[1]) < minimal_match]
-    new: list[int] = []
-    for row in rows.tolist():
-        others = np.array(new, np.int64)
-        order = np.argsort(np.sum((points[others] - points[row]) ** 2, axis=1))[:_NEIGHBOURS]
-        if best(np.array([row]), others[None, order])[0] < minimal_match:
-            new.append(row)
-    return both.take(np.array(new, np.int64))
+        rows = rows[best_matches(*arrays, rows, nearest[1], minimal_match) < minimal_match]
+    return both.take(first_come(*arrays, rows, points, _NEIGHBOURS, minimal_match))

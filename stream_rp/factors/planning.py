@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stream_rp import limits
 from stream_rp.arrays import Array
 from stream_rp.bank.grouping import group_templates
 from stream_rp.bank.survey import Survey, survey_bank
@@ -13,7 +14,6 @@ from stream_rp.noise.whitening import Whitening
 from stream_rp.parallel import Progress
 from stream_rp.settings import FactorSettings
 
-LONGEST_TEMPLATE_S = 4000
 _RELATIVE_STEP = 0.004
 _POINTS_PER_TURN = 5
 
@@ -24,10 +24,10 @@ def plan_groups(
     """Divide a bank, whose `f_lower` is final, into groups."""
     durations = newtonian_duration_s(chirp_mass(bank.mass1, bank.mass2), bank.f_lower)
     longest = int(np.argmax(durations))
-    if durations[longest] > LONGEST_TEMPLATE_S:
+    if durations[longest] > limits.TEMPLATE_S:
         raise InputError(
             f"{describe(bank, longest)} lasts {durations[longest]:.0f} s from "
-            f"{bank.f_lower[longest]:g} Hz, but the most is {LONGEST_TEMPLATE_S} s: raise --f-lower"
+            f"{bank.f_lower[longest]:g} Hz, but the limit is {limits.TEMPLATE_S} s: raise --f-lower"
         )
     if bank.f_lower.max() >= settings.f_upper_hz:
         raise InputError(
@@ -36,7 +36,8 @@ def plan_groups(
         )
     survey = survey_bank(bank, f_upper_hz=settings.f_upper_hz, progress=progress)
     weights = whitening.weights(survey.frequencies_hz)
-    groups = group_templates(survey, np.arange(len(bank)), weights, settings.group_size)
+    share = min(1.0, settings.stride_s)
+    groups = group_templates(survey, np.arange(len(bank)), weights, settings.group_size, share)
     return [_plan(survey, rows, bank.f_lower[rows], weights) for rows in groups]
 
 

@@ -1,6 +1,8 @@
 """Writing that either completes or leaves what was there before."""
 
+import errno
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,5 +27,12 @@ def atomic_path(target: Path) -> Iterator[Path]:
         with partial.open("rb") as written:
             os.fsync(written.fileno())
         partial.replace(target)
+    except (OSError, RuntimeError) as error:
+        # HDF5 tells the number only in its message.
+        told = re.search(r"errno = (\d+)", str(error))
+        number = int(told[1]) if told else getattr(error, "errno", None)
+        if number not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise InputError(f"{target.parent}: cannot be written: {os.strerror(number)}") from error
     finally:
         partial.unlink(missing_ok=True)

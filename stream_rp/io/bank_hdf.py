@@ -6,6 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from stream_rp import limits
 from stream_rp.arrays import Array
 from stream_rp.bank.table import COLUMNS, Bank
 from stream_rp.io.versions import stamp
@@ -18,6 +19,8 @@ READ_COLUMNS = (*COLUMNS, *TRANSVERSE_SPINS, "alpha6")
 def read_columns(group: h5py.Group) -> dict[str, Array]:
     """Return the datasets that a search has a use for."""
     datasets = {name: group.get(name) for name in READ_COLUMNS}
+    for data in datasets.values():
+        limits.require_at_most(getattr(data, "size", 0) or 0, limits.ROWS, "templates")
     return {
         name: np.asarray(data.asstr()[()] if h5py.check_string_dtype(data.dtype) else data[()])
         for name, data in datasets.items()

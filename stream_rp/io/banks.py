@@ -10,12 +10,13 @@ from stream_rp.arrays import Array
 from stream_rp.bank.table import Bank
 from stream_rp.errors import InputError
 from stream_rp.io import bank_hdf
+from stream_rp.io.bank_csv import read_csv
 from stream_rp.io.reading import Format, reading, sniff
 from stream_rp.io.versions import require_format
 
 
 def load_bank(path: Path | None) -> Bank:
-    """Read a PyCBC HDF or LIGO_LW bank. With no path, return the package's default bank."""
+    """Read a bank in HDF5, LIGO_LW or CSV. With no path, return the package's default bank."""
     if path is None:
         with resources.as_file(resources.files("stream_rp.bank") / "default_bank.hdf") as default:
             return load_bank(default)
@@ -39,6 +40,8 @@ def _read_columns(path: Path) -> dict[str, Array]:
             if file.attrs.get("format") == "stream-rp bank":
                 require_format(file, "bank", bank_hdf.VERSION)
             return bank_hdf.read_columns(file)
-    from stream_rp.io.ligolw import read_table
+    if kind is Format.TEXT:
+        return read_csv(path)
+    from stream_rp.io.ligolw import load_document, read_table
 
-    return read_table(path, "sngl_inspiral", bank_hdf.READ_COLUMNS)
+    return read_table(load_document(path), "sngl_inspiral", bank_hdf.READ_COLUMNS)

@@ -1,5 +1,6 @@
 """Tables in LIGO_LW XML, whichever version of the schema they follow."""
 
+import re
 from io import BytesIO
 from pathlib import Path
 from xml.sax import SAXException
@@ -7,15 +8,16 @@ from xml.sax import SAXException
 import numpy as np
 from igwn_ligolw import ligolw, utils
 
+from stream_rp import limits
 from stream_rp.arrays import Array
 from stream_rp.errors import InputError
-from stream_rp.io.text import open_bytes
+from stream_rp.io.text import open_text
 
 
 def load_document(path: Path) -> ligolw.Document:
     """Parse a document, gzipped or not. Every table's name gains the suffix ``_any``."""
-    with open_bytes(path) as file:
-        content = file.read()
+    with open_text(path, errors="replace", most_bytes=limits.XML_BYTES) as file:
+        content = re.sub(r"\A\s*<\?xml[^>]*>", "", file.read()).encode()
     # The parser holds tables that it knows to today's schema, which older tools' files break.
     # Their ilwd:char ids are strings in all but name.
     content = content.replace(b':table"', b'_any:table"').replace(b'"ilwd:char"', b'"lstring"')
@@ -25,9 +27,9 @@ def load_document(path: Path) -> ligolw.Document:
         raise InputError(f"it is not valid LIGO_LW XML ({error})") from error
 
 
-def read_table(path: Path, name: str, columns: tuple[str, ...]) -> dict[str, Array]:
+def read_table(document: ligolw.Document, name: str, columns: tuple[str, ...]) -> dict[str, Array]:
     """Return those of `columns` that the document's table `name` has. An empty cell is zero."""
-    tables = ligolw.Table.getTablesByName(load_document(path), f"{name}_any")
+    tables = ligolw.Table.getTablesByName(document, f"{name}_any")
     if len(tables) != 1:
         raise InputError(f"it has {len(tables)} {name} tables, where one is needed")
     (table,) = tables

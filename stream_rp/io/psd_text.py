@@ -1,37 +1,65 @@
-"""Noise curves: PyCBC's named models, and two-column text of a PSD or an ASD."""
+"""Noise curves: PyCBC's named models, two-column text of a PSD or an ASD, and LIGO_LW."""
 
 import difflib
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
 from stream_rp.arrays import Array
 from stream_rp.errors import InputError
+from stream_rp.io.psd_xml import read_psd_tables
 from stream_rp.io.reading import Format, reading, sniff
 from stream_rp.io.text import read_numbers
 from stream_rp.noise.blocks import INPUT_RATES_HZ
 from stream_rp.noise.psd import DELTA_F_HZ, Psd
+from stream_rp.settings import DETECTORS
 
+T = TypeVar("T")
 _MODELS_FROM_HZ = 4.0
 # The lowest point of any ground-based detector's curve lies in one of these, with room to spare.
 _ASD_RANGE = (1e-27, 1e-18)
 _PSD_RANGE = (1e-54, 1e-36)
 
 
-def load_psd(name_or_path: str, f_lower_hz: float) -> Psd:
-    """Return the noise curve in a file, or the PyCBC model of that name, on the search's grid."""
-    psd = Psd.from_samples(*load_curve(name_or_path))
+def load_psds(name_or_path: str, f_lower_hz: float) -> dict[str, Psd]:
+    """Return the noise curves on the search's grid, by detector. The key "" serves any."""
+    psds = {name: Psd.from_samples(*curve) for name, curve in _load_curves(name_or_path).items()}
     with reading(name_or_path):
-        psd.band_hz(f_lower_hz)
-    return psd
+        for psd in psds.values():
+            psd.band_hz(f_lower_hz)
+    return psds
+
+
+def load_psd(name_or_path: str, f_lower_hz: float) -> Psd:
+    """Return the one noise curve in a file, or the PyCBC model of that name."""
+    return _the_one(name_or_path, load_psds(name_or_path, f_lower_hz))
 
 
 def load_curve(name_or_path: str) -> tuple[Array, Array]:
     """Return the ascending frequencies and the PSD of a file or a model, as they are given."""
-    path = Path(name_or_path)
+    return _the_one(name_or_path, _load_curves(name_or_path))
+
+
+def _the_one(name_or_path: str, found: dict[str, T]) -> T:
+    if "" not in found:
+        raise InputError(
+            f"{name_or_path}: it has PSDs of {', '.join(found)}; choose one, as in "
+            f"{name_or_path}:{next(iter(found))}"
+        )
+    return found[""]
+
+
+def _load_curves(name_or_path: str) -> dict[str, tuple[Array, Array]]:
+    name, _, detector = name_or_path.rpartition(":")
+    path, detector = (Path(name), detector) if detector in DETECTORS else (Path(name_or_path), "")
     if path.exists() or not name_or_path.isidentifier():
         with reading(path):
-            return _read_text(path)
+            tables = read_psd_tables(path) if sniff(path) is Format.XML else {"": _read_text(path)}
+            if detector and detector not in tables:
+                raise InputError(f"it has no PSD that is named {detector}")
+            tables = {detector: tables[detector]} if detector else tables
+            return {name * (len(tables) > 1): _as_psd(own) for name, own in sorted(tables.items())}
     from pycbc.psd import from_string, get_psd_model_list
 
     models = {name.lower(): name for name in get_psd_model_list()}
@@ -41,13 +69,17 @@ def load_curve(name_or_path: str) -> tuple[Array, Array]:
         raise InputError(f"{name_or_path}: no such file, and no such PyCBC noise model{hint}")
     length = round(INPUT_RATES_HZ[-1] / 2 / DELTA_F_HZ) + 1
     series = from_string(models[name_or_path.lower()], length, DELTA_F_HZ, _MODELS_FROM_HZ)
-    return np.arange(length) * DELTA_F_HZ, series.numpy()
+    return {"": (np.arange(length) * DELTA_F_HZ, series.numpy())}
 
 
-def _read_text(path: Path) -> tuple[Array, Array]:
+def _read_text(path: Path) -> Array:
     if (kind := sniff(path)) is not Format.TEXT:
         raise InputError(f"it is {kind.value}, not text with columns of frequency and PSD or ASD")
-    table = read_numbers(path, columns=2)
+    return read_numbers(path, (2,))
+
+
+def _as_psd(table: Array) -> tuple[Array, Array]:
+    """Return the frequencies and PSD in rows of frequency and either PSD or ASD."""
     frequencies, values = table[np.argsort(table[:, 0], kind="stable")].T
     if not np.all(np.isfinite(frequencies) & (frequencies >= 0)) or np.any(values < 0):
         raise InputError("frequencies must be finite, and neither they nor the values negative")

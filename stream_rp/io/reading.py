@@ -8,6 +8,7 @@ from enum import Enum
 from pathlib import Path
 
 from stream_rp.errors import InputError
+from stream_rp.io.text import peek
 
 
 class Format(Enum):
@@ -15,6 +16,7 @@ class Format(Enum):
 
     HDF5 = "an HDF5 file"
     GWF = "a frame file"
+    XML = "an XML file"
     TEXT = "a text file"
 
 
@@ -26,7 +28,9 @@ def sniff(path: Path) -> Format:
         raise InputError("the file is empty")
     if magic == b"\x89HDF\r\n\x1a\n":
         return Format.HDF5
-    return Format.GWF if magic.startswith(b"IGWD\0") else Format.TEXT
+    if magic.startswith(b"IGWD\0"):
+        return Format.GWF
+    return Format.XML if peek(path).lstrip("\ufeff \t\r\n").startswith("<") else Format.TEXT
 
 
 @contextmanager

@@ -18,6 +18,8 @@ class StoredSeries:
     length: int
     is_float: bool
     read: Callable[[int, int], Array]
+    masks: tuple[str, ...] = ()
+    """What has been applied to the samples, in words."""
 
     @classmethod
     def in_memory(

@@ -52,7 +52,9 @@ def masked(strain: StoredSeries, states: Sequence[StoredSeries], rule: StateRule
         if state.start_gps < end_gps
         and strain.start_gps < state.start_gps + state.length / state.rate_hz
     ]
-    return replace(strain, read=partial(_read, strain, beside, rule))
+    return replace(
+        strain, masks=(*strain.masks, repr(rule)), read=partial(_read, strain, beside, rule)
+    )
 
 
 def _read(

@@ -1,13 +1,15 @@
 """Finding each detector's strain in files and folders."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from stream_rp.errors import InputError
 from stream_rp.io import strain_gwf, strain_hdf, strain_text
+from stream_rp.io.file_lists import strain_files
 from stream_rp.io.reading import Format, reading, sniff
+from stream_rp.io.segments import SegmentList
 from stream_rp.io.series import StoredSeries
 from stream_rp.io.state import StateRule, masked
 from stream_rp.io.timeline import Timeline
@@ -18,8 +20,10 @@ _LISTERS = {
     Format.HDF5: strain_hdf.list_series,
     Format.GWF: strain_gwf.list_series,
     Format.TEXT: strain_text.list_series,
+    Format.XML: strain_text.list_series,
 }
-SUFFIXES = (".gwf", ".hdf5", ".hdf", ".h5")
+_GWOSC_FLAGS = ("DATA", "CBC_CAT1", "NO_CBC_HW_INJ")
+"""What is asked of a file that has these flags, unless the user names others."""
 
 
 class NoStrainError(InputError):
@@ -28,11 +32,14 @@ class NoStrainError(InputError):
 
 @dataclass(frozen=True)
 class Channels:
-    """The user's word on which channels to read."""
+    """The user's word on which channels to read, and which of their times."""
 
     strain: Mapping[str, str] = field(default_factory=dict)
     """By detector, where the files leave a choice."""
     states: Sequence[StateRule] = ()
+    quality: Sequence[str] | None = None
+    """The flags of GWOSC's files that must be set."""
+    lists: Sequence[SegmentList] = ()
 
     @classmethod
     def parse(cls, strain: Sequence[str] | None, states: Sequence[str] | None) -> "Channels":
@@ -54,16 +61,26 @@ class Channels:
     def only(self, detector: str) -> "Channels":
         """Return what is said about one detector."""
         strain = {name: channel for name, channel in self.strain.items() if name == detector}
-        return Channels(strain, [r for r in self.states if r.channel.startswith(f"{detector}:")])
+        states = [rule for rule in self.states if rule.channel.startswith(f"{detector}:")]
+        return replace(self, strain=strain, states=states)
 
     def mask(
         self, detector: str, strain: list[StoredSeries], stored: Sequence[StoredSeries]
     ) -> list[StoredSeries]:
-        """Apply a detector's state channels, which must be among the `stored` series."""
-        for rule in self.only(detector).states:
+        """Apply the segment lists, and the state channels, which must be among `stored`."""
+        usual = [
+            flag for flag in _GWOSC_FLAGS if any(s.channel == f"{detector}:{flag}" for s in stored)
+        ]
+        flags = (
+            StateRule(f"{detector}:{flag}", on=1)
+            for flag in (usual if self.quality is None else self.quality)
+        )
+        for listed in self.lists:
+            strain = [listed.apply(detector, series) for series in strain]
+        for rule in (*self.only(detector).states, *flags):
             states = [series for series in stored if series.channel == rule.channel]
             if not states:
-                others = ", ".join(sorted({s.channel for s in stored if not _is_strain(s)})[:12])
+                others = ", ".join(sorted({s.channel for s in stored if not _is_strain(s)})[:24])
                 raise NoStrainError(
                     f"there is no state channel {rule.channel}; there are: {others or 'none'}"
                 )
@@ -75,7 +92,7 @@ def open_strain(paths: Sequence[Path], channels: Channels | None = None) -> dict
     """Return a timeline for each detector in the files."""
     channels = channels or Channels()
     series: dict[str, list[StoredSeries]] = {}
-    for path in _files(paths):
+    for path in strain_files(paths):
         for detector, found in find_strain(path, channels).items():
             series.setdefault(detector, []).extend(found)
     for detector, name in channels.strain.items():
@@ -110,21 +127,6 @@ def find_strain(path: Path, channels: Channels, only: str = "") -> dict[str, lis
         if not chosen:
             raise NoStrainError(f"it holds no strain: {_no_strain(stored)}")
         return chosen
-
-
-def _files(paths: Sequence[Path]) -> Iterator[Path]:
-    for path in paths:
-        if not path.is_dir():
-            yield path
-            continue
-        inside = sorted(
-            file
-            for file in path.rglob("[!.]*")
-            if file.suffix.lower() in SUFFIXES and file.is_file()
-        )
-        if not inside:
-            raise InputError(f"{path}: the folder holds no {', '.join(SUFFIXES)} file")
-        yield from inside
 
 
 def _detector(series: StoredSeries, channels: Mapping[str, str]) -> str:

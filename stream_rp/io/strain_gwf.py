@@ -8,6 +8,7 @@ from pathlib import Path
 import gwframe
 import numpy as np
 
+from stream_rp import limits
 from stream_rp.arrays import Array
 from stream_rp.errors import InputError
 from stream_rp.io.series import StoredSeries
@@ -18,6 +19,8 @@ def list_series(path: Path) -> list[StoredSeries]:
     with _frame_errors():
         frames = gwframe.inspect.get_info(path).frames
         channels = gwframe.inspect.get_channel_details(path)
+    longest = max((f.duration * c.sample_rate for f in frames[:1] for c in channels), default=0)
+    limits.require_at_most(round(longest), limits.SAMPLES_AT_ONCE, "samples in a frame")
     stamp = path.stat().st_mtime_ns
     return [
         StoredSeries(

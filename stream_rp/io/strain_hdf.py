@@ -1,5 +1,6 @@
 """Strain in HDF5, as GWOSC, gwpy and PyCBC write it."""
 
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -10,6 +11,10 @@ from stream_rp.arrays import Array
 from stream_rp.io.series import StoredSeries
 
 _TIME_ATTRIBUTES = (("Xstart", "Xspacing"), ("x0", "dx"), ("start_time", "delta_t"))
+_MASKS = (
+    ("quality/simple/DQmask", "quality/simple/DQShortnames"),
+    ("quality/injections/Injmask", "quality/injections/InjShortnames"),
+)
 
 
 def list_series(path: Path) -> list[StoredSeries]:
@@ -28,7 +33,23 @@ def list_series(path: Path) -> list[StoredSeries]:
 
     with h5py.File(path) as file:
         file.visititems(visit)
+        found += _flags(path, file)
     return found
+
+
+def _flags(path: Path, file: h5py.File) -> Iterator[StoredSeries]:
+    """Describe each bit of GWOSC's quality and injection masks as a channel of its own."""
+    for mask_name, names_name in _MASKS:
+        if mask_name in file and names_name in file and "meta/Detector" in file:
+            mask, detector = file[mask_name], _text(file["meta/Detector"][()])
+            start = float(mask.attrs.get("Xstart", file["strain/Strain"].attrs["Xstart"]))
+            for bit, name in enumerate(map(_text, file[names_name][()])):
+                read = partial(_read_bit, path, mask_name, bit)
+                yield StoredSeries(path, f"{detector}:{name}", start, 1.0, len(mask), False, read)
+
+
+def _read_bit(path: Path, name: str, bit: int, first: int, last: int) -> Array:
+    return np.asarray(_read(path, name, first, last) >> bit & 1)
 
 
 def _channel(dataset: h5py.Dataset) -> str:

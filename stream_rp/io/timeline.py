@@ -62,6 +62,11 @@ class Timeline:
         """The first file's name and channel."""
         return f"{self._pieces[0].series.path.name}, {self._pieces[0].series.channel}"
 
+    def stamps(self) -> list[object]:
+        """Return each series' file, channel and masks, and the file's size and time of change."""
+        stats = ((piece.series, piece.series.path.stat()) for piece in self._pieces)
+        return [(s.path, s.channel, s.masks, stat.st_size, stat.st_mtime_ns) for s, stat in stats]
+
     def block(self, span: Span, within: Span) -> StrainBlock:
         """Return the strain in `span`, with NaN where there is none or outside `within`."""
         numbers = range(bisect_right(self._reach, span.start), bisect_left(self._starts, span.end))

@@ -11,6 +11,7 @@ from stream_rp.projection.range_finder import RangeFinder, principal_axes
 
 _FIRST_BLOCK = 16
 _REFINING_BLOCK = 8
+_WELL_CONDITIONED = 0.02
 Seed = int | np.random.Generator | None
 
 
@@ -44,8 +45,12 @@ class QB:
         As in the paper, it comes from the eigenvectors of the small matrix B B^T.
         """
         axes = principal_axes(gram(self.b), self.b.dtype)
-        # Dividing the rows by s would fail where s is nil. A QR gives unit rows there too.
-        v, triangle = np.linalg.qr((axes.conj().T @ self.b).conj().T)
+        rows = axes.conj().T @ self.b
+        s = np.sqrt(squared_norms(rows)).astype(rows.real.dtype)
+        if s[-1] > _WELL_CONDITIONED * s[0] and np.all(np.diff(s) <= 0):
+            return self.q @ axes, s, rows / s[:, None]
+        # Dividing by a small s would magnify rounding. A QR gives orthonormal rows there too.
+        v, triangle = np.linalg.qr(rows.conj().T)
         diagonal = np.diagonal(triangle)
         order = np.argsort(-np.abs(diagonal), kind="stable")
         vh = (v * np.where(diagonal == 0, 1, np.sign(diagonal))).conj().T

@@ -7,6 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from stream_rp import limits
 from stream_rp.errors import InputError
 from stream_rp.io.reading import Format, reading, sniff
 from stream_rp.simulation.signals import Injection
@@ -52,15 +53,17 @@ def _read_hdf(path: Path) -> dict[str, Any]:
     with h5py.File(path) as file:
         # PyCBC keeps what all injections share as attributes.
         stored = {**file.attrs, **{name: file[name] for name in file}}
+        for value in stored.values():
+            limits.require_at_most(getattr(value, "size", 1) or 0, limits.ROWS, "rows")
         columns = {n: np.asarray(v) for n, v in stored.items() if n in (*_NAMES, *_ALIASES)}
     return {n: v.astype(str) if v.dtype.kind in "SO" else v for n, v in columns.items()}
 
 
 def _read_xml(path: Path) -> dict[str, Any]:
-    from stream_rp.io.ligolw import read_table
+    from stream_rp.io.ligolw import load_document, read_table
 
     times = ("geocent_end_time", "geocent_end_time_ns")
-    columns = read_table(path, "sim_inspiral", (*_NAMES, *_ALIASES, *times))
+    columns = read_table(load_document(path), "sim_inspiral", (*_NAMES, *_ALIASES, *times))
     if times[0] in columns:
         columns["time"] = columns.pop(times[0]) + columns.pop(times[1], 0) * 1e-9
     return columns

@@ -4,6 +4,7 @@ import argparse
 import time
 from pathlib import Path
 
+from stream_rp.settings import FactorSettings
 from stream_rp_services import cluster, display, options
 
 
@@ -34,7 +35,7 @@ def run(args: argparse.Namespace) -> None:
 
     began = time.perf_counter()
     out = options.required(args, "out", "--out FILE")
-    settings = options.factor_settings(args)
+    settings = options.from_args(FactorSettings, args)
     psd = load_psd(options.required(args, "psd", "--psd NAME_OR_FILE"), settings.f_lower_hz)
     bank = options.bank(args)
     with atomic_path(out) as path, cluster.chosen_map(args) as mapper:

@@ -18,6 +18,7 @@ def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
     parser.add_argument("--detector", metavar="H1", help="which, if the source has several")
     choice.add_source_options(parser)
     options.add_channel_options(parser)
+    options.add_segment_options(parser)
     options.add_injections(parser)
     options.add_projection_options(parser)
     return parser

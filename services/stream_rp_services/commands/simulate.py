@@ -19,7 +19,7 @@ def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
     add("--duration", type=int, metavar="SECONDS", help=f"length (default {_DURATION_S})")
     add("--frame-length", type=int, metavar="SECONDS", help=f"of a file (default {_FRAME_S})")
     add("--detectors", nargs="+", metavar="H1", help="(default H1 L1)")
-    add("--start", dest="start_gps", type=int, metavar="GPS", help="(default 1400000000)")
+    add("--start", type=options.gps_time, metavar="TIME", help="(default 1400000000)")
     add("--rate", dest="rate_hz", type=int, metavar="HZ", help="sample rate (default 2048)")
     add("--psd", metavar="NAME_OR_FILE", help=f"{options.PSD_HELP} (default {options.DESIGN_PSD})")
     add("--seed", type=int, metavar="N", help="seed of the noise (default 0)")
@@ -37,7 +37,9 @@ def run(args: argparse.Namespace) -> None:
     frame_s = _FRAME_S if args.frame_length is None else args.frame_length
     require_range("duration", duration_s, 1, 1e8)
     require_range("frame-length", frame_s, 1, 4096)
-    scene = scenes.scene(args, args.psd)
+    scene = scenes.scene(
+        args, args.psd, **({} if args.start is None else {"start_gps": int(args.start)})
+    )
     for injection in scene.injections:
         require_range("an injection's time, counted from --start,", injection.time, 0, duration_s)
     write_frames(Simulator(scene), out, duration_s, frame_s, display.progress)

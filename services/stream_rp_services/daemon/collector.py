@@ -96,7 +96,10 @@ class Collector:
         evidence += [at for oldest, at in self._starts.values() if oldest > sequence]
         since = max(min(evidence, default=now), self.patient_from)
         for name in sorted(self.detectors):
-            if name in at_hand:
+            # A worker skips what the ingest can no longer send, so then there is no use in waiting.
+            gone = sequence < self._starts.get(name, (0,))[0]
+            whole = len(self._batches.get(sequence, {}).get(name, ())) >= self._shards
+            if name in at_hand and (whole or not gone):
                 self._given_up.discard((name, None))
                 self._decide_shards(name, sequence, since, now, verdict)
             elif self._is_awaited(name, sequence, made.get(name), since, now):

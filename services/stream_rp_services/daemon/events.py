@@ -303,7 +303,7 @@ class Events(Service):
             facts: dict[str, Any] = {"settings": asdict(self._search)}
             if self._joint:
                 facts["templates"] = len(self._joint.factors.bank)
-                facts["settings"] |= asdict(self._joint.factors.settings)
+                facts["settings"] = asdict(self._joint.factors.settings) | facts["settings"]
             self._records.write_summary(facts, self._injections)
 
     def _wind_up(self) -> None:

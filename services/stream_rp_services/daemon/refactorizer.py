@@ -46,11 +46,12 @@ class RefactorizerService(Service):
     ) -> None:
         super().__init__("refactorizer", address)
         self._start, self._search, self._mapper = start, search, mapper
-        self._psd = start.whitening.psd if isinstance(start, Factors) else start.psd
+        psds = [start.whitening.psd] if isinstance(start, Factors) else list(start.psds.values())
+        self._needs_psd = not psds
         origin = hashlib.sha256(
             f"{start.bank.digest()}{start.settings}{search.refactorize}".encode()
         )
-        origin.update(self._psd.values.tobytes() if self._psd else b"")
+        origin.update(b"".join(psd.values.tobytes() for psd in psds))
         self._store = FactorStore(state, origin.hexdigest())
         self._stages: dict[str, Refactorizer] = {}
         self._resumed = False
@@ -71,7 +72,7 @@ class RefactorizerService(Service):
 
     def ready(self) -> bool:
         offered = bool(self._ingests) and self._ingests.keys() <= self._store.offers.keys()
-        return self._resumed and (self._psd is None or offered)
+        return self._resumed and (self._needs_psd or offered)
 
     def status(self) -> messages.RefactorizerStatus | None:
         if not self._resumed:
@@ -80,7 +81,7 @@ class RefactorizerService(Service):
             self.metrics.drift.labels(name).set(stage.drift)
         return messages.RefactorizerStatus(
             **self.common_status(),
-            needs_psd=self._psd is None,
+            needs_psd=self._needs_psd,
             f_lower_hz=self._start.settings.f_lower_hz,
             drift=self._drift,
             drift_threshold=self._search.drift_threshold,
@@ -127,11 +128,11 @@ class RefactorizerService(Service):
         while True:
             self.note = "" if self._stages else "waiting for an ingest's first data"
             await until_set(self.wake, 0.25)
-            await (self._start_from_data() if self._psd is None else self._start_from(self._psd))
+            await (self._start_from_data() if self._needs_psd else self._start_from_given())
             for detector in [name for name in self._estimates if name in self._stages]:
                 await self._follow(detector, self._estimates.pop(detector)[0])
 
-    async def _start_from(self, psd: Psd) -> None:
+    async def _start_from_given(self) -> None:
         """Offer the starting factors to each new detector, cut to the band that its data have."""
         for detector, ingest in list(self._ingests.items()):
             offer, f_high_hz = self._store.offers.get(detector), ingest.f_high_hz or _FULL_BAND_HZ
@@ -140,7 +141,7 @@ class RefactorizerService(Service):
             if isinstance(self._start, Factors):
                 await self._offer_first(detector, self._start, 0)
                 continue
-            own = psd.below(f_high_hz)
+            own = self._start.psd_for(detector).below(f_high_hz)
             held = (stage.factors for stage in self._stages.values())
             same = (f for f in held if (f.whitening.psd.values == own.values).all())
             factors = next(same, None) or (await self._build([own]))[0]

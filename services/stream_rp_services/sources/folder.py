@@ -9,9 +9,10 @@ from pathlib import Path
 
 from stream_rp.clock import RATE_HZ, Span, to_samples
 from stream_rp.errors import InputError
+from stream_rp.io.file_lists import SUFFIXES
 from stream_rp.io.reading import reading
 from stream_rp.io.series import StoredSeries
-from stream_rp.io.strain import SUFFIXES, Channels, NoStrainError, find_strain
+from stream_rp.io.strain import Channels, NoStrainError, find_strain
 from stream_rp.io.timeline import Timeline
 from stream_rp.noise.blocks import StrainBlock
 from stream_rp_services.pacing import Seldom
