@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from pycbc.filter import matched_filter
 from pycbc.types import TimeSeries
+from scipy.signal.windows import tukey
 
 from common import DESIGN, ROOT, random_orientation, report
 
@@ -58,51 +59,53 @@ def some_templates(rng, count):
     return full.take(np.unique(np.argmin(np.abs(full.mass1 + full.mass2 - wanted), axis=1)))
 
 
+def direct_peaks(simulator, truths, bank, name, duration):
+    """Yield the time and SNR of each injection's loudest template, by PyCBC with the true PSD."""
+    templates = [oracle.template(bank, row, 128) for row in range(len(bank))]
+    arrivals = [truth["detectors"][name]["gps_time"] for truth in truths]
+    for start in range(GPS - 48, GPS + duration - 48, 64):
+        strain = simulator.block(name, Span(start * 2048, (start + 128) * 2048)).data
+        spectrum = TimeSeries(strain * tukey(len(strain), 1 / 16), 1 / 2048).to_frequencyseries()
+        series = [matched_filter(h, spectrum, oracle.psd_series(128), 20) for h in templates]
+        for arrival in (time - start for time in arrivals if 48 <= time - start < 112):
+            near = slice(round((arrival - 0.05) * 2048), round((arrival + 0.05) * 2048))
+            heights = np.abs([own.numpy()[near] for own in series])
+            row, sample = np.unravel_index(np.argmax(heights), heights.shape)
+            time, snr = oracle.peak(series[row], (near.start + sample) / 2048)
+            yield start + time, abs(snr)
+
+
 def triggers(folder):
-    """PyCBC is given the true PSD. The replay has no options, and estimates its own."""
     rng, duration, sites = np.random.default_rng(0), 2048, ("H1", "L1")
     bank, times = some_templates(rng, 48), np.arange(40.2, duration - 30, 8.13)
     signals = draw(rng, bank, times, sites, rng.uniform(7, 20, len(times)), 0.002)
-    simulator, truths = search(folder, bank, signals, duration, sites)
-    psd, differences = oracle.psd_series(128), []
-    templates = [oracle.template(bank, row, 128) for row in range(len(bank))]
-    for name in sites:
-        ours, arrivals = (
-            read_triggers(folder, name),
-            [t["detectors"][name]["gps_time"] for t in truths],
+    direct, rows = {}, []
+    for label, options in (("the same", ["--psd", DESIGN]), ("from the data", [])):
+        simulator, truths = search(folder, bank, signals, duration, sites, *options)
+        direct = direct or {
+            n: list(direct_peaks(simulator, truths, bank, n, duration)) for n in sites
+        }
+        differences = np.array(
+            [
+                ours["snr"][np.abs(ours["end_time"] - time) < 0.02].max(initial=0) - snr
+                for name in sites
+                for ours in [read_triggers(folder, name)]
+                for time, snr in direct[name]
+                if snr > 6
+            ]
         )
-        for start in range(GPS, GPS + duration, 64):
-            strain = simulator.block(name, Span((start - 48) * 2048, (start + 80) * 2048)).data
-            spectrum = (
-                TimeSeries(strain, 1 / 2048)
-                .taper_timeseries(tapermethod="constant", location="TAPER_STARTEND", taper_window=4)
-                .to_frequencyseries()
-            )
-            series = [matched_filter(template, spectrum, psd, 20) for template in templates]
-            for arrival in (time - start + 48 for time in arrivals if start <= time < start + 64):
-                near = slice(round((arrival - 0.05) * 2048), round((arrival + 0.05) * 2048))
-                heights = np.abs([own.numpy()[near] for own in series])
-                row, sample = np.unravel_index(np.argmax(heights), heights.shape)
-                time, snr = oracle.peak(series[row], (near.start + sample) / 2048)
-                if abs(snr) > 6:
-                    same = np.abs(ours["end_time"] - (start - 48 + time)) < 0.02
-                    differences.append(ours["snr"][same].max(initial=0) - abs(snr))
-    differences = np.array(differences)
-    within = np.abs(differences) <= 0.3
-    row = [len(signals), len(within), f"{within.mean():.1%}", f"{differences[within].mean():+.3f}"]
-    header = [
-        "injections",
-        "above SNR 6 in a detector",
-        "within 0.3",
-        "mean difference",
-        "rms",
-        "worst",
-    ]
-    spread = (
-        f"{differences[within].std():.3f}",
-        f"{differences[np.argmax(np.abs(differences))]:+.2f}",
-    )
-    report("The loudest trigger beside direct PyCBC filtering", header, [[*row, *spread]])
+        within, worst = np.abs(differences) <= 0.3, differences[np.argmax(np.abs(differences))]
+        rows.append(
+            [
+                label,
+                len(within),
+                f"{within.mean():.1%}",
+                f"{differences.mean():+.3f}",
+                f"{worst:+.2f}",
+            ]
+        )
+    header = ["our PSD", "above SNR 6 in a detector", "within 0.3", "mean difference", "worst"]
+    report(f"{len(signals)} injections, beside direct PyCBC filtering", header, rows)
 
 
 def skymaps(folder):

@@ -1,4 +1,4 @@
-"""`stream-rp replay` with no options on real events, beside the 4-OGC catalogue.
+"""`stream-rp replay` with no options on real events, beside the 4-OGC catalogue. Name any.
 
 The first replay starts with an empty cache of compiled kernels, as after an installation.
 """
@@ -33,6 +33,8 @@ def main():
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         for name, (pattern, merger, snrs) in {**EVENTS, "O3b-glitch": ("*", None, ())}.items():
+            if name not in (sys.argv[1:] or [name]):
+                continue
             event, wall_s = best_candidate(name, pattern, folder)
             snr, published = event["network_snr"], math.hypot(*snrs)
             compared = (

@@ -20,7 +20,8 @@ from stream_rp.parallel import thread_map
 from stream_rp.settings import SearchSettings
 from warm import WarmSearch
 
-REGION = "--min-mass 1 --max-mass 100 --max-mass-ratio 30 --minimal-match 0.98 --uncovered 0.3"
+REGION = "--min-mass 1 --max-mass 100 --max-mass-ratio 50 --max-spin 0.99"
+DENSITY = "--minimal-match 0.98 --uncovered 0.25"
 
 
 def stream_rp(*arguments):
@@ -68,7 +69,7 @@ def measure(path, count):
 
 def main(bank):
     if not bank.exists():
-        stream_rp("bank", "place", *REGION.split(), "--f-lower", 25, "--out", bank)
+        stream_rp("bank", "place", *REGION.split(), *DENSITY.split(), "--out", bank)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "factors.hdf"
         build_s = stream_rp("factorize", bank, "--psd", DESIGN, "--out", path, "--threads", 2)

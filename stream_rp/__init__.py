@@ -15,6 +15,7 @@ from stream_rp.projection.sketches import (
     correlate,
     johnson_lindenstrauss,
 )
+from stream_rp.version import __version__
 
 __all__ = [
     "QB",
@@ -31,4 +32,3 @@ __all__ = [
     "online_flops",
     "randomized_qb",
 ]
-__version__ = "0.1.0"

@@ -8,7 +8,6 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from stream_rp import __version__
 from stream_rp.account import Account
 from stream_rp.archive import Archive
 from stream_rp.bank.table import Bank
@@ -17,7 +16,7 @@ from stream_rp.errors import InputError
 from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.evidence import Evidence, gather
-from stream_rp.events.sensitivity import recovery
+from stream_rp.events.sensitivity import recovery, trigger_times_ns
 from stream_rp.factors.build import factorize
 from stream_rp.factors.model import Factors
 from stream_rp.io.background_hdf import read_background
@@ -30,9 +29,10 @@ from stream_rp.parallel import Mapper, Progress, silent
 from stream_rp.pipeline import Pipeline, look_ahead
 from stream_rp.search.triggers import at_merger
 from stream_rp.settings import FactorSettings, SearchSettings
-from stream_rp.simulation.injector import Injector, merger_times_ns
+from stream_rp.simulation.injector import Injector
 from stream_rp.simulation.signals import Injection
 from stream_rp.spans import Spans, Spreading
+from stream_rp.version import __version__
 from stream_rp.views.board import Board
 from stream_rp.views.report import Recorder
 
@@ -97,7 +97,9 @@ def replay(
             if own.resumed:
                 _log.info("%d spans are taken from an interrupted replay", own.resumed)
         del factors  # Or they would outlive every update.
-        pipeline.finder.injected_ns = merger_times_ns(injections)
+        pipeline.finder.injected_ns = trigger_times_ns(
+            injections, pipeline.factors.settings.f_upper_hz
+        )
         harvest = _Harvest(pipeline, files)
         _search(archive, stretches, pipeline, injections, harvest, progress)
         significant, events = len(harvest.published), harvest.finish()
@@ -113,7 +115,9 @@ def replay(
         }
         if injections:
             present = [span for own in pipeline.detectors.values() for span in own.account.present]
-            files.add_injections(recovery(injections, events[:significant], present))
+            files.add_injections(
+                recovery(injections, events[:significant], present, search.far_threshold_hz)
+            )
         files.finish(events, summary, pipeline.finder.background)
     if spans is not None:
         spans.discard()
@@ -172,7 +176,7 @@ def _prepare(
     else:
         factors = _first_factors(archive, start, mapper, progress)
     common = next(iter(factors.values()))
-    background = Background(common, search)
+    background = Background(common, search, *factors.values())
     if background_path is not None:
         read_background(background_path, background)
     reach = look_ahead(common.settings), common.history_s * RATE_HZ

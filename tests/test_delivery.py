@@ -14,7 +14,7 @@ from stream_rp.factors.sharding import shard_groups
 from stream_rp.search.triggers import TRIGGER
 from stream_rp.settings import WaitSettings
 from stream_rp_services.bus import messages, wire
-from stream_rp_services.daemon.collector import Collector
+from stream_rp_services.daemon.collector import Collector, Verdict
 from stream_rp_services.daemon.journal import open_journal
 from stream_rp_services.daemon.ledger import Ledger
 
@@ -119,7 +119,7 @@ def test_a_late_detector_is_waited_for_once_and_again_when_it_is_back(collector)
     assert decide(FIRST + 5, FIRST + 5, now=101.9).awaited == ["L1"]
     verdict = decide(FIRST + 5, FIRST + 5, now=102.1)
     assert (verdict.awaited, verdict.missing, list(verdict.batches)) == ([], ["L1"], ["H1"])
-    collector.accept(verdict)
+    collector.accept(verdict, now=102.1)
     assert decide(FIRST + 6, FIRST + 5, now=102.1).awaited == []
     assert decide(FIRST + 7, FIRST + 7, now=103).awaited == ["L1"]
 
@@ -145,6 +145,22 @@ def test_after_a_long_stop_a_dead_detector_does_not_hold_up_the_other():
         collector.on_status(ingest("L1", None, starved=True, oldest=None), now)
         assert collector.decide(FIRST, {"H1": FIRST + 900}, set(), now).awaited == awaited
     assert collector.earliest(FIRST + 1) == FIRST + 900
+
+
+def test_a_stream_that_starts_later_does_not_push_a_delivering_detector_aside(collector):
+    for second in range(100):
+        collector.on_status(ingest("L1", FIRST + 900, oldest=FIRST + 900), now=second)
+        collector.on_status(ingest("H1", FIRST + second), now=second)
+        verdict = collector.decide(FIRST + second, {"H1": FIRST + second}, set(), now=second + 0.9)
+        assert verdict.awaited == ["H1"]
+        collector.accept(verdict, now=second + 1)
+
+
+def test_a_batch_lost_long_ago_is_still_asked_for(collector):
+    for sequence, shard in ((FIRST, 0), (FIRST + 1, 0), (FIRST + 1, 1)):
+        collector.add(batch("H1", sequence, shard), FIRST, now=0)
+    collector.accept(Verdict(), now=100)
+    assert len(collector.decide(FIRST, {"H1": FIRST + 2}, {"H1"}, now=101).requests) == 1
 
 
 def record(name, ranking):

@@ -76,6 +76,18 @@ def test_a_bad_frame_is_tried_again_and_then_is_a_counted_gap(folder, put, fault
     assert folder.bad_frames == 1 and path.name in caplog.text
 
 
+def test_a_stray_frame_from_the_future_ends_no_stream(folder, put, tmp_path, caplog):
+    put(0)
+    write_second(tmp_path, "H1", GPS + 10**6, STRAIN[7])
+    np.testing.assert_equal(read(folder, 0), STRAIN[0])
+    time.sleep(0.8)
+    assert folder.read(second(1)) is None
+    put(1)
+    np.testing.assert_equal(read(folder, 1), STRAIN[1])
+    assert folder.read(second(2)) is None and folder.starved
+    assert "lies far ahead" in caplog.text
+
+
 def test_a_frame_without_a_time_in_its_name_is_placed_by_its_content(folder, put, tmp_path):
     put(1).rename(tmp_path / "a.gwf")
     put(0).rename(tmp_path / "b.gwf")

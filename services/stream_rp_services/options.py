@@ -127,6 +127,11 @@ def add_bank_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--factors", type=Path, metavar="FILE", help="start from this factor file")
     add_factor_options(parser)
+    add_refactorize(parser)
+
+
+def add_refactorize(parser: argparse.ArgumentParser) -> None:
+    """Add --no-refactorize."""
     parser.add_argument(
         "--refactorize",
         action=argparse.BooleanOptionalAction,

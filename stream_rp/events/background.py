@@ -37,26 +37,28 @@ class Tally:
         self.slid_s, self.real_s = self.slid_s * kept + slid_s, self.real_s * kept + real_s
 
     def louder(self, ranking: float) -> float:
-        """Return how many ranked at least as high."""
-        return float(self.counts[_bin(ranking) :].sum())
+        """Return how many ranked higher. Those in the same bin count half."""
+        return float(self.counts[_bin(ranking) :].sum() - self.counts[_bin(ranking)] / 2)
 
 
 class Background:
     """The noise rates of each detector, and a tally for each set of detectors."""
 
-    def __init__(self, factors: Factors, search: SearchSettings) -> None:
+    def __init__(self, factors: Factors, search: SearchSettings, *others: Factors) -> None:
         self._regions = bank_regions(factors.bank)
         self.conditions = {
             "bank": factors.bank.digest(),
             "f-upper": f"{factors.settings.f_upper_hz:g}",
+            "projection": f"{search.projection} {search.k}",
             "snr-threshold": f"{search.snr_threshold:g}",
             "stride": f"{search.stride_s:g}",
         }
         """What must be the same for the counts of another run to hold."""
-        self.reference = np.ones(len(factors.bank), np.float32)
-        """Each template's sigmasq when the counting began. Sensitivity is ranked against it."""
-        for group in factors.groups:
-            self.reference[group.plan.template_ids] = group.sigmasq
+        self.reference = np.zeros(len(factors.bank), np.float32)
+        """Each template's best sigmasq when counting began. Sensitivity is ranked against it."""
+        for group in (group for own in (factors, *others) for group in own.groups):
+            rows = group.plan.template_ids
+            self.reference[rows] = np.maximum(self.reference[rows], group.sigmasq)
         self.rates: dict[str, NoiseRates] = {}
         self.tallies: dict[tuple[str, ...], Tally] = {}
 

@@ -27,8 +27,8 @@ from stream_rp.search.probe import Probe
 from stream_rp.search.triggers import join
 from stream_rp.settings import SearchSettings
 
-_FEWEST_KEPT, _KEPT_SHARE = 1000, 0.02
-"""Of one detector's triggers in a second, only so many of the best go on. A glitch has more."""
+_FEWEST_KEPT, _KEPT_SHARE = 1000, 0.06
+"""Of one detector's triggers in a stride, only so many of the best go on. A glitch has more."""
 _REFIT = 16 * RATE_HZ
 
 
@@ -125,7 +125,10 @@ class CandidateFinder:
         for candidate in final:
             if candidate.significance.confident:
                 self._slides.cut_out(candidate.time_ns)
-            elif len(candidate.detectors) == 1 and clean_triggers(candidate, 8):
+            elif clean_triggers(candidate, 8) and (
+                len(candidate.detectors) == 1
+                or candidate.ranking_statistic >= self._search.ranking_threshold
+            ):
                 # One detector cannot be sure of a signal, but must not learn to take it for noise.
                 self._slides.cut_out(candidate.time_ns, counted=True)
         return final

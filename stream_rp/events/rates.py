@@ -14,7 +14,7 @@ _TAIL_POWER = 6
 """No tail of glitches is taken to fall faster than this power of the SNR."""
 _UNSEEN = 1e-9
 """The rate assumed at SNR 6 for glitches not yet seen. It bounds what one detector can claim."""
-_PRIOR_S = 2000.0
+_PRIOR_S = 500.0
 """Quiet time that is assumed before the first data, so that one early glitch sets no high rate."""
 _MEMORY_S = 86400.0
 

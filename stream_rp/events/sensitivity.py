@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stream_rp.arrays import Array
-from stream_rp.clock import Span, covers, to_samples
+from stream_rp.bank.table import chirp_mass
+from stream_rp.bank.waveforms import newtonian_duration_s
+from stream_rp.clock import NS_PER_S, Span, covers, to_samples
 
 if TYPE_CHECKING:
     from stream_rp.simulation.signals import Injection
@@ -15,8 +17,18 @@ _WITHIN_S, _EARLY_WITHIN_S = 0.15, 1.5
 _RATES_HZ = (1 / 60, 1 / 600, 1 / 3600, 1 / 86400, 1 / (30 * 86400), 1 / (365.25 * 86400))
 
 
+def trigger_times_ns(injections: Sequence["Injection"], f_upper_hz: float) -> Array:
+    """Return about when, in ascending order, a bank that ends at a frequency sees each signal."""
+    times_s, mass1, mass2 = np.reshape([(i.time, i.mass1, i.mass2) for i in injections], (-1, 3)).T
+    lead_s = newtonian_duration_s(chirp_mass(mass1, mass2), f_upper_hz)
+    return np.sort(np.rint((times_s - lead_s) * NS_PER_S).astype(np.int64))
+
+
 def recovery(
-    injections: Sequence["Injection"], events: Sequence[Mapping[str, Any]], present: Sequence[Span]
+    injections: Sequence["Injection"],
+    events: Sequence[Mapping[str, Any]],
+    present: Sequence[Span],
+    far_threshold_hz: float,
 ) -> dict[str, Any]:
     """Match the injections that merge where there were data with the published candidates."""
     times = np.array([event["gps_time"] for event in events])
@@ -45,7 +57,7 @@ def recovery(
                 "found": int(np.sum(rates <= far_hz)),
                 "distance_mpc": sensitive_distance(distances, rates <= far_hz),
             }
-            for far_hz in _RATES_HZ
+            for far_hz in (far_threshold_hz, *(r for r in _RATES_HZ if r < far_threshold_hz))
         ],
     }
 

@@ -32,9 +32,10 @@ def judge(
     own = own_share() if louder < 10 * slides else 0.0
     # Without a partner, a trigger is slid against only a few stretches of the others' series.
     least = 1.0 if coincident else max(1.0, slides / DRAWS)
-    far_hz = (louder + max(own, least)) / tally.slid_s
-    rare = coincident and far_hz * tally.real_s < _CONFIDENT_CHANCE
+    # Among louder ones the candidate counts half, which is unbiased. Beyond them it counts whole.
     is_upper_limit = louder < 0.5
+    far_hz = (louder + max(own, least) * (1 if is_upper_limit else 0.5)) / tally.slid_s
+    rare = coincident and far_hz * tally.real_s < _CONFIDENT_CHANCE
     published = loud and (is_upper_limit or tally.slid_s < _AMPLE_S)
     if tally.real_s >= min(_SHORTEST_S, 1 / search.far_threshold_hz):
         published |= far_hz <= search.far_threshold_hz

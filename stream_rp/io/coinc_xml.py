@@ -9,12 +9,12 @@ import lal
 import lalmetaio.series
 from igwn_ligolw import ligolw, lsctables, utils
 
-from stream_rp import __version__
 from stream_rp.clock import RATE_HZ, to_ns
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.evidence import SERIES_REACH, Evidence
 from stream_rp.factors.model import Factors
 from stream_rp.noise.psd import DELTA_F_HZ
+from stream_rp.version import __version__
 
 _PROGRAM = "pycbc"
 """BAYESTAR takes the convention of phase from this name, and knows only a few. Ours is PyCBC's."""

@@ -2,8 +2,8 @@
 
 import h5py
 
-from stream_rp import __version__
 from stream_rp.errors import InputError
+from stream_rp.version import __version__
 
 
 def stamp(file: h5py.File, kind: str, version: int) -> None:

@@ -97,7 +97,7 @@ def squared_norms(rows: Array) -> Array:
         rows = np.ascontiguousarray(rows).view(rows.real.dtype)
     # Short sums in the rows' own type are quick, and exact enough while squares stay in range.
     pieces = (rows[:, start : start + 512] for start in range(0, rows.shape[1], 512))
-    norms: Array = np.sum([np.einsum("ij,ij->i", x, x) for x in pieces], axis=0, dtype=np.float64)
+    norms: Array = np.array([np.einsum("ij,ij->i", x, x) for x in pieces], np.float64).sum(axis=0)
     doubtful = ~((norms > 1e-25) & np.isfinite(norms))
     norms[doubtful] = np.einsum("ij,ij->i", rows[doubtful], rows[doubtful], dtype=np.float64)
     if not np.isfinite(norms).all():

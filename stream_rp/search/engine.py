@@ -25,6 +25,8 @@ _BATCHES = 32
 """Groups go to the threads in this many batches, since handing over each costs too much."""
 _SLACK = 0.8
 """The scatter of a parabola's estimate of a peak, in units of the dip between two samples."""
+_SIGNAL_SNR = 6.0
+"""A stride with a peak this far above its own level is no measure of the noise."""
 _ECHO_NS = NS_PER_S // 10
 """A weaker peak this soon after a template's last trigger is a side lobe of it."""
 
@@ -76,7 +78,7 @@ class Engine:
         results = [
             own for batch in self._mapper(self._search_groups, self._batches) for own in batch
         ]
-        self._track_variance([power for _, power in results])
+        self._track_variance(results)
         return self._select(correlator.as_triggers(dict(enumerate(p for p, _ in results))))
 
     def _search_groups(self, numbers: range) -> list[tuple[Array, float]]:
@@ -130,13 +132,15 @@ class Engine:
             weights,
         )
 
-    def _track_variance(self, powers: Sequence[float]) -> None:
+    def _track_variance(self, results: Sequence[tuple[Array, float]]) -> None:
+        powers = np.array([power for _, power in results])
+        peaks = np.array([np.square(own[:, 2:4]).sum(axis=1).max(initial=0) for own, _ in results])
         # Gaps and gates lower the variance for a known reason, which is not to be corrected.
         shares = self.correlator.buffer.clean_shares()
         expected = self._lag_power @ shares
-        reliable = (expected > 0.5) & (shares[0] == 1)
+        reliable = (expected > 0.5) & (shares[0] == 1) & (peaks < _SIGNAL_SNR**2 * powers / 2)
         self._tracker.update(
-            np.array(powers) / (2 * self._known_variance) / np.where(reliable, expected, np.nan)
+            powers / (2 * self._known_variance) / np.where(reliable, expected, np.nan)
         )
 
     def _select(self, peaks: Array) -> Array:

@@ -9,6 +9,8 @@ _WINDOWS_S = (256, 32, 8)
 _FEWEST_CELLS = 3
 _SIGNIFICANCE = 4.0
 _LOUD_SIGMA = 3.5
+_LEAST_ERROR = 0.01
+"""Signals too weak to be left out raise even a long average by about this much."""
 
 
 class VarianceTracker:
@@ -41,7 +43,8 @@ class VarianceTracker:
         variance = np.ones(len(cell))
         for window in self._windows:
             mean, count = self._quiet_mean(self._cells[:, :window])
-            departure = np.abs(np.log(mean / variance)) * np.sqrt(count) / self._error
+            error = np.maximum(self._error / np.sqrt(np.maximum(count, 1)), _LEAST_ERROR)
+            departure = np.abs(np.log(mean / variance)) / error
             clear = (
                 (count >= _FEWEST_CELLS) & (departure > _SIGNIFICANCE) & (mean > QUIETEST_VARIANCE)
             )

@@ -5,18 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_rp.arrays import Array
 from stream_rp.clock import NS_PER_S, RATE_HZ
 from stream_rp.noise.blocks import StrainBlock
 from stream_rp.simulation.noise import Curve
 from stream_rp.simulation.signals import Glitch, Injection, Transient
 
 _LINGER_S = 4
-
-
-def merger_times_ns(injections: Sequence[Injection]) -> Array:
-    """Return the ascending merger times of injections whose `time` is a GPS time."""
-    return np.sort([round(injection.time * NS_PER_S) for injection in injections]).astype(np.int64)
 
 
 class Injector:

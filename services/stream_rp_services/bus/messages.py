@@ -246,6 +246,8 @@ class IngestStatus(Status, frozen=True, kw_only=True):
     stride: Stride
     epoch: EpochId | None
     f_high_hz: Amount | None
+    frame_s: Amount = 0.0
+    """How much data the source delivers at once."""
 
 
 class WorkerStatus(Status, frozen=True, kw_only=True):

@@ -16,12 +16,16 @@ _WAITS = (
 def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
     """Declare the command."""
     purpose = "rank the triggers, publish the candidates and write the results"
-    flags = "--snr-threshold", "--far-threshold", "--ranking-threshold"
+    flags = ["--snr-threshold", "--far-threshold", "--ranking-threshold"]
+    # The other services act on these. Here they are only recorded, in the summary and background.
+    flags += ["--false-dismissal", "--gate-threshold", "--drift-threshold"]
     parser = service.add_service_parser(subparsers, "events", purpose, *flags)
     parser.add_argument(
         "--detectors", nargs="+", metavar="H1", help="wait for these from the start"
     )
     add_waits(parser)
+    options.add_refactorize(parser)
+    options.add_projection_options(parser)
     options.add_injections(parser)
     options.add_alert_options(parser)
     return parser

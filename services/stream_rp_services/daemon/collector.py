@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from stream_rp.settings import WaitSettings
 from stream_rp_services.bus.messages import IngestStatus, TriggerRequest, Triggers
-from stream_rp_services.daemon.service import SILENT_S
+from stream_rp_services.daemon.service import AHEAD_S, SILENT_S
 
 _MOST_STRIDES = 8192
 _FIRST_PATIENCE = 4
@@ -28,8 +28,11 @@ class Collector:
     An input that is late is waited for once. After that it is not, until it has caught up.
     """
 
-    def __init__(self, detectors: Iterable[str], waits: WaitSettings) -> None:
-        self._waits = waits
+    def __init__(
+        self, detectors: Iterable[str], waits: WaitSettings, *, resumed: bool = False
+    ) -> None:
+        self._waits, self._resumed = waits, resumed
+        self._accepted_at = 0.0
         self.detectors = set(detectors)
         self.ingests: dict[str, IngestStatus] = {}
         self.patient_from = 0.0
@@ -93,7 +96,10 @@ class Collector:
         """Judge a stride, given how far each ingest has come and whose strain is at hand."""
         verdict = Verdict()
         evidence = [at for number, at in self._arrivals.items() if number >= sequence]
-        evidence += [at for oldest, at in self._starts.values() if oldest > sequence]
+        # A stream that starts later says nothing against a detector that is still delivering.
+        evidence += [
+            max(at, self._accepted_at) for first, at in self._starts.values() if first > sequence
+        ]
         since = max(min(evidence, default=now), self.patient_from)
         for name in sorted(self.detectors):
             # A worker skips what the ingest can no longer send, so then there is no use in waiting.
@@ -118,15 +124,16 @@ class Collector:
         if (name, None) in self._given_up and (end is None or end < sequence):
             return False
         if status and unmade and now - self._heard[name] < SILENT_S:
-            if status.state == "starting" and not self.started:
+            if status.state == "starting" and not (self.started or self._resumed):
                 return True
             if status.starved or (end is None and status.state == "down"):
-                return not self._expired(since, self._waits.detector_wait_s, now)
+                wait_s = max(self._waits.detector_wait_s, min(status.frame_s, AHEAD_S / 2))
+                return not self._expired(since, wait_s, now)
         return not self._expired(since, self._waits.service_wait_s, now)
 
-    def accept(self, verdict: Verdict) -> None:
+    def accept(self, verdict: Verdict, now: float) -> None:
         """Note that the search has gone on without the missing inputs."""
-        self.started = True
+        self.started, self._accepted_at = True, now
         for label in verdict.missing:
             name, _, shard = label.partition(" shard ")
             self._given_up.add((name, int(shard) if shard else None))
@@ -142,7 +149,9 @@ class Collector:
                 self._given_up.discard((name, shard))
                 present.append(batch)
             elif ((name, shard) in self._given_up and latest < sequence - 1) or self._expired(
-                max(since, at * (latest < sequence)), self._waits.service_wait_s, now
+                max(since, at if latest < sequence else self._accepted_at),
+                self._waits.service_wait_s,
+                now,
             ):
                 verdict.missing.append(label)
             else:

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 from stream_rp.clock import NS_PER_S, to_ns, to_samples
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.evidence import gather
+from stream_rp.events.sensitivity import trigger_times_ns
 from stream_rp.factors.model import Factors
 from stream_rp.io.layout import BACKGROUND, EVENTS, STATE
 from stream_rp.noise import conditioning
@@ -44,6 +46,7 @@ _AGAIN_S = 3
 """What is searched again after a restart. It covers every candidate that was still open."""
 _IDLE_S = 8.0
 """When no stride has come for this long, the open candidates become final."""
+_REPEAT_S = 3.0
 _ASK_AFTER_S = 1.0
 
 
@@ -69,13 +72,14 @@ class Events(Service):
         self._aftercare = Aftercare(out, alerts, journal, self.metrics)
         self._cache = FactorCache(self, out / STATE, self._prepare)
         self._feeds = Feeds(self._stride, self, self._cache)
-        self._collector = Collector(detectors, waits)
+        self._collector = Collector(detectors, waits, resumed=self._records.span is not None)
         self._joint: JointSearch | None = None
         self._next = self._saved = self._resume_point()
         self._moved_at: float | None = None
         self._finished = False
         self._missing: tuple[str, ...] = ()
         self._latency_s: float | None = None
+        self._details: deque[messages.Details] = deque(maxlen=16)
         self._loudest: dict[str, float] = {}
         self._saving, self._summing, self._keeping = Seldom(2), Seldom(5), Seldom(60)
         self._asking, self._lacking = Seldom(1), (-1, 0.0)
@@ -87,7 +91,7 @@ class Events(Service):
 
     def tasks(self) -> list[Task]:
         later = self._outbox.run(), self._aftercare.write_files(), self._aftercare.send_alerts()
-        return [self._cache.run(), self._work(), *later]
+        return [self._cache.run(), self._work(), self._repeat_details(), *later]
 
     def ready(self) -> bool:
         return self._cache.complete
@@ -197,7 +201,7 @@ class Events(Service):
         if following is None:
             return False
         self.note = ""
-        collector.accept(verdict)
+        collector.accept(verdict, now)
         self._note_missing(verdict, following - sequence)
         if verdict.batches:
             self._search_stride(joint, sequence, steps, verdict)
@@ -219,10 +223,9 @@ class Events(Service):
                 self.bus.publish(request)
 
     def _start_search(self) -> JointSearch:
-        factors, _ = next(iter(self._cache.loaded.values()))
-        joint = JointSearch(factors, self._search, self._out / BACKGROUND)
-        times_ns = [round(injection.time * NS_PER_S) for injection in self._injections]
-        joint.finder.injected_ns = np.sort(np.array(times_ns, np.int64))
+        loaded = [factors for factors, _ in self._cache.loaded.values()]
+        joint = JointSearch(loaded, self._search, self._out / BACKGROUND)
+        joint.finder.injected_ns = trigger_times_ns(self._injections, loaded[0].settings.f_upper_hz)
         return joint
 
     def _note_missing(self, verdict: Verdict, strides: int) -> None:
@@ -277,7 +280,19 @@ class Events(Service):
                     gather(candidate, joint.correlators),
                 )
                 self._aftercare.add(record, candidate, evidence, joint.factors)
-                self.bus.publish(conversions.details_message(record["id"], evidence))
+                self._details.append(conversions.details_message(record["id"], evidence))
+                self.bus.publish(self._details[-1])
+
+    async def _repeat_details(self) -> None:
+        """After a lost connection, send the latest series again once the dashboard is back too."""
+        connections = 1
+        while True:
+            await asyncio.sleep(_REPEAT_S)
+            if self.bus.connections > connections:
+                connections = self.bus.connections
+                await asyncio.sleep(_REPEAT_S)
+                for details in list(self._details):
+                    self.bus.publish(details)
 
     def _checkpoint(self, *, now: bool = False) -> None:
         """Save the place, which lets the ingests go on, and refresh the files that are due."""
@@ -304,7 +319,7 @@ class Events(Service):
             if self._joint:
                 facts["templates"] = len(self._joint.factors.bank)
                 facts["settings"] = asdict(self._joint.factors.settings) | facts["settings"]
-            self._records.write_summary(facts, self._injections)
+            self._records.write_summary(facts, self._injections, self._search.far_threshold_hz)
 
     def _wind_up(self) -> None:
         self._close(self._joint.finder.flush() if self._joint else [])

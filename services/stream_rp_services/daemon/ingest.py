@@ -103,6 +103,7 @@ class Ingest(Service):
             stride=self._stride,  # type: ignore[arg-type]
             epoch=stream.epoch.id if stream else None,
             f_high_hz=self._reader.f_high_hz,
+            frame_s=source.frame_s,
         )
 
     async def finish(self) -> None:
@@ -113,8 +114,9 @@ class Ingest(Service):
             _log.warning("the bank has changed, so the stream starts again")
             self._stream = None
         if self._offer is None or epoch.id != self._offer.id:
-            self._offer, self._offered_at = epoch, time.monotonic()
-            self.wake.set()
+            self._offered_at = time.monotonic()
+        self._offer = epoch
+        self.wake.set()
 
     def _on_refactorizer(self, status: messages.RefactorizerStatus) -> None:
         self._refactorizer = status
@@ -147,7 +149,6 @@ class Ingest(Service):
         while True:
             before = self._state
             worked = self._advance() if self._stream else self._start()
-            self.progress(made=worked, work_left=self._state == "held")
             if self._state != before:
                 self.beat()
             if self._saving.due():

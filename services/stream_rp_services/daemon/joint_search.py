@@ -25,12 +25,14 @@ _log = logging.getLogger(__name__)
 class JointSearch:
     """Joins the shards of all detectors, stride by stride."""
 
-    def __init__(self, factors: Factors, search: SearchSettings, background_path: Path) -> None:
+    def __init__(
+        self, factors: Sequence[Factors], search: SearchSettings, background_path: Path
+    ) -> None:
         self._search, self._path = search, background_path
-        self._first: Factors | None = factors
+        self._first: Factors | None = factors[0]
         self.correlators: dict[str, Correlator] = {}
         self._reached: dict[str, int] = {}
-        background = Background(factors, search)
+        background = Background(factors[0], search, *factors)
         if background_path.exists():
             try:
                 read_background(background_path, background)

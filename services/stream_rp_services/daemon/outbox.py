@@ -25,7 +25,8 @@ class Outbox:
         self._sent: dict[int, float] = {}
         self._connection = 0
         self._repeat_at: float | None = None
-        self._troubled_until = time.monotonic() + 2 * _SETTLED_S
+        (left,) = journal.execute("SELECT count(*) FROM outbox").fetchone()
+        self._troubled_until = 0.0 if left else time.monotonic() + 2 * _SETTLED_S
 
     async def run(self) -> None:
         """Send whatever is put in."""

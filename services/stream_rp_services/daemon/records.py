@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 import numpy as np
 
-from stream_rp import __version__
 from stream_rp.account import Account
 from stream_rp.arrays import Array
 from stream_rp.clock import RATE_HZ, Span
@@ -21,6 +20,7 @@ from stream_rp.io.results import write_json
 from stream_rp.io.triggers_hdf import TriggerWriter
 from stream_rp.noise.blocks import WhitenedBlock
 from stream_rp.search.triggers import TRIGGER
+from stream_rp.version import __version__
 from stream_rp_services.daemon.journal import get_fact, set_fact
 
 if TYPE_CHECKING:
@@ -88,7 +88,9 @@ class Records:
             self._journal.execute("DELETE FROM triggers")
             set_fact(self._journal, "rotated_from", start_gps)
 
-    def write_summary(self, facts: Mapping[str, Any], injections: Sequence["Injection"]) -> None:
+    def write_summary(
+        self, facts: Mapping[str, Any], injections: Sequence["Injection"], far_threshold_hz: float
+    ) -> None:
         """Write summary.json, and what became of the injections."""
         present = [span for account in self.accounts.values() for span in account.present]
         within = Span(min(present).start, max(s.end for s in present)) if present else Span(0, 0)
@@ -105,4 +107,4 @@ class Records:
         if injections:
             events = list(map(json.loads, (self._out / EVENTS).read_text().splitlines()))
             with atomic_path(self._out / INJECTIONS) as path:
-                write_json(path, recovery(injections, events, present))
+                write_json(path, recovery(injections, events, present, far_threshold_hz))

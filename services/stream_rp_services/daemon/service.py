@@ -12,6 +12,7 @@ import prometheus_client
 from aiohttp import web
 
 from stream_rp.clock import RATE_HZ
+from stream_rp.errors import InputError
 from stream_rp_services import listener
 from stream_rp_services.bus.address import BrokerAddress
 from stream_rp_services.bus.client import Bus
@@ -120,6 +121,11 @@ class Service(ABC):
                     task.result()
                 await self.finish()
                 await asyncio.wait([asyncio.create_task(self.bus.drain())], timeout=1)
+            except InputError as error:
+                if isinstance(error.__cause__, OSError | RuntimeError):
+                    # A full disk can pass, so this must not look like an option that is wrong.
+                    raise SystemExit(f"stream-rp: error: {error}") from error
+                raise
             finally:
                 await _cancel([connection])
         _log.info("stopped")

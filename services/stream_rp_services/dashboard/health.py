@@ -36,6 +36,9 @@ class Health:
         heard = [(status, now - at) for _, (status, at) in sorted(self._last.items())]
         detectors = [_detector(s, age_s) for s, age_s in heard if isinstance(s, IngestStatus)]
         services = [_service(status, age_s) for status, age_s in heard]
+        for name in ("events", "refactorizer", "worker"):
+            if heard and not any(status.name.startswith(name) for status, _ in heard):
+                services.append(_card(name, "not heard", "bad", "it has sent no heartbeat", 0))
         troubled = [card for card in (*detectors, *services) if card["level"] != "good"]
         worst = "bad" if broker_trouble or any(c["level"] == "bad" for c in troubled) else "warn"
         headline = "; ".join(f"{c['name']}: {c['state']}" for c in troubled[:4])

@@ -24,6 +24,7 @@ _GRACE_S = 0.75
 """How long a missing or unreadable frame is waited for once a later one is there."""
 _WRITING_S = 10.0
 """The same for a frame that keeps changing, since it is still being written."""
+_FAR_S = 64
 _RETRY_S = 0.05
 _RESCAN_S = 0.2
 _QUIET_S = 2.0
@@ -53,7 +54,7 @@ class Folder(Source):
         self._unnamed: list[_Frame] = []
         self._scanned = (0, 0.0)
         self._timeline: tuple[list[Path], Timeline] | None = None
-        self._last_seen, self._length_s = time.monotonic(), 0.0
+        self._last_seen, self._served_seen = time.monotonic(), 0.0
         self._trouble = ""
         self._served = 0
         self._complaints = Seldom(60)
@@ -73,7 +74,10 @@ class Folder(Source):
             assert frame.span is not None
             if frame.span.start > reached and reached < span.end:
                 # A hole, with a frame after it that may merely have overtaken the missing one.
-                if time.monotonic() - frame.seen < _GRACE_S:
+                far = frame.span.start - reached > _FAR_S * RATE_HZ
+                if far and self._is_stray(frame):
+                    continue
+                if time.monotonic() - frame.seen < _GRACE_S + far * (self.frame_s + _QUIET_S):
                     return None
                 reached = frame.span.start
             if frame.span.start >= span.end:
@@ -88,8 +92,16 @@ class Folder(Source):
         if self.starved:
             return None
         self._served = span.end
+        self._served_seen = max([self._served_seen, *(frame.seen for frame in used)])
         self.arrived_unix = max((frame.seen_unix for frame in used), default=time.time())
         return self._block(span, [frame for frame in used if frame.series])
+
+    def _is_stray(self, frame: _Frame) -> bool:
+        """Tell whether the stream has gone on from where it was since a far later frame came."""
+        stray = self._served_seen > frame.seen + _GRACE_S
+        if stray and self._complaints.due(frame.path):
+            _log.warning("%s lies far ahead of the frames that came after it; it waits", frame.path)
+        return stray
 
     def _block(self, span: Span, frames: list[_Frame]) -> StrainBlock:
         if not frames:
@@ -180,13 +192,14 @@ class Folder(Source):
         while place and span < (self._frames[place - 1].span or span):
             place -= 1
         self._frames.insert(place, frame)
-        if span.end > self.newest:
-            self.newest, self._last_seen = span.end, frame.seen
-            self._length_s = (span.end - span.start) / RATE_HZ
+        if span.end > self._served:
+            near = abs(span.end - self.newest) < _FAR_S * RATE_HZ
+            self.newest, self._last_seen = max(span.end, near * self.newest), frame.seen
+            self.frame_s = (span.end - span.start) / RATE_HZ
 
     def _set_starved(self, starved: bool, position: int) -> None:
         self.starved = starved
-        self.quiet = starved and time.monotonic() - self._last_seen > self._length_s + _QUIET_S
+        self.quiet = starved and time.monotonic() - self._last_seen > self.frame_s + _QUIET_S
         self.note = self._trouble
         if self.quiet or (starved and self.newest < position - RATE_HZ) or not self.newest:
             self.note = f"waiting for {self._detector} frames in {self._folder}"

@@ -21,6 +21,8 @@ class Source(ABC):
     """Where the data that are available now end."""
     arrived_unix = 0.0
     """When the data of the last block became available."""
+    frame_s = 0.0
+    """How much data came at once the last time."""
     bad_frames = 0
     start: int | None = None
     """For data that are played: their first sample."""
