@@ -2,6 +2,7 @@
 
 import os
 import platform
+import sys
 from pathlib import Path
 
 from stream_rp_services.display import table
@@ -9,6 +10,11 @@ from stream_rp_services.display import table
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("STREAM_RP_TEST_DATA", ROOT.parent / "shared" / "data"))
 DESIGN = "aLIGOZeroDetHighPower"
+
+
+def command(*arguments):
+    """Return the command line of `stream-rp` in this environment."""
+    return [sys.executable, "-m", "stream_rp_services", *map(str, arguments)]
 
 
 def use_one_core():

@@ -14,7 +14,7 @@ from stream_rp.bank.matching import best_matches
 from stream_rp.bank.survey import survey_bank
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.io.banks import load_bank
-from stream_rp.io.psd_text import load_psd
+from stream_rp.io.psds import load_psd
 from stream_rp.noise.whitening import Whitening
 
 sys.path.insert(0, str(ROOT / "tests"))

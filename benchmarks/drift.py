@@ -18,7 +18,7 @@ from stream_rp.clock import Span
 from stream_rp.factors.build import factorize
 from stream_rp.factors.update import refactorize
 from stream_rp.io.banks import load_bank
-from stream_rp.io.psd_text import load_curve, load_psd
+from stream_rp.io.psds import load_curve, load_psd
 from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
 from stream_rp.pipeline import DetectorSearch
 from stream_rp.search.triggers import join

@@ -13,7 +13,7 @@ from sklearn.utils.extmath import randomized_svd
 
 from stream_rp import randomized_qb
 from stream_rp.io.banks import load_bank
-from stream_rp.io.psd_text import load_psd
+from stream_rp.io.psds import load_psd
 from stream_rp.paper.spectrum import wide_matrix
 from stream_rp.paper.study import Study, rank_at, tail_losses
 

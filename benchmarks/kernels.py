@@ -15,7 +15,7 @@ import numpy as np
 from stream_rp.bank.matrix import template_matrix
 from stream_rp.factors.build import factorize
 from stream_rp.io.banks import load_bank
-from stream_rp.io.psd_text import load_psd
+from stream_rp.io.psds import load_psd
 from stream_rp.settings import FactorSettings, SearchSettings
 from warm import WarmSearch
 
@@ -34,10 +34,8 @@ def best_time(work, repeats=3):
 def peer(bank, psd, rate_hz, screened):
     """Return a function that times the peer, as templates in real time."""
     n, rng = BLOCK_S * rate_hz, np.random.default_rng(0)
-    sample, bins = (
-        bank.take(rng.choice(len(bank), TEMPLATES)),
-        np.arange(20 * BLOCK_S, 1000 * BLOCK_S),
-    )
+    sample = bank.take(rng.choice(len(bank), TEMPLATES))
+    bins = np.arange(20 * BLOCK_S, 1000 * BLOCK_S)
     templates = np.zeros((TEMPLATES, n), np.complex64)
     templates[:, bins] = np.abs(template_matrix(sample, psd, bins / BLOCK_S).whole())
     templates *= np.exp(2j * np.pi * rng.uniform(size=templates.shape)).astype(np.complex64)

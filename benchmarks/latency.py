@@ -150,10 +150,8 @@ def mergers(names):
 
 
 def early():
-    bank, scene = (
-        bank_around(1.4, 1.4, 256, 0.002),
-        scene_of(injections=[Injection(180.4, 1.4, 1.4, snr=40)]),
-    )
+    bank = bank_around(1.4, 1.4, 256, 0.002)
+    scene = scene_of(injections=[Injection(180.4, 1.4, 1.4, snr=40)])
     arrivals, _, _, _ = play(bank, scene, 150, 166, 1, "--f-upper", 40)
     at, event = max(arrivals, key=lambda arrival: arrival[1]["network_snr"])
     row = [

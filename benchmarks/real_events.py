@@ -12,7 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from common import DATA, ROOT, report
+from common import DATA, ROOT, command, report
 
 sys.path.insert(0, str(ROOT / "tests"))
 from test_real_events import EVENTS
@@ -20,10 +20,10 @@ from test_real_events import EVENTS
 
 def best_candidate(name, pattern, folder):
     files = sorted((DATA / "strain" / name).glob(pattern))
-    command = [sys.executable, "-m", "stream_rp_services", "replay", *files, "--out", folder]
+    replay = command("replay", *files, "--out", folder)
     began = time.perf_counter()
     subprocess.run(
-        command, check=True, capture_output=True, env={**os.environ, "NUMBA_CACHE_DIR": folder}
+        replay, check=True, capture_output=True, env={**os.environ, "NUMBA_CACHE_DIR": folder}
     )
     events = map(json.loads, (Path(folder) / "events.jsonl").read_text().splitlines())
     return max(events, key=lambda e: e["ranking_statistic"]), time.perf_counter() - began

@@ -19,7 +19,7 @@ from stream_rp.events.clustering import leaders
 from stream_rp.events.reweighting import reweighted_snr
 from stream_rp.factors.build import factorize
 from stream_rp.io.banks import load_bank
-from stream_rp.io.psd_text import load_curve, load_psd
+from stream_rp.io.psds import load_curve, load_psd
 from stream_rp.parallel import thread_map
 from stream_rp.pipeline import Pipeline
 from stream_rp.settings import FactorSettings, SearchSettings

@@ -19,7 +19,7 @@ from pycbc_live import PycbcLive
 from stream_rp.archive import Archive
 from stream_rp.factors.build import factorize
 from stream_rp.io.banks import load_bank
-from stream_rp.io.psd_text import load_curve, load_psd
+from stream_rp.io.psds import load_curve, load_psd
 from stream_rp.io.strain import open_strain
 from stream_rp.parallel import thread_map
 from stream_rp.replay import replay

@@ -7,15 +7,18 @@ import numpy as np
 from common import DESIGN
 from stream_rp.clock import RATE_HZ, Span
 from stream_rp.events.background import Background
-from stream_rp.io.psd_text import load_curve
+from stream_rp.io.psds import load_curve
 from stream_rp.pipeline import Pipeline
+from stream_rp.simulation.injector import Injector
 from stream_rp.simulation.noise import Curve
 from stream_rp.simulation.scene import Scene, Simulator
+from stream_rp.simulation.signals import Glitch
 
 
 class WarmSearch:
     def __init__(self, factors, search, mapper=map):
-        self._simulator = Simulator(Scene(Curve(*load_curve(DESIGN)), ["H1"]))
+        self._curve = Curve(*load_curve(DESIGN))
+        self._simulator = Simulator(Scene(self._curve, ["H1"]))
         self._pipeline = Pipeline({"H1": factors}, search, Background(factors, search), mapper)
         self._stride, self._next = round(search.stride_s * RATE_HZ), Scene.start_gps * RATE_HZ
         detector = self._pipeline.detectors["H1"]
@@ -29,8 +32,20 @@ class WarmSearch:
         self._next = starts[-1] + self._stride
         return [self._simulator.block("H1", Span(start, start + self._stride)) for start in starts]
 
-    def real_time_factor(self, seconds):
-        blocks, began = self._blocks(seconds), time.perf_counter()
+    def _timed(self, blocks):
+        """Yield each stride's time, and its number of triggers."""
         for block in blocks:
-            self._pipeline.process({"H1": block})
-        return seconds / (time.perf_counter() - began)
+            began = time.perf_counter()
+            triggers = self._pipeline.process({"H1": block}).triggers["H1"]
+            yield time.perf_counter() - began, len(triggers)
+
+    def real_time_factor(self, seconds):
+        return seconds / sum(took_s for took_s, _ in self._timed(self._blocks(seconds)))
+
+    def after_a_glitch(self, snr, seconds):
+        """Return each stride's time and triggers, when the first holds a glitch that is no gate."""
+        glitch = Glitch(0.3, "H1", snr, frequency=100, quality=1.5)
+        injector = Injector("H1", [glitch], self._next // RATE_HZ, lambda _: {"H1": self._curve})
+        strides = list(self._timed(map(injector.add, self._blocks(seconds))))
+        assert not self._pipeline.detectors["H1"].account.gates
+        return np.transpose(strides)

@@ -58,9 +58,10 @@ def find_candidates(
     """
     from stream_rp.archive import Archive
     from stream_rp.io.banks import load_bank
-    from stream_rp.io.psd_text import load_psds
+    from stream_rp.io.psds import load_psds
     from stream_rp.io.strain import open_strain
-    from stream_rp.replay import Recipe, replay
+    from stream_rp.recipe import Recipe
+    from stream_rp.replay import replay
 
     names = [{field.name for field in fields(kind)} for kind in (FactorSettings, SearchSettings)]
     if unknown := sorted(settings.keys() - names[0] - names[1]):
@@ -101,11 +102,9 @@ def _timeline(detector: str, series: Any) -> "Timeline":
             f"strain must map some of {', '.join(DETECTORS)} to a time series, or to "
             "(samples, start_gps, rate_hz)"
         )
-    samples, start_gps, rate_hz = (
-        np.asarray(series[0], float),
-        float(series[1]),
-        round(series[2], 3),
-    )
-    if samples.ndim != 1 or len(samples) == 0 or rate_hz not in INPUT_RATES_HZ:
+    samples = np.atleast_1d(np.asarray(series[0], float))
+    start_gps, rate_hz = map(float, series[1:])
+    stored = StoredSeries.in_memory("the strain", detector, start_gps, rate_hz, samples)
+    if samples.ndim != 1 or len(samples) == 0 or stored.rate_hz not in INPUT_RATES_HZ:
         raise InputError(f"{detector}'s strain must be one row, at one of {INPUT_RATES_HZ} Hz")
-    return Timeline([StoredSeries.in_memory("the strain", detector, start_gps, rate_hz, samples)])
+    return Timeline([stored])

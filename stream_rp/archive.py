@@ -67,6 +67,13 @@ class Archive:
         """Return the top of the band that a detector's files hold."""
         return highest_frequency_hz(self.timelines[detector].lowest_rate_hz)
 
+    def too_short(self, detector: str, samples: int) -> str:
+        """Say, for a message, that a detector has no stretch of so many samples."""
+        return (
+            f"{self.timelines[detector].name}: {detector} has no unbroken strain (not NaN, zero "
+            f"or flagged) for longer than {samples / RATE_HZ:g} s"
+        )
+
     def read_ahead(self, detector: str, f_lower_hz: float, within: Span) -> PsdEstimate | None:
         """Estimate a PSD from a detector's first data in `within`, if there are enough."""
         tracker = estimation.PsdTracker(f_lower_hz)

@@ -66,10 +66,8 @@ class Spans:
         folder: Path,
         spreading: Spreading,
     ) -> None:
-        self._folder, size = (
-            folder,
-            max(1, spreading.span_s * RATE_HZ // to_samples(search.stride_s)),
-        )
+        self._folder = folder
+        size = max(1, spreading.span_s * RATE_HZ // to_samples(search.stride_s))
         lead = to_samples(next(iter(factors.values())).history_s + _SETTLING_S) // stretches[0].step
         jobs = [
             (name, stretch[max(0, first - lead) : first + size], min(first, lead))
@@ -147,10 +145,8 @@ def _search_span(
 ) -> _Found:
     name, strides, unseen = job
     archive = replace(archive, timelines={name: archive.timelines[name]})
-    detector, injector = (
-        DetectorSearch(name, factors[name], search, map),
-        Injector(name, injections),
-    )
+    detector = DetectorSearch(name, factors[name], search, map)
+    injector = Injector(name, injections)
     if search.refactorize and strides.start > archive.span.start:
         f_lower_hz = factors[name].settings.f_lower_hz
         detector.restart(archive.read_ahead(name, f_lower_hz, Span(strides.start, strides.stop)))

@@ -10,7 +10,7 @@ import oracle
 from oracle import DESIGN, RATE
 from stream_rp.bank.table import Bank
 from stream_rp.factors.build import factorize
-from stream_rp.io.psd_text import load_curve, load_psd
+from stream_rp.io.psds import load_curve, load_psd
 from stream_rp.noise.blocks import StrainBlock
 from stream_rp.pipeline import DetectorSearch
 from stream_rp.settings import FactorSettings, SearchSettings
@@ -82,6 +82,16 @@ def read_summary(folder):
 def read_triggers(folder, detector="H1"):
     with h5py.File(folder / "triggers.hdf") as file:
         return {name: column[()] for name, column in file[detector].items()}
+
+
+def open_coinc(out, event):
+    """Return a candidate's triggers by detector, as BAYESTAR reads them, and its document."""
+    from igwn_ligolw import utils
+    from ligo.skymap.io import events
+
+    path = str(out / "candidates" / event["id"] / "coinc.xml.gz")
+    (coinc,) = events.ligolw.open(path, psd_file=path).values()
+    return {single.detector: single for single in coinc.singles}, utils.load_filename(path)
 
 
 def measured_losses(factors, rows, duration, name=DESIGN):

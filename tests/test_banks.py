@@ -42,6 +42,18 @@ def test_waveforms_are_those_of_pycbc(name):
     assert np.linalg.norm(ours - expected) < 1e-6 * np.linalg.norm(expected)
 
 
+@pytest.mark.parametrize("name", ["TaylorF2", "IMRPhenomD_NRTidalv2", "TaylorT4"])
+def test_a_models_name_may_have_any_letter_case(name):
+    banks = (
+        bank_around(1.6, 1.4, 1, lambda1=400, lambda2=900, f_lower=80, approximant=spelling)
+        for spelling in (name, name.upper())
+    )
+    f = np.geomspace(80, 2000, 50)
+    usual, shouted = (templates_at(bank, f) * in_band(bank, f) for bank in banks)
+    assert usual.any()
+    np.testing.assert_array_equal(shouted, usual)
+
+
 def test_a_bank_from_another_tool_loads(tmp_path):
     path = write_columns(
         tmp_path / "bank.h5",

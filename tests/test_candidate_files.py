@@ -9,8 +9,7 @@ import h5py
 import lal
 import numpy as np
 import pytest
-from igwn_ligolw import lsctables, utils
-from ligo.skymap.io import events as skymap_events
+from igwn_ligolw import lsctables
 from ligo.skymap.io import read_sky_map
 from pycbc.detector import Detector
 from pycbc.waveform import get_td_waveform
@@ -21,6 +20,7 @@ from helpers import (
     bank_around,
     factors_for,
     find_triggers,
+    open_coinc,
     read_events,
     read_triggers,
     scene_of,
@@ -89,12 +89,6 @@ def gracedb():
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield url, posted
         server.shutdown()
-
-
-def open_coinc(out, event):
-    path = str(out / "candidates" / event["id"] / "coinc.xml.gz")
-    (coinc,) = skymap_events.ligolw.open(path, psd_file=path).values()
-    return {single.detector: single for single in coinc.singles}, utils.load_filename(path)
 
 
 @pytest.mark.parametrize("merger", [20.4998, 20.83])
@@ -216,10 +210,8 @@ def test_the_reference_injection_files_agree_with_each_other_and_with_pycbc(data
 def test_injections_from_a_file_are_found_and_missed(search, tmp_path):
     distances = [300.0, 500, 800, 30_000, 50_000, 400]
     with h5py.File(tmp_path / "set.hdf", "w") as file:
-        file["tc"], file["distance"] = (
-            GPS + np.array([10.2, 20.2, 30.2, 40.2, 50.2, 900]),
-            distances,
-        )
+        file["tc"] = GPS + np.array([10.2, 20.2, 30.2, 40.2, 50.2, 900])
+        file["distance"] = distances
         file.attrs.update(mass1=20, mass2=12, ra=1.0, dec=0.5, approximant="IMRPhenomD", f_lower=20)
     path = write_strain(tmp_path / "h.h5", oracle.noise(64, 1))
     assert "of 5" in search(path, "--injections", tmp_path / "set.hdf")

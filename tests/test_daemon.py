@@ -276,10 +276,8 @@ def test_one_detector_going_down_and_mosquitto_restarting_stop_nothing(lab, sear
 
 def test_a_neutron_star_warning_is_on_the_bus_before_the_merger(lab, tmp_path):
     write_bank(tmp_path / "bank.hdf", bank_around(1.4, 1.4, count=16, width=2e-4), {})
-    simulator, port = (
-        Simulator(scene_of(injections=[Injection(170.4, 1.4, 1.4, snr=45)])),
-        free_port(),
-    )
+    simulator = Simulator(scene_of(injections=[Injection(170.4, 1.4, 1.4, snr=45)]))
+    port = free_port()
     search = "--bank", tmp_path / "bank.hdf", "--psd", DESIGN, "--f-upper", 40, "--no-refactorize"
     write_seconds(simulator, tmp_path, range(160))
     listener = lab.listen(port)

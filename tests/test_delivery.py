@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from samples import FIRST, batch, ingest
 from stream_rp.factors.sharding import shard_groups
 from stream_rp.search.triggers import TRIGGER
 from stream_rp.settings import WaitSettings
@@ -17,35 +18,6 @@ from stream_rp_services.bus import messages, wire
 from stream_rp_services.daemon.collector import Collector, Verdict
 from stream_rp_services.daemon.journal import open_journal
 from stream_rp_services.daemon.ledger import Ledger
-
-FIRST = 1_300_000_000
-
-
-def batch(detector, sequence, shard=0, shards=2, **fields):
-    trigger = np.array([(sequence * 10**9, 3, 5.0, 0.1, 1.0, 29, 1e6)], TRIGGER)
-    usual = {"triggers": trigger.tobytes(), "groups": b"", "variance": b"", "layout": "x"}
-    where = {"detector": detector, "sequence": sequence, "shard": shard, "shards": shards}
-    return messages.Triggers(**where, stride=2048, arrived_unix=0, **usual | fields)
-
-
-def ingest(detector, next, starved=False, oldest=FIRST):
-    return messages.IngestStatus(
-        **{
-            "name": detector,
-            "healthy": True,
-            "note": "",
-            "detector": detector,
-            "state": "observing",
-        },
-        **{
-            "starved": starved,
-            "oldest": oldest,
-            "next": next,
-            "stride": 2048,
-            "epoch": 1,
-            "f_high_hz": 1000,
-        },
-    )
 
 
 def sealed(body, version=wire.VERSION):

@@ -111,10 +111,8 @@ def test_the_consistency_is_a_density_that_favours_what_pycbc_projects():
     rng, count = np.random.default_rng(0), 20_000
     first, second = triggers((1, 0, 8)).repeat(count), triggers((1, 0, 8)).repeat(count)
     second["time_ns"] += rng.integers(-15_000_000, 15_000_000, count)
-    second["phase"], second["sigmasq"] = (
-        rng.uniform(-np.pi, np.pi, count),
-        np.exp(rng.uniform(-4, 4, count)),
-    )
+    second["phase"] = rng.uniform(-np.pi, np.pi, count)
+    second["sigmasq"] = np.exp(rng.uniform(-4, 4, count))
     noise = consistency.of_triggers(("H1", "L1"), first, second, 0)
     assert np.exp(noise).mean() * 0.03 * 4 == pytest.approx(1, rel=0.06)
 

@@ -4,6 +4,7 @@ import gzip
 import json
 import re
 import resource
+import signal
 import subprocess
 import sys
 import threading
@@ -18,12 +19,12 @@ from hypothesis import strategies as st
 import oracle
 import stream_rp
 from helpers import GPS, bank_around, read_events, read_summary, write_strain
-from lab import ROOT, free_port
+from lab import ROOT, free_port, until
 from oracle import DESIGN, RATE
 from stream_rp import InputError
 from stream_rp.io.bank_hdf import write_bank
 from stream_rp.io.banks import load_bank
-from stream_rp.io.psd_text import load_curve, load_psd, load_psds
+from stream_rp.io.psds import load_curve, load_psd, load_psds
 from stream_rp.io.segments import SegmentList
 from stream_rp.io.strain import open_strain
 from stream_rp.io.text import read_numbers
@@ -212,6 +213,8 @@ def test_what_is_ambiguous_or_broken_is_named(tmp_path):
     for text, cause in [
         ("10 1e-46\n20 1e-46 3\n", "line 2 has 3 numbers, not 2"),
         ("10 1e-4x6\n20 1e-46\n", "line 1 is not a row of numbers"),
+        ("f,psd\n#DIV/0!,1e-46\n20,1e-46\n", "line 2 is not a row of numbers"),
+        ("n/a 1e-46\n20 1e-46\n", "line 1 is not a row of numbers"),
         ("10 1e-30\n2000 1e-30\n", "neither a strain ASD"),
     ]:
         (tmp_path / "psd.txt").write_text(text)
@@ -219,6 +222,9 @@ def test_what_is_ambiguous_or_broken_is_named(tmp_path):
             load_psd(str(tmp_path / "psd.txt"), 20)
     (tmp_path / "bank.csv").write_text("mass1,mass2\n30,20\n30,5,20,5\n")
     with pytest.raises(InputError, match="line 3 has 4 cells"):
+        load_bank(tmp_path / "bank.csv")
+    (tmp_path / "bank.csv").write_text("mass1,mass2\n# a remark\n#REF!,20\n30,20\n")
+    with pytest.raises(InputError, match="row 0 has mass1 = '#REF!'"):
         load_bank(tmp_path / "bank.csv")
     with pytest.raises(InputError, match="more than 1 rows"):
         read_numbers(tmp_path / "psd.txt", (2,), most_rows=1)
@@ -264,7 +270,9 @@ def test_huge_inputs_are_refused_under_a_memory_cap(tmp_path):
         file.create_dataset("mass1", (10**10,), float, chunks=True)
     (tmp_path / "bank.xml.gz").write_bytes(gzip.compress(b"<" * 2**24) * 80)
     (tmp_path / "bank.csv.gz").write_bytes(gzip.compress(b"9" * 2**24) * 8)
+    (tmp_path / "bank.txt").write_text("mass1 mass2\n0.05 0.05\n")
     for name, cause in (
+        ("txt", "the limit is 4000 s"),
         ("hdf", "10,000,000 templates"),
         ("xml.gz", "bytes"),
         ("csv.gz", "characters"),
@@ -280,6 +288,20 @@ def test_a_full_disk_leaves_the_earlier_results(search, strain, tmp_path):
     for size in (2000, 50_000):
         assert "cannot be written" in limited(resource.RLIMIT_FSIZE, size, *command)
         assert {p: p.is_file() and p.read_bytes() for p in (tmp_path / "out").rglob("*")} == before
+
+
+def test_a_kill_while_writing_leaves_the_earlier_results(search, strain, lab, tmp_path):
+    search(path := write_strain(tmp_path / "h.h5", strain))
+    out = tmp_path / "out"
+    before = {p: p.read_bytes() for p in out.rglob("*") if p.is_file()}
+    long = write_strain(tmp_path / "long.h5", np.tile(strain, 40))
+    options = "--bank", tmp_path / "bank.hdf", "--psd", DESIGN, "--out", out
+    replay = lab.start(sys.executable, "-m", "stream_rp_services", "replay", long, *options)
+    until(lambda: list(out.glob("candidates/*/.*partial*")), "a candidate is being written")
+    assert replay.stop(signal.SIGKILL) == -signal.SIGKILL
+    assert all(p.read_bytes() == content for p, content in before.items())
+    search(path)
+    assert {p for p in out.rglob("*") if p.is_file()} == before.keys()
 
 
 def test_the_examples_in_the_manual_run(tmp_path, monkeypatch):

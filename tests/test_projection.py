@@ -206,10 +206,8 @@ def test_the_correlation_is_that_of_each_projected_shift(kind):
 def test_the_johnson_lindenstrauss_bound_keeps_the_distances(kind):
     from scipy.spatial.distance import pdist
 
-    points, k = (
-        np.random.default_rng(5).standard_normal((60, 3000)),
-        stream_rp.johnson_lindenstrauss(60, 0.3),
-    )
+    points = np.random.default_rng(5).standard_normal((60, 3000))
+    k = stream_rp.johnson_lindenstrauss(60, 0.3)
     assert k == 455  # 4 ln(60) / (0.3^2 / 2 - 0.3^3 / 3)
     distortions = [
         np.abs(pdist(kind(3000, size).project(points)) ** 2 / pdist(points) ** 2 - 1).max()

@@ -26,7 +26,7 @@ from stream_rp.factors import refactorizer, update
 from stream_rp.factors.build import factorize
 from stream_rp.factors.refactorizer import Refactorizer
 from stream_rp.io.bank_hdf import write_bank
-from stream_rp.io.psd_text import load_curve
+from stream_rp.io.psds import load_curve
 from stream_rp.noise.drift import Hysteresis
 from stream_rp.noise.estimation import PsdEstimate
 from stream_rp.noise.psd import FREQUENCIES_HZ, Psd

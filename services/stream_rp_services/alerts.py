@@ -14,10 +14,11 @@ from typing import Any
 from stream_rp.errors import InputError
 from stream_rp.io.atomic import atomic_path
 from stream_rp.io.layout import COINC, SKYMAP, SKYMAP_PICTURE, candidate_dir
+from stream_rp.io.versions import require_version
 from stream_rp.settings import AlertSettings, SearchSettings
 
 _log = logging.getLogger(__name__)
-_RECEIPT = "gracedb.json"
+_RECEIPT, _SCHEMA = "gracedb.json", 1
 _LONGEST_S = 1800
 _SIGNAL_MODEL = ("--waveform", "IMRPhenomD", "--f-low", "20")
 """BAYESTAR's default model needs a data file that pip does not bring."""
@@ -92,9 +93,9 @@ class Alerts:
         from ligo.gracedb.rest import GraceDb
 
         settings, path = self._settings, folder / _RECEIPT
-        receipt = json.loads(path.read_text()) if path.exists() else {}
+        receipt = _read_receipt(path)
         if receipt.get("url") != settings.gracedb:
-            receipt = {"schema": 1, "url": settings.gracedb, "graceid": None, "skymap": False}
+            receipt = {"schema": _SCHEMA, "url": settings.gracedb, "graceid": None, "skymap": False}
         try:
             with GraceDb(settings.gracedb, retries=0) as client:
                 if receipt["graceid"] is None:
@@ -111,6 +112,18 @@ class Alerts:
             raise AlertError(f"the upload to {settings.gracedb} failed ({error})") from error
         with atomic_path(path) as partial:
             partial.write_text(json.dumps(receipt))
+
+
+def _read_receipt(path: Path) -> dict[str, Any]:
+    """Return what an earlier upload noted. If that is unclear, another might repeat it."""
+    if not path.exists():
+        return {}
+    try:
+        receipt = dict(json.loads(path.read_bytes()))
+        require_version("receipt", receipt["schema"], _SCHEMA)
+    except (ValueError, KeyError, TypeError) as error:
+        raise AlertError(f"{path} cannot be used: {error}") from error
+    return receipt
 
 
 def _run_tool(name: str, *arguments: object) -> None:

@@ -37,6 +37,7 @@ def dask_map(scheduler: str | None, workers: int) -> Iterator[Mapper]:
         raise InputError("--dask and --scheduler need Dask: install stream-rp's extra [dask]")
     import distributed
 
+    logging.getLogger("distributed").setLevel(logging.WARNING)
     with ExitStack() as stack:
         local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
         where = scheduler or stack.enter_context(

@@ -2,10 +2,10 @@
 
 import argparse
 import logging
-from dataclasses import fields, replace
+from dataclasses import fields
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from stream_rp.errors import InputError
 from stream_rp.parallel import available_cores
@@ -13,16 +13,8 @@ from stream_rp.settings import (
     PROJECTIONS,
     FactorSettings,
     SearchSettings,
-    hop_for_stride,
     require_range,
 )
-
-if TYPE_CHECKING:
-    from stream_rp.bank.table import Bank
-    from stream_rp.factors.model import Factors
-    from stream_rp.io.strain import Channels
-    from stream_rp.replay import Recipe
-    from stream_rp.simulation.signals import Injection
 
 Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 T = TypeVar("T")
@@ -39,7 +31,7 @@ def number(text: str) -> float:
 _DEFAULT_OUT = "stream-rp-out"
 DESIGN_PSD = "aLIGOZeroDetHighPower"
 PSD_HELP = "a PyCBC noise model, text of frequency and PSD or ASD, or LIGO_LW"
-_FACTOR_OPTIONS = (
+FACTOR_OPTIONS = (
     ("--f-lower", "f_lower_hz", float, "HZ", "no template starts below this"),
     ("--f-upper", "f_upper_hz", float, "HZ", "cut the templates here, to warn before the merger"),
     ("--tolerance", "tolerance", float, "X", "SNR that a template may lose to the factorization"),
@@ -106,7 +98,7 @@ def add_factor_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that decide the factors."""
     parser.add_argument("--psd", metavar="NAME_OR_FILE", help=PSD_HELP)
     parser.add_argument("--approximant", metavar="NAME", help="waveform model for every template")
-    add_options(parser, FactorSettings, *_FACTOR_OPTIONS)
+    add_options(parser, FactorSettings, *FACTOR_OPTIONS)
     add_threads(parser)
 
 
@@ -206,26 +198,6 @@ def out(args: argparse.Namespace) -> Path:
     return Path(args.out or _DEFAULT_OUT)
 
 
-def channels(args: argparse.Namespace) -> "Channels":
-    """Return the channels to read."""
-    from stream_rp.io.segments import SegmentList
-    from stream_rp.io.strain import Channels
-
-    given = ((args.segments or (), False), (args.vetoes or (), True))
-    lists = [SegmentList.parse(option, is_veto=is_veto) for own, is_veto in given for option in own]
-    quality = args.quality and [flag.upper() for flag in args.quality]
-    return replace(Channels.parse(args.channel, args.state_channel), quality=quality, lists=lists)
-
-
-def injections(args: argparse.Namespace) -> "list[Injection]":
-    """Return the signals to add, if there are any."""
-    if args.injections is None:
-        return []
-    from stream_rp.simulation.injection_sets import load_injections
-
-    return load_injections(args.injections)
-
-
 def gps_time(text: str) -> float:
     """Parse a GPS time, or a date and time in ISO 8601, which is UTC unless it says otherwise."""
     try:
@@ -264,48 +236,3 @@ def threads(args: argparse.Namespace) -> int:
     count: int = available_cores() if args.threads is None else args.threads
     require_range("threads", count, 1, 1024)
     return count
-
-
-def bank(args: argparse.Namespace) -> "Bank":
-    """Return the bank, with waveform models that are known to work."""
-    from stream_rp.bank.waveforms import require_approximants
-    from stream_rp.io.banks import load_bank
-    from stream_rp.io.reading import reading
-
-    templates = load_bank(args.bank)
-    if args.approximant:
-        templates = templates.with_approximant(args.approximant)
-    with reading("--approximant" if args.approximant else args.bank):
-        require_approximants(templates)
-    return templates
-
-
-def starting_point(args: argparse.Namespace) -> "Recipe | Factors":
-    """Return the factors to start from, or what to build them from."""
-    from stream_rp.io.factors_hdf import read_factors
-    from stream_rp.io.psd_text import load_psds
-    from stream_rp.replay import Recipe
-
-    if args.factors is None:
-        settings = from_args(FactorSettings, args)
-        psds = load_psds(args.psd, settings.f_lower_hz) if args.psd else {}
-        return Recipe(bank(args), settings, psds)
-    for name in ("bank", "psd", "approximant"):
-        if getattr(args, name) is not None:
-            raise InputError(
-                f"{args.factors}: a factor file fixes --{name}, so give only one of them"
-            )
-    factors = read_factors(args.factors)
-    for flag, dest, *_ in _FACTOR_OPTIONS:
-        if getattr(args, dest) not in (None, built := getattr(factors.settings, dest)):
-            raise InputError(
-                f"{args.factors}: it was built with {flag} {built:g}, not the one given"
-            )
-    hop_s = factors.settings.hop_s
-    if args.stride_s is None:
-        args.stride_s = factors.settings.stride_s
-    if hop_for_stride(args.stride_s) > hop_s:
-        raise InputError(
-            f"{args.factors}: it serves strides up to {hop_s} s, not {args.stride_s:g} s"
-        )
-    return factors

@@ -30,7 +30,7 @@ def add_event_options(parser: argparse.ArgumentParser) -> None:
 
 def scene(args: argparse.Namespace, psd: str | None, **given: Any) -> "Scene":
     """Return what to simulate."""
-    from stream_rp.io.psd_text import load_curve
+    from stream_rp.io.psds import load_curve
     from stream_rp.simulation.drift import Drift, Gap, Line
     from stream_rp.simulation.noise import Curve
     from stream_rp.simulation.scene import Scene

@@ -10,6 +10,7 @@ _SURROGATE_COST = 230.0
 _GROUP_COST = 1500.0
 _STRIDE_MARGIN = 0.04
 _FAINT = 1e-3
+_SAMPLE = 4096
 _EDGE_RANK = 4.5
 """What the edges of the swept area add to the rank, at the default tolerance."""
 
@@ -65,13 +66,18 @@ def expected_rank(survey: Survey, rows: Array, weights: Array) -> float:
 
 
 def _halves(survey: Survey, rows: Array, weights: Array) -> list[Array]:
-    """Cut `rows` across the direction in which they differ most."""
-    amplitude = unit_amplitudes(survey, rows, weights)
+    """Cut `rows` across the direction in which they differ most, as a sample of them shows it."""
+    sample, f = rows[:: -(-len(rows) // _SAMPLE)], survey.frequencies_hz
+    amplitude = unit_amplitudes(survey, sample, weights)
     power = np.mean(amplitude**2, axis=0)
-    phase = phase_coordinates(survey.phase[rows], survey.frequencies_hz, power)
-    points = np.hstack([phase, amplitude])
+    points = np.hstack([phase_coordinates(survey.phase[sample], f, power), amplitude])
     points -= points.mean(axis=0)
     widest = np.linalg.eigh(points.T @ points)[1][:, -1]
     # An eigenvector's sign is arbitrary, and the groups must not depend on it.
     widest *= np.sign(widest[np.argmax(np.abs(widest))])
-    return np.array_split(rows[np.argsort(points @ widest, kind="stable")], 2)
+    by_phase = phase_coordinates(np.eye(len(f)), f, power) @ widest[: len(f)]
+    along = [
+        survey.phase[part] @ by_phase + unit_amplitudes(survey, part, weights) @ widest[len(f) :]
+        for part in np.array_split(rows, -(-len(rows) // _SAMPLE))
+    ]
+    return np.array_split(rows[np.argsort(np.concatenate(along), kind="stable")], 2)

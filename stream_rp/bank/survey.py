@@ -1,6 +1,7 @@
 """A cheap outline of every template: amplitude, phase and time at a few frequencies."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -9,7 +10,7 @@ from stream_rp.arrays import Array
 from stream_rp.bank.table import Bank, default_approximant
 from stream_rp.bank.waveforms import has_closed_form, in_band, templates_at
 from stream_rp.clock import RATE_HZ
-from stream_rp.parallel import Progress, silent
+from stream_rp.parallel import Mapper, Progress, silent
 
 _CHUNK = 1024
 _STEP_HZ = 1e-4
@@ -32,7 +33,12 @@ class Survey:
 
 
 def survey_bank(
-    bank: Bank, *, f_upper_hz: float = RATE_HZ / 2, points: int = 64, progress: Progress = silent
+    bank: Bank,
+    *,
+    f_upper_hz: float = RATE_HZ / 2,
+    points: int = 64,
+    mapper: Mapper = map,
+    progress: Progress = silent,
 ) -> Survey:
     """Outline the templates of `bank`, whose `f_lower` must be set."""
     frequencies = np.geomspace(bank.f_lower.min(), f_upper_hz, points)
@@ -41,12 +47,15 @@ def survey_bank(
     quick = default_approximant(bank.mass1 + bank.mass2)
     names = np.where(np.isin(bank.approximant, slow), quick, bank.approximant)
     bank = replace(bank, approximant=names)
-    starts = range(0, len(bank), _CHUNK)
-    parts = [
-        _outline(bank.take(slice(start, start + _CHUNK)), frequencies)
-        for start in progress(starts, len(starts), "grouping templates")
-    ]
-    return Survey(frequencies, *(np.concatenate(column) for column in zip(*parts, strict=True)))
+    chunks = [slice(start, start + _CHUNK) for start in range(0, len(bank), _CHUNK)]
+    outlines = mapper(partial(_outline, frequencies), map(bank.take, chunks))
+    shape = len(bank), points
+    columns = np.empty(shape, "f4"), np.empty(shape), np.empty(shape, "f4"), np.empty(len(bank))
+    shown = progress(outlines, len(chunks), "grouping templates")
+    for parts, rows in zip(shown, chunks, strict=True):
+        for column, part in zip(columns, parts, strict=True):
+            column[rows] = part
+    return Survey(frequencies, *columns)
 
 
 def phase_from_lead(frequencies_hz: Array, lead_s: Array, at_hz: Array) -> Array:
@@ -55,7 +64,7 @@ def phase_from_lead(frequencies_hz: Array, lead_s: Array, at_hz: Array) -> Array
     return np.asarray(spline.antiderivative()(np.log(at_hz)))
 
 
-def _outline(bank: Bank, frequencies: Array) -> tuple[Array, Array, Array, Array]:
+def _outline(frequencies: Array, bank: Bank) -> tuple[Array, Array, Array, Array]:
     pairs = templates_at(bank, np.column_stack([frequencies, frequencies + _STEP_HZ]).ravel())
     pairs /= np.abs(pairs).max(axis=1, keepdims=True) + np.finfo(float).tiny
     here, beside = pairs[:, ::2], pairs[:, 1::2]
@@ -69,4 +78,4 @@ def _outline(bank: Bank, frequencies: Array) -> tuple[Array, Array, Array, Array
     error = np.unwrap(np.where(ended, 0, np.angle(here) - rough), axis=1)
     advance = lead[:, -1:].clip(0) * (frequencies[-1] < RATE_HZ / 2)
     phase = rough + error - 2 * np.pi * frequencies * advance
-    return amplitude.astype(np.float32), phase, (lead - advance).astype(np.float32), advance[:, 0]
+    return amplitude, phase, lead - advance, advance[:, 0]

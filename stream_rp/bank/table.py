@@ -10,6 +10,7 @@ from stream_rp.arrays import Array
 from stream_rp.errors import InputError
 
 _INSPIRAL_ONLY_BELOW_MSUN = 4.0
+_TAYLOR_F2 = ("taylorf2", "taylorf2threepointfivepn", "spatmplt")
 _LIMITS = {
     "mass1": (0.05, 1e4),
     "mass2": (0.05, 1e4),
@@ -57,7 +58,8 @@ class Bank:
             first[swap], second[swap] = second[swap], first[swap]
         names = np.strings.strip(np.asarray(columns.get("approximant", np.full(size, "")), str))
         names = np.where(names == "", default_approximant(values["mass1"] + values["mass2"]), names)
-        return cls(**values, approximant=np.where(names == "SPAtmplt", "TaylorF2", names))
+        inspiral = np.isin(np.strings.lower(names), _TAYLOR_F2)
+        return cls(**values, approximant=np.where(inspiral, "TaylorF2", names))
 
     @classmethod
     def concatenate(cls, banks: Sequence["Bank"]) -> "Bank":

@@ -67,7 +67,7 @@ def has_closed_form(name: str) -> bool:
             raise InputError(f"approximant {name} is not a waveform model that LAL knows") from None
         if not lalsimulation.SimInspiralImplementedFDApproximants(number):
             return False
-        mass = np.array([1.5 if "Tidal" in name or "NSBH" in name else 10.0])
+        mass = np.array([1.5 if _has_neutron_stars(name) else 10.0])
         probe = Bank.from_columns({"mass1": 2 * mass, "mass2": mass, "f_lower": np.array([30.0])})
         try:
             _closed_form(probe, 0, name, _as_sequence(np.array([30.0, 31.0])))
@@ -114,6 +114,10 @@ def _model_number(name: str) -> int:
     return int(lalsimulation.GetApproximantFromString(name))
 
 
+def _has_neutron_stars(name: str) -> bool:
+    return "tidal" in name.lower() or "nsbh" in name.lower()
+
+
 def _as_sequence(frequencies_hz: Array) -> object:
     sequence = lal.CreateREAL8Vector(len(frequencies_hz))
     sequence.data = frequencies_hz
@@ -122,7 +126,7 @@ def _as_sequence(frequencies_hz: Array) -> object:
 
 def _closed_form(bank: Bank, row: int, name: str, sequence: object) -> Array:
     extras = lal.CreateDict()
-    if "Tidal" in name or "NSBH" in name or name.startswith("Taylor"):
+    if _has_neutron_stars(name) or name.lower().startswith("taylor"):
         lalsimulation.SimInspiralWaveformParamsInsertTidalLambda1(extras, bank.lambda1[row])
         lalsimulation.SimInspiralWaveformParamsInsertTidalLambda2(extras, bank.lambda2[row])
     # PyCBC refers TaylorF2's phase to the merger, and that of the other models to `f_lower`.
@@ -157,6 +161,7 @@ def _tabulated(bank: Bank, row: int, frequencies_hz: Array) -> Array:
     """Make the waveform at full resolution, and interpolate its amplitude and phase."""
     parameters = {name: column[row].item() for name, column in bank.columns().items()}
     parameters.update(f_lower=_HEAD_START * bank.f_lower[row], f_ref=bank.f_lower[row])
+    parameters["approximant"] = model_name(parameters["approximant"])
     duration_s = newtonian_duration_s(
         chirp_mass(bank.mass1[row], bank.mass2[row]), parameters["f_lower"]
     )

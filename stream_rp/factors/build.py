@@ -29,7 +29,7 @@ def factorize(
     require_approximants(bank)
     bank = bank.starting_from(settings.f_lower_hz)
     whitenings = [Whitening.design(psd, settings.f_lower_hz) for psd in psds]
-    plans = plan_groups(bank, whitenings[0], settings, progress)
+    plans = plan_groups(bank, whitenings[0], settings, mapper, progress)
 
     def build(plan: GroupPlan) -> list[Group]:
         templates = coarse_templates(bank, plan)

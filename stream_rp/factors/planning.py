@@ -11,7 +11,7 @@ from stream_rp.bank.waveforms import describe, newtonian_duration_s
 from stream_rp.errors import InputError
 from stream_rp.factors.model import GroupPlan
 from stream_rp.noise.whitening import Whitening
-from stream_rp.parallel import Progress
+from stream_rp.parallel import Mapper, Progress
 from stream_rp.settings import FactorSettings
 
 _RELATIVE_STEP = 0.004
@@ -19,7 +19,7 @@ _POINTS_PER_TURN = 5
 
 
 def plan_groups(
-    bank: Bank, whitening: Whitening, settings: FactorSettings, progress: Progress
+    bank: Bank, whitening: Whitening, settings: FactorSettings, mapper: Mapper, progress: Progress
 ) -> list[GroupPlan]:
     """Divide a bank, whose `f_lower` is final, into groups."""
     durations = newtonian_duration_s(chirp_mass(bank.mass1, bank.mass2), bank.f_lower)
@@ -34,7 +34,7 @@ def plan_groups(
             f"{describe(bank, int(np.argmax(bank.f_lower)))} starts at {bank.f_lower.max():g} Hz, "
             f"but --f-upper cuts it at {settings.f_upper_hz:g} Hz"
         )
-    survey = survey_bank(bank, f_upper_hz=settings.f_upper_hz, progress=progress)
+    survey = survey_bank(bank, f_upper_hz=settings.f_upper_hz, mapper=mapper, progress=progress)
     weights = whitening.weights(survey.frequencies_hz)
     share = min(1.0, settings.stride_s)
     groups = group_templates(survey, np.arange(len(bank)), weights, settings.group_size, share)

@@ -11,6 +11,12 @@ from pathlib import Path
 from stream_rp.errors import InputError
 
 
+def remove_partials(folder: Path) -> None:
+    """Delete what a writer that was killed has left in a folder. None may be at work there."""
+    for partial in folder.glob(".????????.partial.*"):
+        partial.unlink(missing_ok=True)
+
+
 @contextmanager
 def atomic_path(target: Path) -> Iterator[Path]:
     """Yield a hidden path beside `target`, and move it there if the block ends without error."""

@@ -44,4 +44,5 @@ def _read_columns(path: Path) -> dict[str, Array]:
         return read_csv(path)
     from stream_rp.io.ligolw import load_document, read_table
 
-    return read_table(load_document(path), "sngl_inspiral", bank_hdf.READ_COLUMNS)
+    # GstLAL's SVD banks have a table for each sub-bank.
+    return read_table(load_document(path), "sngl_inspiral", bank_hdf.READ_COLUMNS, several=True)

@@ -47,7 +47,7 @@ def read_factors(path: Path) -> Factors:
             require_format(file, "factors", VERSION)
             try:
                 return _read(file, np.asarray(np.memmap(path, mode="c")))
-            except (KeyError, RuntimeError) as error:
+            except (KeyError, RuntimeError, TypeError) as error:
                 raise InputError(f"the factor file is incomplete or damaged ({error})") from error
 
 

@@ -27,14 +27,18 @@ def load_document(path: Path) -> ligolw.Document:
         raise InputError(f"it is not valid LIGO_LW XML ({error})") from error
 
 
-def read_table(document: ligolw.Document, name: str, columns: tuple[str, ...]) -> dict[str, Array]:
-    """Return those of `columns` that the document's table `name` has. An empty cell is zero."""
+def read_table(
+    document: ligolw.Document, name: str, columns: tuple[str, ...], *, several: bool = False
+) -> dict[str, Array]:
+    """Return those of `columns` that the document's table `name` has. An empty cell is zero.
+
+    If there may be `several` such tables, their rows follow each other.
+    """
     tables = ligolw.Table.getTablesByName(document, f"{name}_any")
-    if len(tables) != 1:
+    if not tables or (len(tables) > 1 and not several):
         raise InputError(f"it has {len(tables)} {name} tables, where one is needed")
-    (table,) = tables
     return {
-        column: np.array([getattr(row, column) or 0 for row in table])
+        column: np.array([getattr(row, column, 0) or 0 for table in tables for row in table])
         for column in columns
-        if column in table.columnnames
+        if any(column in table.columnnames for table in tables)
     }

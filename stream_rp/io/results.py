@@ -11,7 +11,7 @@ from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.evidence import Evidence
 from stream_rp.factors.model import Factors
-from stream_rp.io.atomic import atomic_path
+from stream_rp.io.atomic import atomic_path, remove_partials
 from stream_rp.io.background_hdf import write_background
 from stream_rp.io.coinc_xml import write_coinc
 from stream_rp.io.layout import (
@@ -97,6 +97,8 @@ def result_files(folder: Path, detectors: Iterable[str]) -> Iterator[ResultFiles
             yield files
         for path in earlier - files.written:
             path.unlink(missing_ok=True)
+        for inner in (folder, *candidate_dir(folder, "").glob("*/")):
+            remove_partials(inner)
     finally:
         for inner in (*candidate_dir(folder, "").glob("*/"), candidate_dir(folder, "")):
             if inner.is_dir() and not any(inner.iterdir()):

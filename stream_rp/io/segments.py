@@ -10,7 +10,7 @@ from stream_rp.arrays import Array
 from stream_rp.errors import InputError
 from stream_rp.io.reading import Format, reading, sniff
 from stream_rp.io.series import StoredSeries
-from stream_rp.io.text import lines_of, read_numbers
+from stream_rp.io.text import COMMENT, lines_of, read_numbers
 from stream_rp.settings import DETECTORS
 
 
@@ -39,7 +39,7 @@ class SegmentList:
             segments = _read_xml(path) if kind is Format.XML else {"": _read_text(path)}
             for starts, ends in (own.T for own in segments.values()):
                 if not np.all(np.isfinite(ends - starts) & (starts <= ends)):
-                    raise InputError("a segment ends before it starts")
+                    raise InputError("a segment is not finite, or ends before it starts")
         return cls(path, is_veto, only, segments)
 
     def apply(self, detector: str, strain: StoredSeries) -> StoredSeries:
@@ -66,7 +66,7 @@ def _read(strain: StoredSeries, edges: Array, is_veto: bool, first: int, last: i
 
 def _read_text(path: Path) -> Array:
     """Read ``start end``, perhaps with the duration after it, and then a number before it."""
-    if all(line.lstrip().startswith("#") or not line.strip() for _, line in lines_of(path)):
+    if all(not COMMENT.sub("", line).strip() for _, line in lines_of(path)):
         return np.empty((0, 2))
     table = read_numbers(path, (2, 3, 4))
     times = table[:, 1:3] if table.shape[1] == 4 else table[:, :2]

@@ -155,8 +155,7 @@ def _choose(detector: str, options: list[StoredSeries], name: str | None) -> lis
 
 
 def _is_strain(series: StoredSeries) -> bool:
-    on_rate = any(abs(series.rate_hz / rate - 1) < 1e-6 for rate in INPUT_RATES_HZ)
-    return series.is_float and series.length > 0 and on_rate
+    return series.is_float and series.length > 0 and series.rate_hz in INPUT_RATES_HZ
 
 
 def _no_strain(stored: list[StoredSeries]) -> str:

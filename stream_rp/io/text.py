@@ -27,6 +27,10 @@ _MARKS = (
 _MOST_HEADER_LINES = 5
 _BEST_COMPRESSION = 1032
 _PEEK_BYTES = 8192
+COMMENT = re.compile(r"#(?!DIV/0!|N/A\b|NAME\?|NULL!|NUM!|REF!|VALUE!).*", re.DOTALL)
+"""A spreadsheet's error values look like comments, but stand for a number that is lacking."""
+_NUMBER = re.compile(r"[-+.]*\d[-+.eE\d]*")
+_MEASUREMENT = re.compile(r"[-+]?(\d{9,}|\d*\.\d+|[.\d]+[eE][-+]?\d+)")
 
 
 def open_bytes(path: Path, most_bytes: int) -> BinaryIO:
@@ -109,7 +113,7 @@ def read_named_columns(path: Path, names: Mapping[str, str], needed: str) -> dic
         raise InputError(f"it has two columns for {twice[0]}")
     columns: dict[str, list[str]] = {name: [] for name in header if name}
     for number, line in lines:
-        cells = [] if line.lstrip().startswith("#") else _split(line, separator)
+        cells = [] if COMMENT.match(line.lstrip()) else _split(line, separator)
         if not any(cells):
             continue
         if any(cells[len(header) :]) or any(header[len(cells) :]):
@@ -139,12 +143,11 @@ def _rows(lines: Iterable[tuple[int, str]], columns: tuple[int, ...]) -> Iterato
             row = [float(cell) for cell in cells]
         except ValueError:
             headers += 1
-            # Among headers, a line that begins with a number is a row that has gone wrong.
-            if (
-                started
-                or headers > _MOST_HEADER_LINES
-                or re.match(r"[-+.]*\d[-+.eE\d]*$", cells[0])
-            ):
+            # Among headers, such a line is a row that has gone wrong.
+            broken = _NUMBER.fullmatch(cells[0]) or (
+                len(cells) <= max(columns) + 1 and _MEASUREMENT.fullmatch(cells[-1])
+            )
+            if started or broken or headers > _MOST_HEADER_LINES:
                 raise InputError(f"line {number} is not a row of numbers: {line[:40]!r}") from None
             continue
         if len(row) not in columns:
@@ -155,7 +158,7 @@ def _rows(lines: Iterable[tuple[int, str]], columns: tuple[int, ...]) -> Iterato
 
 
 def _cells(line: str, columns: tuple[int, ...]) -> list[str]:
-    text = line.replace('"', " ").replace("\N{MINUS SIGN}", "-").partition("#")[0]
+    text = COMMENT.sub("", line).replace('"', " ").replace("\N{MINUS SIGN}", "-")
     spaced = re.sub(r"[;|]", " ", text)
     cells = spaced.replace(",", " ").split()
     # If commas as separators give too many cells and as decimal marks the right number, they are.

@@ -29,10 +29,8 @@ def run(study: Study) -> list[Row]:
     bank = Bank.from_columns({"mass1": six, "mass2": six}).with_approximant("TaylorT4")
     template = np.sqrt(2) * time_series(study, bank.starting_from(F_LOWER_HZ), 8, rate_hz)[0]
     n, peak = len(template), 4 * rate_hz
-    signal, noise = (
-        np.roll(template.real, peak),
-        np.random.default_rng(1).standard_normal((_TRIALS, n)),
-    )
+    signal = np.roll(template.real, peak)
+    noise = np.random.default_rng(1).standard_normal((_TRIALS, n))
     figure, axes = study.figure(2)
     times_s, direct, rows = np.arange(n) / rate_hz, np.abs(correlate(template, signal)), []
     axes[0].plot(times_s, direct, "k", lw=3, alpha=0.3, label="direct")
@@ -45,10 +43,8 @@ def run(study: Study) -> list[Row]:
             (StructuredSketch, "sqrt(k/Ns)"),
         ):
             sketch, label = kind(n, n // share), f"k = Ns/{share}, {kind.__name__[:-6].lower()}"
-            clean, noisy = (
-                np.abs(correlate(template, signal, sketch)),
-                correlate(template, noise, sketch),
-            )
+            clean = np.abs(correlate(template, signal, sketch))
+            noisy = correlate(template, noise, sketch)
             sigma = np.sqrt(np.mean(np.abs(noisy) ** 2) / 2)
             kept, worst = clean[peak] / sigma, np.abs(clean - direct).max()
             in_noise = f"{kept:.1%} of the SNR is kept; {formula} gives {sketch.snr_kept:.1%}"

@@ -66,10 +66,8 @@ class RangeFinder:
         # A QR of all the columns together stays orthonormal even when the residual is nil.
         new = orthonormal(np.hstack([self.q, columns]))[:, len(self.b) :]
         rows = self._blocks.projected(new)
-        self.q, self.b = (
-            np.hstack([self.q, new]),
-            np.vstack([self.b, rows]) if len(self.b) else rows,
-        )
+        self.q = np.hstack([self.q, new])
+        self.b = np.vstack([self.b, rows]) if len(self.b) else rows
 
     def order(self, keep: int | None = None) -> None:
         """Turn Q and B so that the directions come by falling singular value."""

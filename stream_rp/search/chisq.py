@@ -59,10 +59,8 @@ def _band(weights: Array, outputs: Array, cos: Array, sin: Array, low: int, high
         by_cos = by_sin = next_cos = next_sin = zero
         for pair in range((high - low) // 2):
             f = low + 2 * pair
-            values, following = (
-                load(outputs, f * width + column),
-                load(outputs, (f + 1) * width + column),
-            )
+            values = load(outputs, f * width + column)
+            following = load(outputs, (f + 1) * width + column)
             by_cos = multiply_add(values, splat(cos[np.uint32(f)]), by_cos)
             by_sin = multiply_add(values, splat(sin[np.uint32(f)]), by_sin)
             next_cos = multiply_add(following, splat(cos[np.uint32(f + 1)]), next_cos)
@@ -100,11 +98,9 @@ def _rotation(turns: float, bins: int) -> tuple[Array, Array]:
         leap *= step
     base = leap
     for start in range(_BLOCK, size, _BLOCK):
-        c, s, minus = (
-            splat(np.float32(base.real)),
-            splat(np.float32(base.imag)),
-            splat(np.float32(-base.imag)),
-        )
+        c = splat(np.float32(base.real))
+        s = splat(np.float32(base.imag))
+        minus = splat(np.float32(-base.imag))
         for f in range(0, _BLOCK, LANES):
             x, y = load(cos, f), load(sin, f)
             store(cos, start + f, multiply_add(x, c, multiply(y, minus)))

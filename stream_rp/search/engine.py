@@ -85,10 +85,8 @@ class Engine:
         """Return each group's loudest peaks and its mean SNR squared."""
         correlator, results = self.correlator, []
         for number in numbers:
-            group, (transform, plan, weights) = (
-                correlator.factors.groups[number],
-                self._scans[number],
-            )
+            group = correlator.factors.groups[number]
+            (transform, plan, weights) = self._scans[number]
             peaks, squares = scan_group(
                 correlator.outputs(group),
                 transform,
@@ -109,10 +107,8 @@ class Engine:
         reach = math.ceil((search.stride_s + PEAK_MARGIN_S + 2 * EDGE_NS / NS_PER_S) * rate_hz)
         threshold, dip = float(search.snr_threshold), group.sampling.dip
         if search.false_dismissal:
-            slope, slack = (
-                float(screen.gain.min()),
-                -_SLACK * (1 - dip) * special.ndtri(search.false_dismissal),
-            )
+            slope = float(screen.gain.min())
+            slack = -_SLACK * (1 - dip) * special.ndtri(search.false_dismissal)
             how = (
                 screen.step,
                 screen.rank,

@@ -27,10 +27,8 @@ def squared(value: complex) -> float:
 @lean
 def climb(weights: Array, series: Array, at: int, reach: int) -> tuple[int, float]:
     """Go uphill for at most `reach` samples. Return where, and the power that a parabola gives."""
-    left, centre = (
-        squared(_rebuild(weights, series, at - 1)),
-        squared(_rebuild(weights, series, at)),
-    )
+    left = squared(_rebuild(weights, series, at - 1))
+    centre = squared(_rebuild(weights, series, at))
     right, direction = squared(_rebuild(weights, series, at + 1)), 1
     if left > right:
         left, right, direction = right, left, -1

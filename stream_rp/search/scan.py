@@ -62,16 +62,12 @@ def scan_group(
     pairs, unit = integer_basis(series, edge, count if plan.integers else 0, step, screen[1])
     unit = unit if plan.integers else 1.0
     power, largest = aligned(count * BLOCK).reshape(count, BLOCK), aligned(BLOCK)
-    levels, looks, counts = (
-        aligned(BLOCK),
-        np.empty((BLOCK, _MOST_LOOKS), np.int64),
-        np.empty(BLOCK, np.int64),
-    )
-    weights, peaks, found = (
-        np.zeros((2, series.shape[1]), np.float32),
-        np.empty((len(q), PEAK_FIELDS)),
-        0,
-    )
+    levels = aligned(BLOCK)
+    looks = np.empty((BLOCK, _MOST_LOOKS), np.int64)
+    counts = np.empty(BLOCK, np.int64)
+    weights = np.zeros((2, series.shape[1]), np.float32)
+    peaks = np.empty((len(q), PEAK_FIELDS))
+    found = 0
     threshold, skipped = plan.threshold * sigma, (plan.first - origin - edge) // step
     for start in range(0, len(q), BLOCK):
         if plan.integers:
@@ -100,14 +96,8 @@ def scan_group(
                     weights, outputs, turns, snr, bands[0][row], bands[1][row]
                 )
                 peak = peaks[found]
-                peak[0], peak[1], peak[2], peak[3], peak[4], peak[5] = (
-                    row,
-                    turns,
-                    snr.real,
-                    snr.imag,
-                    chisq,
-                    used,
-                )
+                peak[0], peak[1], peak[2], peak[3] = row, turns, snr.real, snr.imag
+                peak[4], peak[5] = chisq, used
                 found += 1
     return peaks[:found], _mean_squares(series[plan.first - origin : plan.last - origin])
 

@@ -91,10 +91,8 @@ def integer_powers(weights: Array, basis: Array, power: Array, largest: Array) -
             zero = splat_int(np.int32(0))
             first = second = third = (zero, zero, zero, zero)
             for j in range(len(weights)):
-                low, high = (
-                    load_ints(weights, j * BLOCK + lane),
-                    load_ints(weights, j * BLOCK + lane + LANES),
-                )
+                low = load_ints(weights, j * BLOCK + lane)
+                high = load_ints(weights, j * BLOCK + lane + LANES)
                 first = _accumulate(first, low, high, basis[t, 0, j], basis[t, 1, j])
                 second = _accumulate(second, low, high, basis[t + 1, 0, j], basis[t + 1, 1, j])
                 third = _accumulate(third, low, high, basis[t + 2, 0, j], basis[t + 2, 1, j])

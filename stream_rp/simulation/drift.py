@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_rp.arrays import Array
-from stream_rp.io.psd_text import load_curve
+from stream_rp.io.psds import load_curve
 from stream_rp.settings import require_range
 from stream_rp.simulation.noise import Curve
 from stream_rp.windows import ramp

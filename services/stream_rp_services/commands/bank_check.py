@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from stream_rp.settings import CheckSettings, FactorSettings
-from stream_rp_services import display, options
+from stream_rp_services import display, inputs, options
 from stream_rp_services.commands.bank_place import REGION_OPTIONS
 
 _CHECK_OPTIONS = (
@@ -35,16 +35,12 @@ def run(args: argparse.Namespace) -> None:
     import numpy as np
 
     from stream_rp.bank.checking import draw_sources, fitting_factors, region_of
-    from stream_rp.io.psd_text import load_psd
+    from stream_rp.io.psds import load_psd
 
-    f_lower_hz, settings = (
-        options.from_args(FactorSettings, args).f_lower_hz,
-        options.from_args(CheckSettings, args),
-    )
-    psd, bank = (
-        load_psd(args.psd or options.DESIGN_PSD, f_lower_hz),
-        options.bank(args).starting_from(f_lower_hz),
-    )
+    f_lower_hz = options.from_args(FactorSettings, args).f_lower_hz
+    settings = options.from_args(CheckSettings, args)
+    psd = load_psd(args.psd or options.DESIGN_PSD, f_lower_hz)
+    bank = inputs.bank(args).starting_from(f_lower_hz)
     given = {dest: getattr(args, dest) for _, dest, *_ in REGION_OPTIONS}
     region = replace(region_of(bank), **{k: v for k, v in given.items() if v is not None})
     sources = draw_sources(bank, region, settings)

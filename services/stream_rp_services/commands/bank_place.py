@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
     from stream_rp.bank.placement import place_bank
     from stream_rp.io.atomic import atomic_path
     from stream_rp.io.bank_hdf import write_bank
-    from stream_rp.io.psd_text import load_psd
+    from stream_rp.io.psds import load_psd
     from stream_rp.noise.whitening import Whitening
     from stream_rp.parallel import thread_map
 

@@ -75,9 +75,10 @@ def _live(args: argparse.Namespace, out: Path) -> None:
 def _replay(args: argparse.Namespace, out: Path) -> None:
     from stream_rp.archive import Archive
     from stream_rp.io.banks import load_bank
-    from stream_rp.io.psd_text import load_curve
+    from stream_rp.io.psds import load_curve
     from stream_rp.io.strain import open_strain
-    from stream_rp.replay import Recipe, replay
+    from stream_rp.recipe import Recipe
+    from stream_rp.replay import replay
     from stream_rp.simulation.frames import write_frames
     from stream_rp.simulation.noise import Curve
     from stream_rp.simulation.scene import Scene, Simulator

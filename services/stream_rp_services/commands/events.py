@@ -4,7 +4,7 @@ import argparse
 
 from stream_rp.parallel import thread_map
 from stream_rp.settings import DETECTORS, AlertSettings, SearchSettings, WaitSettings
-from stream_rp_services import config, options
+from stream_rp_services import config, inputs, options
 from stream_rp_services.commands import service
 
 _WAITS = (
@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> None:
 
     config.require_known("detector", args.detectors or [], DETECTORS)
     search, waits = (options.from_args(SearchSettings, args), options.from_args(WaitSettings, args))
-    out, injections = options.out(args), options.injections(args)
+    out, injections = options.out(args), inputs.injections(args)
     alerts = Alerts(options.from_args(AlertSettings, args), search, out)
     with thread_map(1):
         service.serve(

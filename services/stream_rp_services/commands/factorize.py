@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from stream_rp.settings import FactorSettings
-from stream_rp_services import cluster, display, options
+from stream_rp_services import cluster, display, inputs, options
 
 
 def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
@@ -31,13 +31,13 @@ def run(args: argparse.Namespace) -> None:
     from stream_rp.factors.build import factorize
     from stream_rp.io.atomic import atomic_path
     from stream_rp.io.factors_hdf import write_factors
-    from stream_rp.io.psd_text import load_psd
+    from stream_rp.io.psds import load_psd
 
     began = time.perf_counter()
     out = options.required(args, "out", "--out FILE")
     settings = options.from_args(FactorSettings, args)
     psd = load_psd(options.required(args, "psd", "--psd NAME_OR_FILE"), settings.f_lower_hz)
-    bank = options.bank(args)
+    bank = inputs.bank(args)
     with atomic_path(out) as path, cluster.chosen_map(args) as mapper:
         (factors,) = factorize(bank, [psd], settings, mapper=mapper, progress=display.progress)
         write_factors(path, factors)

@@ -6,7 +6,7 @@ from functools import partial
 from stream_rp.errors import InputError
 from stream_rp.parallel import thread_map
 from stream_rp.settings import SearchSettings
-from stream_rp_services import config, options
+from stream_rp_services import config, inputs, options
 from stream_rp_services.commands import service
 from stream_rp_services.sources import choice
 
@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
     detector = args.detector or detectors[0]
     config.require_known("detector in the source", [detector], detectors)
     injector = None
-    if injections := options.injections(args):
+    if injections := inputs.injections(args):
         from stream_rp.simulation.injector import Injector
 
         injector = Injector(detector, injections)

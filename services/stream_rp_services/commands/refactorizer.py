@@ -6,7 +6,7 @@ from functools import partial
 
 from stream_rp.parallel import thread_map
 from stream_rp.settings import SearchSettings
-from stream_rp_services import options
+from stream_rp_services import inputs, options
 from stream_rp_services.commands import service
 
 
@@ -22,7 +22,7 @@ def run(args: argparse.Namespace) -> None:
     """Run the service."""
     from stream_rp_services.daemon.refactorizer import RefactorizerService
 
-    start, search = options.starting_point(args), options.from_args(SearchSettings, args)
+    start, search = inputs.starting_point(args), options.from_args(SearchSettings, args)
     os.nice(5)  # Where cores are shared, the search comes first.
     with thread_map(options.threads(args)) as mapper:
         service.serve(

@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 
 from stream_rp.settings import AlertSettings, require_range
-from stream_rp_services import cluster, display, open_data, options
+from stream_rp_services import cluster, display, inputs, open_data, options
 
 _SPAN_S = 4096
 _AROUND_EVENT_S = 256, 32
@@ -60,9 +60,9 @@ def run(args: argparse.Namespace) -> None:
     files = options.required(args, "files", "at least one strain FILE, or --event")
     # A cluster's workers have another working folder.
     files = [path.absolute() for path in files] if args.scheduler else files
-    archive = Archive.between(open_strain(files, options.channels(args)), args.start, args.end)
-    start = options.starting_point(args)
-    search, injections = options.search_settings(args), options.injections(args)
+    archive = Archive.between(open_strain(files, inputs.channels(args)), args.start, args.end)
+    start = inputs.starting_point(args)
+    search, injections = options.search_settings(args), inputs.injections(args)
     alerts = Alerts(options.from_args(AlertSettings, args), search, out)
     span_s = _SPAN_S if args.span is None else args.span
     require_range("span", span_s, 16, 1e6)

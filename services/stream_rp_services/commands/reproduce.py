@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> None:
 
     from stream_rp.io.atomic import atomic_path
     from stream_rp.io.banks import load_bank
-    from stream_rp.io.psd_text import load_psd
+    from stream_rp.io.psds import load_psd
     from stream_rp.paper.study import F_LOWER_HZ, Study
 
     config.require_known("study", chosen := args.only or _STUDIES, _STUDIES)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from stream_rp.io.layout import STATE
 from stream_rp.settings import AlertSettings, WaitSettings
-from stream_rp_services import config, options
+from stream_rp_services import config, inputs, options
 from stream_rp_services.bus import address
 from stream_rp_services.commands import broker, dashboard, events, service, worker
 from stream_rp_services.sources import choice
@@ -73,8 +73,8 @@ def _check(args: argparse.Namespace) -> None:
     from stream_rp_services.alerts import Alerts
 
     args.detectors = choice.detectors(args)
-    options.starting_point(args)
-    options.injections(args)
+    inputs.starting_point(args)
+    inputs.injections(args)
     options.from_args(WaitSettings, args)
     search = options.search_settings(args)
     Alerts(options.from_args(AlertSettings, args), search, options.out(args))

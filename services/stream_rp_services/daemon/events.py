@@ -275,10 +275,8 @@ class Events(Service):
     def _close(self, final: list[Candidate]) -> None:
         for candidate in final:
             if candidate.significance.published and (joint := self._joint):
-                record, evidence = (
-                    self._ledger.close(candidate.id),
-                    gather(candidate, joint.correlators),
-                )
+                record = self._ledger.close(candidate.id)
+                evidence = gather(candidate, joint.correlators)
                 self._aftercare.add(record, candidate, evidence, joint.factors)
                 self._details.append(conversions.details_message(record["id"], evidence))
                 self.bus.publish(self._details[-1])

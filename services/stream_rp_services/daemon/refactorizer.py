@@ -17,7 +17,7 @@ from stream_rp.factors.update import refactorize
 from stream_rp.noise.estimation import PsdEstimate
 from stream_rp.noise.psd import Psd, highest_frequency_hz
 from stream_rp.parallel import Mapper
-from stream_rp.replay import Recipe
+from stream_rp.recipe import Recipe
 from stream_rp.settings import SearchSettings
 from stream_rp_services.bus import messages
 from stream_rp_services.bus.address import BrokerAddress

@@ -150,10 +150,8 @@ class Worker(Service):
                     lane.engine = lane.engine or Engine(refill.factors, self._search, self._mapper)
                     lane.engine.switch(refill.factors, refill.epoch.id, refill.past)
             if lane.engine is not None:
-                triggers, variance = (
-                    lane.engine.process(step.block),
-                    lane.engine.correlator.variance,
-                )
+                triggers = lane.engine.process(step.block)
+                variance = lane.engine.correlator.variance
         if len(triggers) > _MOST_TRIGGERS:
             self.metrics.dropped.labels("triggers").inc(len(triggers) - _MOST_TRIGGERS)
             triggers = triggers[np.sort(np.argsort(triggers["snr"])[-_MOST_TRIGGERS:])]

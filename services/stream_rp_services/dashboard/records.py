@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta, Struct
 
+from stream_rp.events.candidate import SCHEMA
 from stream_rp_services.bus.messages import Amount, Count, Detector, Name, Text
 from stream_rp_services.bus.wire import Refused
 
@@ -30,6 +31,7 @@ class _Seen(Struct):
 
 
 class _Record(Struct):
+    schema: Annotated[int, Meta(ge=1, le=SCHEMA)]
     id: Name
     revision: Count
     gps_time: Annotated[float, Meta(ge=0, le=4e9)]

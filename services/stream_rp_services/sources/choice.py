@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from stream_rp.clock import RATE_HZ, Span, clip_spans
 from stream_rp.errors import InputError
 from stream_rp.settings import DETECTORS, require_range
-from stream_rp_services import config, options, scenes
+from stream_rp_services import config, inputs, options, scenes
 
 if TYPE_CHECKING:
     from stream_rp.archive import Archive
@@ -45,7 +45,7 @@ def detectors(args: argparse.Namespace) -> list[str]:
         raise InputError(
             f"{args.command} needs one source: --frames H1=DIR, --play, --simulate or --arrakis"
         )
-    channels = options.channels(args)
+    channels = inputs.channels(args)
     if args.frames:
         found = list(_folders(args))
     elif args.play:
@@ -66,11 +66,11 @@ def open_source(args: argparse.Namespace, detector: str) -> "Source":
     if args.frames:
         from stream_rp_services.sources.folder import Folder
 
-        return Folder(detector, _folders(args)[detector], options.channels(args))
+        return Folder(detector, _folders(args)[detector], inputs.channels(args))
     if args.arrakis:
         from stream_rp_services.sources.arrakis import Arrakis
 
-        return Arrakis(detector, args.arrakis, options.channels(args))
+        return Arrakis(detector, args.arrakis, inputs.channels(args))
     if args.play:
         archive = _archive(args)
         timeline = archive.timelines[detector]
@@ -96,7 +96,7 @@ def _archive(args: argparse.Namespace) -> "Archive":
     from stream_rp.archive import Archive
     from stream_rp.io.strain import open_strain
 
-    return Archive.between(open_strain(args.play, options.channels(args)), args.start, args.end)
+    return Archive.between(open_strain(args.play, inputs.channels(args)), args.start, args.end)
 
 
 def _folders(args: argparse.Namespace) -> dict[str, Path]:

@@ -1,0 +1,114 @@
+"""What earlier releases have stored still opens, and what later ones store is refused by name."""
+
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import oracle
+from helpers import GPS, open_coinc, read_events, read_summary, write_strain
+from lab import free_port, get, until
+from stored.make import MERGER_S, SIGNAL
+from stream_rp import InputError, spans
+from stream_rp.io.banks import load_bank
+from stream_rp.io.factors_hdf import read_factors
+from stream_rp.settings import AlertSettings, SearchSettings
+from stream_rp_services.alerts import AlertError, Alerts
+from stream_rp_services.daemon.journal import open_journal
+from stream_rp_services.daemon.state import read_state
+
+SAMPLES = sorted(path.parent for path in Path(__file__).parent.glob("stored/*/bank.hdf"))
+
+
+@pytest.fixture(params=SAMPLES, ids=lambda path: path.name)
+def stored(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "stored")
+
+
+def measured_s(out):
+    with h5py.File(out / "background.hdf") as file:
+        return file["tallies/H1"].attrs["real_s"]
+
+
+def test_a_replay_starts_from_stored_factors_and_background(cli, stored, tmp_path):
+    bank = load_bank(stored / "bank.hdf")
+    assert read_factors(stored / "factors.hdf").bank.mass1.tolist() == bank.mass1.tolist()
+    template = oracle.template(bank, 1, 32)
+    strain = oracle.noise(32, seed=1) + oracle.signal(template, 20.4, snr=40)
+    start = "--factors", stored / "factors.hdf", "--background", stored / "run" / "background.hdf"
+    cli("replay", write_strain(tmp_path / "h.h5", strain), *start, "--no-report", "--out", tmp_path)
+    event = max(read_events(tmp_path), key=lambda event: event["network_snr"])
+    time, snr = oracle.peak(oracle.snr_series(template, strain), 20.4)
+    assert event["template"]["id"] == 1 and event["gps_time"] == pytest.approx(GPS + time, abs=1e-3)
+    assert event["network_snr"] == pytest.approx(abs(snr), rel=0.01)
+    assert measured_s(tmp_path) > measured_s(stored / "run") + 20 > 80
+
+
+def test_the_stored_files_tell_of_one_signal(stored):
+    event = max(read_events(stored / "run"), key=lambda event: event["network_snr"])
+    assert event["gps_time"] == pytest.approx(GPS + MERGER_S, abs=0.03)
+    with h5py.File(next((stored / "run" / "triggers").iterdir())) as file:
+        snrs = open_coinc(stored / "run", event)[0]["H1"].snr, file["H1/snr"][()].max()
+    span = spans._read(stored / "span.hdf")
+    assert span.counts.sum() == len(span.triggers)
+    np.testing.assert_allclose([*snrs, span.triggers["snr"].max()], event["network_snr"], 1e-3)
+
+
+def test_the_daemon_goes_on_in_a_stored_folder(lab, stored):
+    out = stored / "run"
+    before, account = read_events(out), read_summary(out)["detectors"]["H1"]
+    known_s, factor_files = measured_s(out), list((out / "state" / "factors").iterdir())
+    source = "--simulate", "--detectors", "H1", "--start", GPS + 1000, "--speed", 20
+    options = "--factors", stored / "factors.hdf", "--broker-port", 0, "--out", out
+    run = lab.service("run", *source, f"--inject=time=20,{SIGNAL}", *options).wait_until_ready()
+    old = max(before, key=lambda event: event["network_snr"])
+    shown = json.loads(get(f"{run.url}/api/candidates/{old['id']}")[1])
+    assert max(shown["plots"]["H1"]["snr"]["y"]) == pytest.approx(old["network_snr"], rel=0.01)
+    until(lambda: any(abs(e["gps_time"] - GPS - 1020) < 0.1 for e in read_events(out)))
+    assert run.stop() == 0
+    assert read_events(out)[: len(before)] == before
+    searched_s = read_summary(out)["detectors"]["H1"]["analysed_seconds"]
+    assert searched_s > account["analysed_seconds"] + 18 and measured_s(out) > known_s
+    assert all(path.exists() for path in factor_files)
+    assert "afresh" not in run.log and "Traceback" not in run.log
+
+
+def test_a_newer_version_of_any_format_is_refused_by_name(cli, stored, tmp_path):
+    strain = write_strain(tmp_path / "h.h5", oracle.noise(16, seed=1))
+    background, factors = stored / "run" / "background.hdf", stored / "factors.hdf"
+
+    def from_the_future(path):
+        with h5py.File(path, "r+") as file:
+            file.attrs["version"] = 99
+        return path
+
+    for kind, path, others in (
+        ("background", background, ("--factors", factors)),
+        ("factors", factors, ()),
+        ("bank", stored / "bank.hdf", ()),
+    ):
+        options = f"--{kind}", from_the_future(path), *others, "--out", tmp_path / "out"
+        error = cli("replay", strain, *options, status=2)
+        assert f"{path}: it has {kind} format version 99, from a newer stream-rp" in error
+    state = stored / "run" / "state"
+    (state / "refactorizer.json").write_text('{"version": 99}')
+    with closing(sqlite3.connect(state / "events.sqlite")) as database:
+        database.execute("PRAGMA user_version=99")
+    for read, path in (
+        (spans._read, from_the_future(stored / "span.hdf")),
+        (read_state, state / "refactorizer.json"),
+        (open_journal, state / "events.sqlite"),
+    ):
+        with pytest.raises(InputError, match=f"{path.name}: .* version 99"):
+            read(path)
+    candidate = next((stored / "run" / "candidates").iterdir())
+    (candidate / "gracedb.json").write_text('{"schema": 99}')
+    upload = AlertSettings(gracedb=f"http://127.0.0.1:{free_port()}/")
+    alerts = Alerts(upload, SearchSettings(), stored / "run")
+    with pytest.raises(AlertError, match=r"gracedb\.json .* version 99"):
+        alerts.send(candidate.name)
