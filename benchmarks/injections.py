@@ -1,4 +1,4 @@
-"""Simulated signals, checked by other people's tools. Name any of: triggers skymaps."""
+"""Simulated signals, checked by other people's tools. Name any of: triggers skymaps phases."""
 
 import sys
 import tempfile
@@ -108,24 +108,23 @@ def triggers(folder):
     report(f"{len(signals)} injections, beside direct PyCBC filtering", header, rows)
 
 
-def skymaps(folder):
-    """As a control, a few are localized again with the opposite convention of phase."""
+def skymaps(folder, sites=("H1", "L1"), count=50, ways=("as written",)):
     from astropy.coordinates import SkyCoord
     from ligo.skymap.bayestar import localize
     from ligo.skymap.io import events
     from ligo.skymap.postprocess import crossmatch
 
-    rng, sites, times = np.random.default_rng(1), ("H1", "L1"), np.arange(20.3, 520, 10.0)
+    rng, times = np.random.default_rng(1), 20.3 + 10 * np.arange(count)
     bank = some_templates(rng, 48).take(slice(0, 24))
     signals = draw(
         rng, bank, times, sites, rng.uniform(40.0**-3, 12.0**-3, len(times)) ** (-1 / 3), 0
     )
-    search(folder, bank, signals, 530, sites, "--psd", DESIGN)
-    levels = {"as written": [], "phases inverted": []}
-    for number, signal in enumerate(signals):
+    search(folder, bank, signals, 10 * count + 30, sites, "--psd", DESIGN)
+    levels = {way: [] for way in ways}
+    for signal in signals:
         (event,) = (e for e in read_events(folder) if abs(e["gps_time"] - GPS - signal.time) < 0.1)
         path = str(folder / "candidates" / event["id"] / "coinc.xml.gz")
-        for name in list(levels)[: 1 + (number < 6)]:
+        for name in ways:
             (coinc,) = events.ligolw.open(path, psd_file=path).values()
             for single in coinc.singles:
                 single._invert_phases = name != "as written"
@@ -138,13 +137,18 @@ def skymaps(folder):
         for name, own in levels.items()
     ]
     report(
-        "True positions in BAYESTAR's maps",
+        f"True positions in BAYESTAR's maps from {', '.join(sites)}",
         ["coinc.xml", "signals", "in the 90% region", "in the 50%"],
         rows,
     )
 
 
+def phases(folder):
+    """H1 and L1 are so nearly aligned that only a third detector shows a wrong sign of phase."""
+    skymaps(folder, ("H1", "L1", "V1"), 10, ("as written", "phases inverted"))
+
+
 if __name__ == "__main__":
-    for chosen in sys.argv[1:] or ("triggers", "skymaps"):
+    for chosen in sys.argv[1:] or ("triggers", "skymaps", "phases"):
         with tempfile.TemporaryDirectory() as name:
-            {"triggers": triggers, "skymaps": skymaps}[chosen](Path(name))
+            {"triggers": triggers, "skymaps": skymaps, "phases": phases}[chosen](Path(name))

@@ -43,9 +43,13 @@ class WarmSearch:
         return seconds / sum(took_s for took_s, _ in self._timed(self._blocks(seconds)))
 
     def after_a_glitch(self, snr, seconds):
-        """Return each stride's time and triggers, when the first holds a glitch that is no gate."""
+        """Return each stride's time and triggers, when the first holds a glitch too weak to gate.
+
+        The engine is given the budget that a worker gives it.
+        """
         glitch = Glitch(0.3, "H1", snr, frequency=100, quality=1.5)
         injector = Injector("H1", [glitch], self._next // RATE_HZ, lambda _: {"H1": self._curve})
+        self._pipeline.detectors["H1"]._engine.budget_s = self._stride / RATE_HZ
         strides = list(self._timed(map(injector.add, self._blocks(seconds))))
         assert not self._pipeline.detectors["H1"].account.gates
         return np.transpose(strides)

@@ -11,6 +11,7 @@ from stream_rp.noise import conditioning
 from stream_rp.parallel import thread_map
 from stream_rp.pipeline import DetectorSearch
 from stream_rp.search.correlator import Correlator
+from stream_rp.search.engine import Engine
 from stream_rp.search.probe import Probe
 from stream_rp.settings import SearchSettings
 
@@ -176,6 +177,34 @@ def test_loud_signals_do_not_raise_the_tracked_variance(black_holes):
     triggers = find_triggers(factors, strain)
     for time in times:
         assert_agrees(near(triggers, time)[0], waveform, strain, time)
+
+
+def test_an_engine_that_is_behind_skips_ringing_and_keeps_every_signal():
+    bank = bank_around(8, 1.4, count=64, width=0.002)
+    factors, waveform = factors_for(bank), oracle.template(bank, 0, 96)
+    signals = {50.3: 6.5, 58.9: 12, 66.5: 60}
+    strain = oracle.noise(96, seed=9) + sum(
+        oracle.signal(waveform, *pair) for pair in signals.items()
+    )
+    t = np.arange(len(strain)) / oracle.RATE - 80
+    strain += 2.5e-21 * np.sin(2 * np.pi * 70 * t) * np.exp(-((t / 0.01) ** 2))
+    search, found, skipped = SearchSettings(), [], []
+    for budget_s in (np.inf, 0):
+        conditioner = conditioning.Conditioner(factors.whitening, search, 10)
+        engine = Engine(factors, search)
+        engine.budget_s, parts, count = budget_s, [], 0
+        for block in blocks_of(strain):
+            parts.append(engine.process(conditioner.process(block)))
+            count += engine.ringing_skipped
+        found.append(np.concatenate(parts))
+        skipped.append(count)
+    every, hurried = found
+    assert skipped[0] == 0 < skipped[1]
+    rung = [np.sum((seconds(own) > 80.5) & (seconds(own) < 85)) for own in found]
+    assert rung[0] > 100 and rung[1] < 0.2 * rung[0]
+    np.testing.assert_array_equal(hurried[seconds(hurried) < 58], every[seconds(every) < 58])
+    for time in signals:
+        assert len(near(every, time)) == 1 and near(hurried, time) == near(every, time)
 
 
 def test_threads_do_not_change_the_triggers():

@@ -56,7 +56,7 @@ class Metrics:
         self.gates = counter("gates", "Glitches gated.", site)
         self.range = gauge("range_megaparsecs", "Range for two neutron stars.", site)
         self.triggers = counter("triggers", "Triggers found.", site)
-        self.dropped = counter("dropped", "What a full queue or message had no room for.", "what")
+        self.dropped = counter("dropped", "What there was no room or time for.", "what")
         self.candidates = counter("candidates", "Candidates published, by version.", "version")
         self.outbox = gauge("outbox_messages", "Candidates that the broker may yet lack.", "topic")
         self.alerts = counter("alerts", "Candidates localized or uploaded.", "outcome")

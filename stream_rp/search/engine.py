@@ -1,7 +1,9 @@
 """The stage that turns one detector's whitened blocks into triggers."""
 
 import math
+import time
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -23,6 +25,8 @@ from stream_rp.vectors import HAS_DOT_PAIRS
 
 _BATCHES = 32
 """Groups go to the threads in this many batches, since handing over each costs too much."""
+_HEAD_START, _PACE = 0.25, 0.4
+"""The shares of the budget by which the first group is due, and after that the last."""
 _SLACK = 0.8
 """The scatter of a parabola's estimate of a peak, in units of the dip between two samples."""
 _SIGNAL_SNR = 6.0
@@ -37,6 +41,10 @@ class Engine:
     def __init__(self, factors: Factors, search: SearchSettings, mapper: Mapper = map) -> None:
         self._search = search
         self._mapper = mapper
+        self.budget_s = math.inf
+        """The time that a stride may take. While it is behind that, ringing is not refined."""
+        self.ringing_skipped = 0
+        """In how many groups that happened in the latest stride."""
         self.correlator = Correlator(factors, search.stride_s)
         self._last_time_ns = np.zeros(len(factors.bank), np.int64)
         self._last_snr = np.zeros(len(factors.bank), np.float32)
@@ -55,7 +63,8 @@ class Engine:
             [np.pad(group.lag_power, (0, windows - len(group.lag_power))) for group in groups]
         )
         bins = np.array([1 / np.sum(np.square(group.spectrum)) for group in groups])
-        self._tracker = VarianceTracker(bins / self.correlator.length_s, self._search.stride_s)
+        bandwidths_hz = bins / self.correlator.length_s
+        self._tracker = VarianceTracker(bandwidths_hz, self._search.stride_s)
         sketch, level = sketch_for(self._search), self.correlator.factors.whitening.noise_level
         gain, scatter = (
             np.array([getattr(g.screen, n) for g in groups]) for n in ("gain", "scatter")
@@ -63,44 +72,49 @@ class Engine:
         levels = least_level(
             gain, scatter, self._search.snr_threshold, self._search.false_dismissal
         )
-        self._scans = list(map(self._prepare, groups, levels.tolist()))
+        self._scans = list(map(self._prepare, groups, levels.tolist(), bandwidths_hz.tolist()))
         size = -(-len(groups) // _BATCHES)
         self._batches = [range(len(groups))[n : n + size] for n in range(0, len(groups), size)]
         self._known_variance = sketch.variance(level**2) if sketch else 1.0
 
     def process(self, block: WhitenedBlock) -> Array:
         """Take one stride. Return the triggers with the merger times that it owns, by time."""
-        correlator = self.correlator
+        correlator, began, self.ringing_skipped = self.correlator, time.perf_counter(), 0
         correlator.push(block)
         if not clip_spans(correlator.searched, correlator.owned):
             return NO_TRIGGERS
         correlator.variance = self._tracker.variance * self._known_variance
-        results = [
-            own for batch in self._mapper(self._search_groups, self._batches) for own in batch
-        ]
-        self._track_variance(results)
-        return self._select(correlator.as_triggers(dict(enumerate(p for p, _ in results))))
+        batches = self._mapper(partial(self._search_groups, began), self._batches)
+        peaks, powers, raised = zip(*(own for batch in batches for own in batch), strict=True)
+        self.ringing_skipped = sum(raised)
+        self._track_variance(peaks, np.array(powers))
+        return self._select(correlator.as_triggers(dict(enumerate(peaks))))
 
-    def _search_groups(self, numbers: range) -> list[tuple[Array, float]]:
-        """Return each group's loudest peaks and its mean SNR squared."""
-        correlator, results = self.correlator, []
+    def _search_groups(self, began: float, numbers: range) -> list[tuple[Array, float, bool]]:
+        """Return what `scan_group` does for each of some groups."""
+        correlator, groups, results = self.correlator, self.correlator.factors.groups, []
         for number in numbers:
-            group = correlator.factors.groups[number]
-            (transform, plan, weights) = self._scans[number]
-            peaks, squares = scan_group(
-                correlator.outputs(group),
-                transform,
-                group.q,
-                (group.screen.weights, group.screen.scales),
-                group.sampling.interpolator,
-                (group.band_edges, group.band_power),
-                plan,
-                math.sqrt(correlator.variance[number]),
+            group, (transform, plan, weights) = groups[number], self._scans[number]
+            due_s = self.budget_s * (_HEAD_START + _PACE * number / len(groups))
+            results.append(
+                scan_group(
+                    correlator.outputs(group),
+                    transform,
+                    group.q,
+                    (group.screen.weights, group.screen.scales),
+                    group.sampling.interpolator,
+                    (group.band_edges, group.band_power),
+                    plan,
+                    weights,
+                    math.sqrt(correlator.variance[number]),
+                    time.perf_counter() - began > due_s,
+                )
             )
-            results.append((peaks, float(squares[: len(weights)] @ weights)))
         return results
 
-    def _prepare(self, group: Group, level: float) -> tuple[tuple[Array, Array], Scan, Array]:
+    def _prepare(
+        self, group: Group, level: float, bandwidth_hz: float
+    ) -> tuple[tuple[Array, Array], Scan, Array]:
         """Return a group's transform, its scan, and each output's weight in the mean power."""
         search, screen, rate_hz = self._search, group.screen, group.sampling.rate_hz
         last = self.correlator.valid * rate_hz // RATE_HZ
@@ -124,13 +138,12 @@ class Engine:
         weights = np.repeat(np.mean(np.square(np.abs(group.q)), axis=0), 2)
         return (
             transform_plan(rate_hz * self.correlator.length_s),
-            Scan(last - reach, last, *how),
+            Scan(last - reach, last, *how, bandwidth_hz * reach / rate_hz),
             weights,
         )
 
-    def _track_variance(self, results: Sequence[tuple[Array, float]]) -> None:
-        powers = np.array([power for _, power in results])
-        peaks = np.array([np.square(own[:, 2:4]).sum(axis=1).max(initial=0) for own, _ in results])
+    def _track_variance(self, found: Sequence[Array], powers: Array) -> None:
+        peaks = np.array([np.square(own[:, 2:4]).sum(axis=1).max(initial=0) for own in found])
         # Gaps and gates lower the variance for a known reason, which is not to be corrected.
         shares = self.correlator.buffer.clean_shares()
         expected = self._lag_power @ shares

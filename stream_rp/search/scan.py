@@ -23,6 +23,8 @@ PEAK_FIELDS = 6
 """A peak is a row: its template's row in the group, turns, real, imaginary, chi-squared, bands."""
 _MOST_LOOKS = 12
 """Bounds the work for a template that a glitch keeps loud throughout the stride."""
+_STANDS_OUT, _LEAST_RINGING, _FEWEST_CELLS = 4.0, 0.5, 32.0
+"""With these, a signal of SNR x alone cannot raise the threshold past sqrt(16 + x^2 / 4)."""
 
 
 class Scan(NamedTuple):
@@ -40,6 +42,8 @@ class Scan(NamedTuple):
     """A peak of height h is taken to leave ``slope * h - margin`` or more in the screen."""
     slack: float
     """How much higher than its parabola a peak is taken to be at most."""
+    cells: float
+    """The independent samples in the stride: its length times the templates' bandwidth."""
 
 
 @kernel
@@ -51,9 +55,14 @@ def scan_group(
     interpolator: Array,
     bands: tuple[Array, Array],
     plan: Scan,
+    mean_weights: Array,
     sigma: float,
-) -> tuple[Array, Array]:
-    """Return the peaks that reach the threshold, and each surrogate's mean output power."""
+    hurried: bool,
+) -> tuple[Array, float, bool]:
+    """Return the peaks that reach the threshold, the mean SNR squared, and if ringing was skipped.
+
+    When `hurried`, a group that rings throughout the stride gives only peaks that stand out of it.
+    """
     step, edge = plan.step, interpolator.shape[1] // 2 + plan.step + 1
     count = -(-((plan.last - plan.first + step - 1) // step + 1) // TIMES_AT_ONCE) * TIMES_AT_ONCE
     origin = plan.last - (count - 1) * step - edge
@@ -68,7 +77,12 @@ def scan_group(
     weights = np.zeros((2, series.shape[1]), np.float32)
     peaks = np.empty((len(q), PEAK_FIELDS))
     found = 0
+    mean_power = _mean_power(series[plan.first - origin : plan.last - origin], mean_weights)
     threshold, skipped = plan.threshold * sigma, (plan.first - origin - edge) // step
+    ringing = (mean_power / (2 * sigma**2) - 1) * min(1.0, plan.cells / _FEWEST_CELLS)
+    raised = _STANDS_OUT * sigma * np.sqrt(1 + max(ringing, 0.0))
+    is_raised = hurried and ringing > _LEAST_RINGING and raised > threshold
+    threshold = raised if is_raised else threshold
     for start in range(0, len(q), BLOCK):
         if plan.integers:
             integer_powers(screen[0][start // BLOCK], pairs, power, largest)
@@ -99,7 +113,7 @@ def scan_group(
                 peak[0], peak[1], peak[2], peak[3] = row, turns, snr.real, snr.imag
                 peak[4], peak[5] = chisq, used
                 found += 1
-    return peaks[:found], _mean_squares(series[plan.first - origin : plan.last - origin])
+    return peaks[:found], mean_power, is_raised
 
 
 @lean
@@ -129,9 +143,12 @@ def _find_looks(power: Array, first: int, levels: Array, looks: Array, counts: A
 
 
 @kernel
-def _mean_squares(series: Array) -> Array:
+def _mean_power(series: Array, weights: Array) -> float:
     squares = np.zeros(series.shape[1], np.float32)
     for t in range(len(series)):
         for j in range(len(squares)):
             squares[j] += series[t, j] ** 2
-    return squares / np.float32(len(series))
+    total = 0.0
+    for j in range(len(weights)):
+        total += squares[j] * weights[j]
+    return total / len(series)

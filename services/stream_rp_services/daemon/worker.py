@@ -150,7 +150,9 @@ class Worker(Service):
                     lane.engine = lane.engine or Engine(refill.factors, self._search, self._mapper)
                     lane.engine.switch(refill.factors, refill.epoch.id, refill.past)
             if lane.engine is not None:
+                lane.engine.budget_s = self._search.stride_s / len(self._lanes)
                 triggers = lane.engine.process(step.block)
+                self.metrics.dropped.labels("ringing").inc(lane.engine.ringing_skipped)
                 variance = lane.engine.correlator.variance
         if len(triggers) > _MOST_TRIGGERS:
             self.metrics.dropped.labels("triggers").inc(len(triggers) - _MOST_TRIGGERS)
