@@ -80,6 +80,15 @@ def test_gw150914_as_frames_reaches_mosquitto_sub(lab, data, tmp_path):
     assert "Traceback" not in run.log
 
 
+def to_rounding(events):
+    """A kernel that was just compiled may round otherwise than its copy in the cache."""
+
+    def nearly(text):
+        return pytest.approx(float(text), rel=0, abs=min(1e-4, 1e-5 * abs(float(text))))
+
+    return json.loads(json.dumps(events), parse_float=nearly)
+
+
 def test_replay_one_worker_and_three_on_other_hosts_agree(lab, cli, search, tmp_path):
     """The three share no folder, and the broker has the passwords and rights of deploy/."""
     signals = [
@@ -135,14 +144,15 @@ def test_replay_one_worker_and_three_on_other_hosts_agree(lab, cli, search, tmp_
 
     expected = read_events(tmp_path / "replay")
     assert sum(event["network_snr"] > 8 for event in expected) == len(signals)
-    assert {event["id"]: event for event in listener.events} == {e["id"]: e for e in expected}
+    on_the_bus = {event["id"]: event for event in listener.events}
+    assert on_the_bus == to_rounding({event["id"]: event for event in expected})
     for out in (tmp_path / "one", tmp_path / "host-0"):
-        assert read_events(out) == expected
+        assert read_events(out) == to_rounding(expected)
         for name, account in read_summary(tmp_path / "replay")["detectors"].items():
             assert read_summary(out)["detectors"][name] == account
-            np.testing.assert_equal(
-                daemon_triggers(out, name), read_triggers(tmp_path / "replay", name)
-            )
+            triggers = daemon_triggers(out, name)
+            for key, column in read_triggers(tmp_path / "replay", name).items():
+                np.testing.assert_allclose(triggers[key], column, 1e-5 * (key != "end_time"), 1e-5)
 
 
 def test_neither_garbage_nor_sigkill_loses_a_signal(lab, search, tmp_path):
