@@ -50,6 +50,10 @@ class ColouredNoise:
         ]
         return np.concatenate(parts)
 
+    def release(self) -> None:
+        """Free the samples that were kept for the next read."""
+        self._chunk.cache_clear()
+
     def _make_chunk(self, number: int) -> Array:
         white = [
             np.random.default_rng([*self._seed, number + ahead]).standard_normal(size)

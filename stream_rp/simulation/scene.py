@@ -80,6 +80,8 @@ class _DriftingNoise:
         for share, noise in zip(self._shares(times_s), self._noises, strict=True):
             if share.any():
                 strain += np.sqrt(share) * noise.read(first, len(strain))
+            else:
+                noise.release()
         return strain
 
 
