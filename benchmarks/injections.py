@@ -1,4 +1,4 @@
-"""Simulated signals, checked by other people's tools. Name any of: triggers skymaps phases."""
+"""Simulated signals, checked by other people's tools. Name any of: triggers skymaps virgo."""
 
 import sys
 import tempfile
@@ -108,7 +108,7 @@ def triggers(folder):
     report(f"{len(signals)} injections, beside direct PyCBC filtering", header, rows)
 
 
-def skymaps(folder, sites=("H1", "L1"), count=50, ways=("as written",)):
+def skymaps(folder, sites=("H1", "L1"), count=50):
     from astropy.coordinates import SkyCoord
     from ligo.skymap.bayestar import localize
     from ligo.skymap.io import events
@@ -120,35 +120,26 @@ def skymaps(folder, sites=("H1", "L1"), count=50, ways=("as written",)):
         rng, bank, times, sites, rng.uniform(40.0**-3, 12.0**-3, len(times)) ** (-1 / 3), 0
     )
     search(folder, bank, signals, 10 * count + 30, sites, "--psd", DESIGN)
-    levels = {way: [] for way in ways}
+    levels = []
     for signal in signals:
         (event,) = (e for e in read_events(folder) if abs(e["gps_time"] - GPS - signal.time) < 0.1)
         path = str(folder / "candidates" / event["id"] / "coinc.xml.gz")
-        for name in ways:
-            (coinc,) = events.ligolw.open(path, psd_file=path).values()
-            for single in coinc.singles:
-                single._invert_phases = name != "as written"
-            sky = localize(coinc, waveform="IMRPhenomD", f_low=20)
-            levels[name].append(
-                crossmatch(sky, SkyCoord(signal.ra, signal.dec, unit="rad")).searched_prob
-            )
-    rows = [
-        [name, len(own), *(np.sum(np.less(own, p)) for p in (0.9, 0.5))]
-        for name, own in levels.items()
-    ]
+        (coinc,) = events.ligolw.open(path, psd_file=path).values()
+        sky = localize(coinc, waveform="IMRPhenomD", f_low=20)
+        levels.append(crossmatch(sky, SkyCoord(signal.ra, signal.dec, unit="rad")).searched_prob)
     report(
         f"True positions in BAYESTAR's maps from {', '.join(sites)}",
-        ["coinc.xml", "signals", "in the 90% region", "in the 50%"],
-        rows,
+        ["signals", "in the 90% region", "in the 50%"],
+        [[count, *(np.sum(np.less(levels, p)) for p in (0.9, 0.5))]],
     )
 
 
-def phases(folder):
-    """H1 and L1 are so nearly aligned that only a third detector shows a wrong sign of phase."""
-    skymaps(folder, ("H1", "L1", "V1"), 10, ("as written", "phases inverted"))
+def virgo(folder):
+    skymaps(folder, ("H1", "L1", "V1"), 10)
 
 
 if __name__ == "__main__":
-    for chosen in sys.argv[1:] or ("triggers", "skymaps", "phases"):
+    studies = {study.__name__: study for study in (triggers, skymaps, virgo)}
+    for chosen in sys.argv[1:] or studies:
         with tempfile.TemporaryDirectory() as name:
-            {"triggers": triggers, "skymaps": skymaps, "phases": phases}[chosen](Path(name))
+            studies[chosen](Path(name))
