@@ -1,7 +1,7 @@
 """From a merger to its candidate on the bus, with frames dropped into a folder in real time.
 
-Name any of: second eighth early. The clock is outside the daemon: it runs from the moment of the
-merger, in the frames' time, to the arrival of the first version at a subscriber.
+Name any of: second eighth full early. The clock is outside the daemon: it runs from the moment of
+the merger, in the frames' time, to the arrival of the first version at a subscriber.
 """
 
 import sys
@@ -37,7 +37,7 @@ from stream_rp.simulation.scene import Simulator
 from stream_rp.simulation.signals import Glitch, Injection
 
 SITES, BEFORE_S, SIGNALS, SPACING_S = ("H1", "L1"), 80, 50, 3.02
-BANKS = {"second": ["3ogc_bns"], "eighth": ["3ogc_bns", "3ogc_bbh2"]}
+BANKS = {"second": ["3ogc_bns"], "eighth": ["3ogc_bns"], "full": ["3ogc_bns", "3ogc_bbh2"]}
 
 
 def play(bank, scene, before_s, end_s, stride_s, *options):

@@ -117,7 +117,7 @@ class Service(Process):
 
     def wait_until_ready(self):
         until(lambda: self.popen.poll() is not None or get(f"{self.url}/readyz")[0] == 200, "ready")
-        assert self.popen.poll() is None
+        assert self.popen.poll() is None, self.log
         return self
 
     def metric(self, name, **labels):

@@ -35,7 +35,7 @@ def run(study: Study) -> list[Row]:
         2 * np.arange(len(exact)), exact / exact[0], "k", lw=3, alpha=0.3, label="exact SVD"
     )
     rows = []
-    ranks = [min(rank, len(exact) // 2) for rank in ((20, 50) if study.quick else (100, 500))]
+    ranks = [min(rank, len(exact) // 2) for rank in ((20, 50) if study.quick else (100, 300))]
     for rank in ranks:
         for passes, style, label in (
             (0, "--", "single pass, as in the paper"),

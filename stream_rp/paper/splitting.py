@@ -26,7 +26,7 @@ def run(study: Study) -> list[Row]:
         betas.append(split / rank_at(linalg.svdvals(matrix[:count]), _LOSSES))
         axes.semilogx(_LOSSES, betas[-1], label=f"{count} templates")
     axes.set(xlabel="mean SNR loss", ylabel="beta", title=f"Sub-banks of {size}")
-    axes.legend()
+    figure.legend(loc="outside right upper", fontsize="small")
     figure.savefig(study.out / "beta.png")
     beta, practical = betas[-1], np.array(betas)[:, _PRACTICAL]
     slope = np.polyfit(np.log(sizes), np.log(practical), 1)[0] if np.ptp(sizes) else 0.0
@@ -54,7 +54,7 @@ def run(study: Study) -> list[Row]:
             "beta grows with the bank, at 1e-3",
             "yes",
             ", ".join(f"{b:.2f}" for b in practical),
-            verdict(slope > 0),
+            verdict(np.all(np.diff(practical) > 0)),
         ),
         Row(
             "beta extrapolated to 1e6 templates",
