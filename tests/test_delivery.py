@@ -1,8 +1,10 @@
 """The wire format, the wait for late inputs, and the ledger, each without a network."""
 
+import asyncio
 import json
 import struct
 import zlib
+from contextlib import suppress
 
 import msgspec
 import numpy as np
@@ -18,6 +20,7 @@ from stream_rp_services.bus import messages, wire
 from stream_rp_services.daemon.collector import Collector, Verdict
 from stream_rp_services.daemon.journal import open_journal
 from stream_rp_services.daemon.ledger import Ledger
+from stream_rp_services.lifetime import cancel
 
 
 def sealed(body, version=wire.VERSION):
@@ -159,3 +162,18 @@ def test_a_crash_at_any_point_leaves_one_line_under_one_id(tmp_path, crash):
     ledger.close("b")
     ledger.close_inherited(2 * time_ns)
     assert [json.loads(text) for text in path.read_text().splitlines()] == [better or first]
+
+
+def test_a_task_that_loses_its_first_cancellation_is_still_ended():
+    async def deaf():
+        with suppress(asyncio.CancelledError):
+            await asyncio.Event().wait()
+        await asyncio.Event().wait()
+
+    async def stop():
+        task = asyncio.create_task(deaf())
+        await asyncio.sleep(0)
+        await cancel([task])
+        return task.cancelled()
+
+    assert asyncio.run(stop())

@@ -5,11 +5,11 @@ import fcntl
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from stream_rp.errors import InputError
 
@@ -31,6 +31,17 @@ def stop_requested() -> asyncio.Event:
     if os.environ.get(SUPERVISED):
         loop.add_reader(0, orphaned)
     return stop
+
+
+async def cancel(tasks: Collection[asyncio.Task[Any]]) -> None:
+    """End tasks, and wait up to two seconds for that.
+
+    Once is not enough: aiomqtt uses `asyncio.wait_for`, which before Python 3.12 loses a
+    cancellation that comes together with the result.
+    """
+    for _ in range(8):
+        if running := [task for task in tasks if not task.done() and task.cancel()]:
+            await asyncio.wait(running, timeout=0.25)
 
 
 async def in_background(work: Callable[[], T]) -> T:

@@ -12,7 +12,7 @@ from stream_rp_services.bus.client import Bus
 from stream_rp_services.bus.messages import EventsStatus
 from stream_rp_services.daemon.front import Front
 from stream_rp_services.daemon.supervisor import Child
-from stream_rp_services.lifetime import stop_requested
+from stream_rp_services.lifetime import cancel, stop_requested
 from stream_rp_services.metrics import Metrics
 
 
@@ -35,9 +35,7 @@ async def launch(
             work.append(bus.run())
         tasks: list[asyncio.Task[object]] = [asyncio.create_task(w) for w in (*work, stop.wait())]
         done, _ = await asyncio.wait(tasks, return_when="FIRST_COMPLETED")
-        for task in tasks:
-            task.cancel()
-        await asyncio.wait(tasks, timeout=2)
+        await cancel(tasks)
         # The broker goes last, so that `events` can send its last candidates.
         for last in (False, True):
             await asyncio.gather(*(c.stop() for c in children if (c.name == "broker") == last))

@@ -18,7 +18,7 @@ from stream_rp_services.bus.address import BrokerAddress
 from stream_rp_services.bus.client import Bus
 from stream_rp_services.bus.messages import Status
 from stream_rp_services.bus.wire import Refused
-from stream_rp_services.lifetime import stop_requested
+from stream_rp_services.lifetime import cancel, stop_requested
 from stream_rp_services.metrics import Metrics
 from stream_rp_services.pacing import Seldom
 
@@ -116,7 +116,7 @@ class Service(ABC):
             work.append(asyncio.create_task(_until(stop)))
             try:
                 done, _ = await asyncio.wait([connection, *work], return_when="FIRST_COMPLETED")
-                await _cancel(work)
+                await cancel(work)
                 for task in done:
                     task.result()
                 await self.finish()
@@ -127,7 +127,7 @@ class Service(ABC):
                     raise SystemExit(f"stream-rp: error: {error}") from error
                 raise
             finally:
-                await _cancel([connection])
+                await cancel([connection])
         _log.info("stopped")
 
     def _app(self) -> web.Application:
@@ -162,9 +162,3 @@ class Service(ABC):
 
 async def _until(stop: asyncio.Event) -> None:
     await stop.wait()
-
-
-async def _cancel(tasks: list[asyncio.Task[None]]) -> None:
-    for task in tasks:
-        task.cancel()
-    await asyncio.wait(tasks, timeout=2)
