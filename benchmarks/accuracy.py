@@ -14,8 +14,8 @@ sys.path.insert(0, str(ROOT / "tests"))
 import oracle
 from helpers import factors_for, find_triggers, measured_losses, seconds
 from stream_rp.bank.table import chirp_mass
+from stream_rp.core.parallel import thread_map
 from stream_rp.io.banks import load_bank
-from stream_rp.parallel import thread_map
 
 DURATION_S, RATE = 1024, oracle.RATE
 

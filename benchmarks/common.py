@@ -5,7 +5,7 @@ import platform
 import sys
 from pathlib import Path
 
-from stream_rp_services.display import table
+from stream_rp_services.cli.display import table
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("STREAM_RP_TEST_DATA", ROOT.parent / "shared" / "data"))

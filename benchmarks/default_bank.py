@@ -9,9 +9,9 @@ import numpy as np
 from pycbc.filter import match
 
 from common import DESIGN, ROOT, report
+from stream_rp.bank.coarse import coarse_waveforms
 from stream_rp.bank.grouping import unit_amplitudes
-from stream_rp.bank.matching import best_matches
-from stream_rp.bank.survey import survey_bank
+from stream_rp.bank.placement import best_matches
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.io.banks import load_bank
 from stream_rp.io.psds import load_psd
@@ -33,14 +33,14 @@ def draw_sources(rng):
     )
 
 
-def fitting_factors(both, survey, name):
-    weights = Whitening.design(load_psd(name, 20), 20).weights(survey.frequencies_hz)
-    outline = unit_amplitudes(survey, np.arange(len(both)), weights), survey.phase
+def fitting_factors(both, coarse, name):
+    weights = Whitening.design(load_psd(name, 20), 20).weights(coarse.frequencies_hz)
+    outline = unit_amplitudes(coarse, np.arange(len(both)), weights), coarse.phase
     log_chirp = np.log(chirp_mass(both.mass1, both.mass2))
     for source in range(SOURCES):
         rows = SOURCES + np.argsort(np.abs(log_chirp[SOURCES:] - log_chirp[source]))[:NEIGHBOURS]
         sources = np.full(NEIGHBOURS, source)
-        coarse = best_matches(*outline, survey.frequencies_hz, sources, rows[:, None], 1.0)
+        coarse = best_matches(*outline, coarse.frequencies_hz, sources, rows[:, None], 1.0)
         signal, psd = oracle.template(both, source, DURATION_S), oracle.psd_series(DURATION_S, name)
         templates = (
             oracle.template(both, r, DURATION_S) for r in rows[np.argsort(coarse)[-TRIED:]]
@@ -51,9 +51,9 @@ def fitting_factors(both, survey, name):
 def main():
     bank = load_bank(None)
     both = Bank.concatenate([draw_sources(np.random.default_rng(1)), bank]).starting_from(20)
-    survey, rows = survey_bank(both, points=128), []
+    coarse, rows = coarse_waveforms(both, points=128), []
     for name in (DESIGN, "aLIGOaLIGOO3LowT1800545"):
-        found = np.fromiter(fitting_factors(both, survey, name), float)
+        found = np.fromiter(fitting_factors(both, coarse, name), float)
         rows.append(
             [name, f"{np.mean(found >= 0.97):.1%}", f"{found.min():.3f}", f"{found.mean():.3f}"]
         )

@@ -14,17 +14,15 @@ import numpy as np
 from helpers import GPS, bank_around, measured_losses, near
 from oracle import RATE
 from stream_rp.bank.table import Bank, chirp_mass
-from stream_rp.clock import Span
-from stream_rp.factors.build import factorize
-from stream_rp.factors.update import refactorize
+from stream_rp.core.time import Segment
+from stream_rp.factors.build import factorize, refactorize
 from stream_rp.io.banks import load_bank
 from stream_rp.io.psds import load_curve, load_psd
 from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
-from stream_rp.pipeline import DetectorSearch
+from stream_rp.replay.pipeline import DetectorSearch
 from stream_rp.search.triggers import join
 from stream_rp.settings import FactorSettings, SearchSettings
-from stream_rp.simulation.drift import Drift, Line
-from stream_rp.simulation.noise import Curve
+from stream_rp.simulation.noise import Curve, Drift, Line
 from stream_rp.simulation.scene import Scene, Simulator
 from stream_rp.simulation.signals import Glitch, Injection
 
@@ -49,10 +47,10 @@ def search(scene, duration, searches):
     running = [DetectorSearch("H1", f, SearchSettings(refactorize=r), map) for f, r in searches]
     found = [[] for _ in running]
     for start in range(GPS * RATE, (GPS + duration) * RATE, RATE):
-        block = simulator.block("H1", Span(start, start + RATE))
+        block = simulator.block("H1", Segment(start, start + RATE))
         for detector, triggers in zip(running, found, strict=True):
             triggers.append(detector.process(block))
-    return [join(triggers) for triggers in found], running[0].account
+    return [join(triggers) for triggers in found], running[0].livetime
 
 
 def recovery():
@@ -68,7 +66,7 @@ def recovery():
         values[np.abs(FREQUENCIES_HZ - LINE_HZ) < 0.4] *= 1e4 if "lines" in change else 1
         old = build(bank, load_psd(name, 20))
         fresh = build(bank, Psd.from_samples(FREQUENCIES_HZ, values))
-        found, account = search(scene, 2005, [(old, True), (old, False), (fresh, False)])
+        found, livetime = search(scene, 2005, [(old, True), (old, False), (fresh, False)])
         followed, frozen, afresh = np.array(
             [
                 [
@@ -79,7 +77,7 @@ def recovery():
             ]
         )
         best, late = np.where(times < CHANGE_S, frozen, afresh), times >= CHANGE_S + 300
-        updates = np.array([update.gps_time for update in account.updates]) - GPS - CHANGE_S
+        updates = np.array([update.gps_time for update in livetime.updates]) - GPS - CHANGE_S
         shares = [
             " / ".join(f"{np.mean((snr / best)[late & (kinds == k)]):.3f}" for k in range(3))
             for snr in (followed, frozen)
@@ -106,9 +104,9 @@ def steady():
         scene = Scene(Curve(*load_curve(name)), ["H1"], GPS, glitches=glitches)
         # A wrong PSD at the start makes the search settle on an estimate of its own.
         start = build(heavy, load_psd(O1, 20))
-        _, account = search(scene, 4 * 3600 + 600, [(start, True)])
-        times = [round(update.gps_time - GPS) for update in account.updates]
-        rows.append([label, len(account.gates), times])
+        _, livetime = search(scene, 4 * 3600 + 600, [(start, True)])
+        times = [round(update.gps_time - GPS) for update in livetime.updates]
+        rows.append([label, len(livetime.gates), times])
     report("Four hours of steady noise with eight glitches", ["PSD", "gates", "updates at s"], rows)
 
 

@@ -15,13 +15,11 @@ sys.path.insert(0, str(ROOT / "tests"))
 
 import oracle
 from helpers import GPS, read_events, read_triggers, scene_of
-from stream_rp.clock import Span
-from stream_rp.io.bank_hdf import write_bank
-from stream_rp.io.banks import load_bank
-from stream_rp.simulation.frames import write_frames
-from stream_rp.simulation.scene import Simulator
+from stream_rp.core.time import Segment
+from stream_rp.io.banks import load_bank, write_bank
+from stream_rp.simulation.scene import Simulator, write_frames
 from stream_rp.simulation.signals import Injection
-from stream_rp_services.cli import main as stream_rp
+from stream_rp_services.cli.main import main as stream_rp
 
 
 def search(folder, bank, signals, duration, detectors, *options):
@@ -64,7 +62,7 @@ def direct_peaks(simulator, truths, bank, name, duration):
     templates = [oracle.template(bank, row, 128) for row in range(len(bank))]
     arrivals = [truth["detectors"][name]["gps_time"] for truth in truths]
     for start in range(GPS - 48, GPS + duration - 48, 64):
-        strain = simulator.block(name, Span(start * 2048, (start + 128) * 2048)).data
+        strain = simulator.block(name, Segment(start * 2048, (start + 128) * 2048)).data
         spectrum = TimeSeries(strain * tukey(len(strain), 1 / 16), 1 / 2048).to_frequencyseries()
         series = [matched_filter(h, spectrum, oracle.psd_series(128), 20) for h in templates]
         for arrival in (time - start for time in arrivals if 48 <= time - start < 112):

@@ -12,7 +12,7 @@ use_one_core()
 import matchedfilter
 import numpy as np
 
-from stream_rp.bank.matrix import template_matrix
+from stream_rp.bank.checking import template_matrix
 from stream_rp.factors.build import factorize
 from stream_rp.io.banks import load_bank
 from stream_rp.io.psds import load_psd

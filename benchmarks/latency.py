@@ -28,10 +28,9 @@ from helpers import (
 )
 from lab import Lab, free_port, until
 from stream_rp.bank.table import Bank
-from stream_rp.clock import RATE_HZ, Span
-from stream_rp.io.bank_hdf import write_bank
-from stream_rp.io.banks import load_bank
-from stream_rp.pipeline import DetectorSearch
+from stream_rp.core.time import RATE_HZ, Segment
+from stream_rp.io.banks import load_bank, write_bank
+from stream_rp.replay.pipeline import DetectorSearch
 from stream_rp.settings import SearchSettings
 from stream_rp.simulation.scene import Simulator
 from stream_rp.simulation.signals import Glitch, Injection
@@ -42,7 +41,7 @@ BANKS = {"second": ["3ogc_bns"], "eighth": ["3ogc_bns"], "full": ["3ogc_bns", "3
 
 def play(bank, scene, before_s, end_s, stride_s, *options):
     """Give the daemon the first seconds at once and the rest on time. Return what it made."""
-    simulator, whole = Simulator(scene), Span(GPS * RATE_HZ, (GPS + end_s) * RATE_HZ)
+    simulator, whole = Simulator(scene), Segment(GPS * RATE_HZ, (GPS + end_s) * RATE_HZ)
     strain = {name: simulator.block(name, whole).data for name in SITES}
     with tempfile.TemporaryDirectory() as name, Lab(Path(name)) as lab:
         folder, port = Path(name), free_port()
@@ -90,7 +89,7 @@ def beside_a_replay(bank, scene, end_s, events):
     """Search again at 1 s with the candidates' templates. Return SNR ratios and L1's gates."""
     factors, ratios = factors_for(bank.take([e["template"]["id"] for e in events])), []
     for site in SITES:
-        strain = Simulator(scene).block(site, Span(GPS * RATE_HZ, (GPS + end_s) * RATE_HZ)).data
+        strain = Simulator(scene).block(site, Segment(GPS * RATE_HZ, (GPS + end_s) * RATE_HZ)).data
         search = DetectorSearch(site, factors, SearchSettings(refactorize=False), map)
         triggers = np.concatenate([search.process(block) for block in blocks_of(strain)])
         for row, seen in enumerate(event["detectors"][site] for event in events):
@@ -98,7 +97,7 @@ def beside_a_replay(bank, scene, end_s, events):
                 ratios.append(
                     seen["snr"] / near(triggers, seen["gps_time"] - GPS, row)["snr"].max()
                 )
-    return np.array(ratios), [gate.in_seconds() for gate in search.account.gates]
+    return np.array(ratios), [gate.in_seconds() for gate in search.livetime.gates]
 
 
 def mergers(names):

@@ -24,7 +24,7 @@ from pycbc.vetoes.sgchisq import SingleDetSGChisq
 from pycbc.waveform import LiveFilterBank
 
 from common import DESIGN
-from stream_rp.io.bank_hdf import write_bank
+from stream_rp.io.banks import write_bank
 
 RATE_HZ = 2048
 TRIM_S = 0.25

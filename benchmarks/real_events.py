@@ -14,7 +14,7 @@ from pathlib import Path
 
 from common import DATA, ROOT, command, report
 
-sys.path.insert(0, str(ROOT / "tests"))
+sys.path[:0] = [str(ROOT / "tests"), str(ROOT / "tests" / "replay")]
 from test_real_events import EVENTS
 
 

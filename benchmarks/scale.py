@@ -17,8 +17,8 @@ import numpy as np
 
 from common import DESIGN, command, report
 from stream_rp.bank.table import Bank
+from stream_rp.core.parallel import thread_map
 from stream_rp.io.factors_hdf import read_factors
-from stream_rp.parallel import thread_map
 from stream_rp.settings import SearchSettings
 from warm import WarmSearch
 

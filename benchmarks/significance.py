@@ -13,18 +13,17 @@ from scipy import stats
 
 from common import DESIGN, ROOT, random_orientation, report
 from stream_rp.bank.table import chirp_mass
-from stream_rp.clock import RATE_HZ, Span
+from stream_rp.core.parallel import thread_map
+from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.events.background import Background
 from stream_rp.events.clustering import leaders
-from stream_rp.events.reweighting import reweighted_snr
+from stream_rp.events.ranking import reweighted_snr
 from stream_rp.factors.build import factorize
 from stream_rp.io.banks import load_bank
 from stream_rp.io.psds import load_curve, load_psd
-from stream_rp.parallel import thread_map
-from stream_rp.pipeline import Pipeline
+from stream_rp.replay.pipeline import Pipeline
 from stream_rp.settings import FactorSettings, SearchSettings
-from stream_rp.simulation.drift import Gap
-from stream_rp.simulation.noise import Curve
+from stream_rp.simulation.noise import Curve, Gap
 from stream_rp.simulation.scene import Scene, Simulator
 from stream_rp.simulation.signals import Glitch, Injection
 
@@ -93,8 +92,8 @@ def search(glitchy):
         injected_ns = np.array([round((GPS + s.time) * 1e9) for s in signals], np.int64)
         pipeline.finder.injected_ns, ours, simpler = injected_ns, [], []
         for second in range(GPS, GPS + NOISE_S + INJECTED_S * glitchy):
-            span = Span(second * RATE_HZ, (second + 1) * RATE_HZ)
-            result = pipeline.process({name: simulator.block(name, span) for name in SITES})
+            segment = Segment(second * RATE_HZ, (second + 1) * RATE_HZ)
+            result = pipeline.process({name: simulator.block(name, segment) for name in SITES})
             simpler += simpler_rankings(result.triggers)
             ours += [
                 (c.time_ns, c.ranking_statistic, c.significance.far_hz or np.inf, len(c.triggers))

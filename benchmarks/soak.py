@@ -15,7 +15,7 @@ sys.path.insert(0, str(ROOT / "tests"))
 
 from helpers import GPS, bank_around, read_events, read_summary
 from lab import Lab, get
-from stream_rp.io.bank_hdf import write_bank
+from stream_rp.io.banks import write_bank
 
 HOURS = 6
 DURATION_S = 3600 * HOURS
@@ -81,11 +81,11 @@ def main():
             time.sleep(2)
         times = np.array([event["gps_time"] - GPS for event in read_events(out)])
         once = sum(np.sum(np.abs(times - merger) < 0.5) == 1 for merger in MERGERS)
-        accounts = read_summary(out)["detectors"].values()
+        livetimes = read_summary(out)["detectors"].values()
         updates, gaps = (
-            sum(len(a[kind]) for a in accounts) for kind in ("refactorizations", "gaps")
+            sum(len(a[kind]) for a in livetimes) for kind in ("refactorizations", "gaps")
         )
-        searched = [a["analysed_seconds"] for a in accounts]
+        searched = [a["analysed_seconds"] for a in livetimes]
     rows = [
         [
             service,

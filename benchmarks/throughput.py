@@ -16,17 +16,16 @@ use_one_core()
 import numpy as np
 
 from pycbc_live import PycbcLive
-from stream_rp.archive import Archive
+from stream_rp.core.parallel import thread_map
 from stream_rp.factors.build import factorize
 from stream_rp.io.banks import load_bank
 from stream_rp.io.psds import load_curve, load_psd
 from stream_rp.io.strain import open_strain
-from stream_rp.parallel import thread_map
-from stream_rp.replay import replay
+from stream_rp.replay.archive import Archive
+from stream_rp.replay.run import replay
 from stream_rp.settings import FactorSettings, SearchSettings
-from stream_rp.simulation.frames import write_frames
 from stream_rp.simulation.noise import Curve
-from stream_rp.simulation.scene import Scene, Simulator
+from stream_rp.simulation.scene import Scene, Simulator, write_frames
 
 SAMPLES = {"3ogc_bns": 512, "nsbh_slice": 2048, "3ogc_bbh2": 2048, "pycbc_live_template_bank": 512}
 THRESHOLD = 4.5

@@ -5,14 +5,13 @@ import time
 import numpy as np
 
 from common import DESIGN
-from stream_rp.clock import RATE_HZ, Span
+from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.events.background import Background
 from stream_rp.io.psds import load_curve
-from stream_rp.pipeline import Pipeline
-from stream_rp.simulation.injector import Injector
+from stream_rp.replay.pipeline import Pipeline
 from stream_rp.simulation.noise import Curve
 from stream_rp.simulation.scene import Scene, Simulator
-from stream_rp.simulation.signals import Glitch
+from stream_rp.simulation.signals import Glitch, Injector
 
 
 class WarmSearch:
@@ -30,7 +29,9 @@ class WarmSearch:
     def _blocks(self, seconds):
         starts = np.arange(self._next, self._next + seconds * RATE_HZ, self._stride).tolist()
         self._next = starts[-1] + self._stride
-        return [self._simulator.block("H1", Span(start, start + self._stride)) for start in starts]
+        return [
+            self._simulator.block("H1", Segment(start, start + self._stride)) for start in starts
+        ]
 
     def _timed(self, blocks):
         """Yield each stride's time, and its number of triggers."""
@@ -51,5 +52,5 @@ class WarmSearch:
         injector = Injector("H1", [glitch], self._next // RATE_HZ, lambda _: {"H1": self._curve})
         self._pipeline.detectors["H1"]._engine.budget_s = self._stride / RATE_HZ
         strides = list(self._timed(map(injector.add, self._blocks(seconds))))
-        assert not self._pipeline.detectors["H1"].account.gates
+        assert not self._pipeline.detectors["H1"].livetime.gates
         return np.transpose(strides)

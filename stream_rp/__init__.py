@@ -4,18 +4,22 @@ The names in ``__all__`` are the public interface. Submodules are internal.
 """
 
 from stream_rp.api import find_candidates
+from stream_rp.core.version import __version__
 from stream_rp.errors import InputError
-from stream_rp.projection.bilateral import bilateral_qb
 from stream_rp.projection.blocks import RowBlocks
-from stream_rp.projection.costs import factorization_flops, online_flops
-from stream_rp.projection.qb import QB, randomized_qb
+from stream_rp.projection.qb import (
+    QB,
+    bilateral_qb,
+    factorization_flops,
+    online_flops,
+    randomized_qb,
+)
 from stream_rp.projection.sketches import (
     GaussianSketch,
     StructuredSketch,
     correlate,
     johnson_lindenstrauss,
 )
-from stream_rp.version import __version__
 
 __all__ = [
     "QB",

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from stream_rp.core.parallel import available_cores, thread_map
 from stream_rp.errors import InputError
-from stream_rp.parallel import available_cores, thread_map
 from stream_rp.settings import DETECTORS, FactorSettings, SearchSettings
 
 if TYPE_CHECKING:
@@ -56,12 +56,12 @@ def find_candidates(
     InputError
         If a file or a setting cannot be used.
     """
-    from stream_rp.archive import Archive
     from stream_rp.io.banks import load_bank
     from stream_rp.io.psds import load_psds
     from stream_rp.io.strain import open_strain
-    from stream_rp.recipe import Recipe
-    from stream_rp.replay import replay
+    from stream_rp.replay.archive import Archive
+    from stream_rp.replay.recipe import Recipe
+    from stream_rp.replay.run import replay
 
     names = [{field.name for field in fields(kind)} for kind in (FactorSettings, SearchSettings)]
     if unknown := sorted(settings.keys() - names[0] - names[1]):
@@ -89,8 +89,7 @@ def find_candidates(
 
 
 def _timeline(detector: str, series: Any) -> "Timeline":
-    from stream_rp.io.series import StoredSeries
-    from stream_rp.io.timeline import Timeline
+    from stream_rp.io.timeline import StoredSeries, Timeline
     from stream_rp.noise.blocks import INPUT_RATES_HZ
 
     if hasattr(series, "t0"):

@@ -5,7 +5,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from lab import Lab
-from stream_rp_services.cli import main
+from stream_rp_services.cli.main import main
 
 
 @pytest.fixture(scope="session", autouse=True)

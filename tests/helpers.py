@@ -12,7 +12,7 @@ from stream_rp.bank.table import Bank
 from stream_rp.factors.build import factorize
 from stream_rp.io.psds import load_curve, load_psd
 from stream_rp.noise.blocks import StrainBlock
-from stream_rp.pipeline import DetectorSearch
+from stream_rp.replay.pipeline import DetectorSearch
 from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp.simulation.noise import Curve
 from stream_rp.simulation.scene import Scene

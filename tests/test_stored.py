@@ -14,13 +14,13 @@ import oracle
 from helpers import GPS, open_coinc, read_events, read_summary, write_strain
 from lab import free_port, get, until
 from stored.make import MERGER_S, SIGNAL
-from stream_rp import InputError, spans
+from stream_rp import InputError
 from stream_rp.io.banks import load_bank
 from stream_rp.io.factors_hdf import read_factors
+from stream_rp.replay import chunks
 from stream_rp.settings import AlertSettings, SearchSettings
-from stream_rp_services.alerts import AlertError, Alerts
-from stream_rp_services.daemon.journal import open_journal
-from stream_rp_services.daemon.state import read_state
+from stream_rp_services.events.alerts import AlertError, Alerts
+from stream_rp_services.runtime.state import open_journal, read_state
 
 SAMPLES = sorted(path.parent for path in Path(__file__).parent.glob("stored/*/bank.hdf"))
 
@@ -54,14 +54,14 @@ def test_the_stored_files_tell_of_one_signal(stored):
     assert event["gps_time"] == pytest.approx(GPS + MERGER_S, abs=0.03)
     with h5py.File(next((stored / "run" / "triggers").iterdir())) as file:
         snrs = open_coinc(stored / "run", event)[0]["H1"].snr, file["H1/snr"][()].max()
-    span = spans._read(stored / "span.hdf")
+    span = chunks._read(stored / "span.hdf")
     assert span.counts.sum() == len(span.triggers)
     np.testing.assert_allclose([*snrs, span.triggers["snr"].max()], event["network_snr"], 1e-3)
 
 
 def test_the_daemon_goes_on_in_a_stored_folder(lab, stored):
     out = stored / "run"
-    before, account = read_events(out), read_summary(out)["detectors"]["H1"]
+    before, livetime = read_events(out), read_summary(out)["detectors"]["H1"]
     known_s, factor_files = measured_s(out), list((out / "state" / "factors").iterdir())
     source = "--simulate", "--detectors", "H1", "--start", GPS + 1000, "--speed", 20
     options = "--factors", stored / "factors.hdf", "--broker-port", 0, "--out", out
@@ -73,7 +73,7 @@ def test_the_daemon_goes_on_in_a_stored_folder(lab, stored):
     assert run.stop() == 0
     assert read_events(out)[: len(before)] == before
     searched_s = read_summary(out)["detectors"]["H1"]["analysed_seconds"]
-    assert searched_s > account["analysed_seconds"] + 18 and measured_s(out) > known_s
+    assert searched_s > livetime["analysed_seconds"] + 18 and measured_s(out) > known_s
     assert all(path.exists() for path in factor_files)
     assert "afresh" not in run.log and "Traceback" not in run.log
 
@@ -100,7 +100,7 @@ def test_a_newer_version_of_any_format_is_refused_by_name(cli, stored, tmp_path)
     with closing(sqlite3.connect(state / "events.sqlite")) as database:
         database.execute("PRAGMA user_version=99")
     for read, path in (
-        (spans._read, from_the_future(stored / "span.hdf")),
+        (chunks._read, from_the_future(stored / "span.hdf")),
         (read_state, state / "refactorizer.json"),
         (open_journal, state / "events.sqlite"),
     ):

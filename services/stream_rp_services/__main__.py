@@ -2,6 +2,6 @@
 
 import sys
 
-from stream_rp_services.cli import main
+from stream_rp_services.cli.main import main
 
 sys.exit(main())

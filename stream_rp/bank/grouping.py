@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stream_rp.arrays import Array
-from stream_rp.bank.survey import Survey
+from stream_rp.bank.coarse import CoarseWaveforms
+from stream_rp.core.arrays import Array
 
 # Costs of one stride, in units of one element of Q in the product that rebuilds the SNRs.
 _SURROGATE_COST = 230.0
@@ -15,9 +15,9 @@ _EDGE_RANK = 4.5
 """What the edges of the swept area add to the rank, at the default tolerance."""
 
 
-def unit_amplitudes(survey: Survey, rows: Array, weights: Array) -> Array:
+def unit_amplitudes(coarse: CoarseWaveforms, rows: Array, weights: Array) -> Array:
     """Return the whitened amplitudes of `rows` with unit norm. `weights` is df / S(f)."""
-    amplitude = survey.amplitude[rows] * np.sqrt(weights / weights.max())
+    amplitude = coarse.amplitude[rows] * np.sqrt(weights / weights.max())
     return np.asarray(amplitude / (np.linalg.norm(amplitude, axis=1, keepdims=True) + 1e-300))
 
 
@@ -34,7 +34,7 @@ def phase_coordinates(phase: Array, frequencies_hz: Array, power: Array) -> Arra
 
 
 def group_templates(
-    survey: Survey, rows: Array, weights: Array, largest: int, stride_share: float = 1.0
+    coarse: CoarseWaveforms, rows: Array, weights: Array, largest: int, stride_share: float = 1.0
 ) -> list[Array]:
     """Halve `rows` while they are more than `largest`, or the halves are cheaper to search.
 
@@ -43,41 +43,41 @@ def group_templates(
 
     def cost(part: Array) -> float:
         rebuilt = len(part) * (stride_share + _STRIDE_MARGIN) / (1 + _STRIDE_MARGIN)
-        return expected_rank(survey, part, weights) * (rebuilt + _SURROGATE_COST) + _GROUP_COST
+        return expected_rank(coarse, part, weights) * (rebuilt + _SURROGATE_COST) + _GROUP_COST
 
     if len(rows) > 1:
-        halves = _halves(survey, rows, weights)
+        halves = _halves(coarse, rows, weights)
         if len(rows) > largest or sum(map(cost, halves)) < cost(rows):
-            parts = (group_templates(survey, h, weights, largest, stride_share) for h in halves)
+            parts = (group_templates(coarse, h, weights, largest, stride_share) for h in halves)
             return [group for part in parts for group in part]
     return [np.sort(rows)]
 
 
-def expected_rank(survey: Survey, rows: Array, weights: Array) -> float:
+def expected_rank(coarse: CoarseWaveforms, rows: Array, weights: Array) -> float:
     """Return the area of the time-frequency plane that the templates sweep, which is their rank."""
-    below = np.cumsum(unit_amplitudes(survey, rows, weights) ** 2, axis=1)
+    below = np.cumsum(unit_amplitudes(coarse, rows, weights) ** 2, axis=1)
     matters = (below > _FAINT) & (np.pad(below[:, :-1], ((0, 0), (1, 0))) < 1 - _FAINT)
-    lead = survey.lead_s[rows]
+    lead = coarse.lead_s[rows]
     spread = np.max(lead, 0, where=matters, initial=-np.inf) - np.min(
         lead, 0, where=matters, initial=np.inf
     )
-    area = np.trapezoid(np.maximum(spread, 0), survey.frequencies_hz)
+    area = np.trapezoid(np.maximum(spread, 0), coarse.frequencies_hz)
     return min(float(area) + _EDGE_RANK, len(rows))
 
 
-def _halves(survey: Survey, rows: Array, weights: Array) -> list[Array]:
+def _halves(coarse: CoarseWaveforms, rows: Array, weights: Array) -> list[Array]:
     """Cut `rows` across the direction in which they differ most, as a sample of them shows it."""
-    sample, f = rows[:: -(-len(rows) // _SAMPLE)], survey.frequencies_hz
-    amplitude = unit_amplitudes(survey, sample, weights)
+    sample, f = rows[:: -(-len(rows) // _SAMPLE)], coarse.frequencies_hz
+    amplitude = unit_amplitudes(coarse, sample, weights)
     power = np.mean(amplitude**2, axis=0)
-    points = np.hstack([phase_coordinates(survey.phase[sample], f, power), amplitude])
+    points = np.hstack([phase_coordinates(coarse.phase[sample], f, power), amplitude])
     points -= points.mean(axis=0)
     widest = np.linalg.eigh(points.T @ points)[1][:, -1]
     # An eigenvector's sign is arbitrary, and the groups must not depend on it.
     widest *= np.sign(widest[np.argmax(np.abs(widest))])
     by_phase = phase_coordinates(np.eye(len(f)), f, power) @ widest[: len(f)]
     along = [
-        survey.phase[part] @ by_phase + unit_amplitudes(survey, part, weights) @ widest[len(f) :]
+        coarse.phase[part] @ by_phase + unit_amplitudes(coarse, part, weights) @ widest[len(f) :]
         for part in np.array_split(rows, -(-len(rows) // _SAMPLE))
     ]
     return np.array_split(rows[np.argsort(np.concatenate(along), kind="stable")], 2)

@@ -6,14 +6,14 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial import KDTree
 
-from stream_rp.arrays import Array
+from stream_rp.bank.coarse import coarse_waveforms
 from stream_rp.bank.grouping import phase_coordinates, unit_amplitudes
-from stream_rp.bank.matching import best_matches, first_come
-from stream_rp.bank.survey import survey_bank
 from stream_rp.bank.table import Bank, chirp_mass
+from stream_rp.core.arrays import Array
+from stream_rp.core.kernels import kernel
+from stream_rp.core.parallel import Progress, silent
 from stream_rp.errors import InputError
 from stream_rp.noise.whitening import Whitening
-from stream_rp.parallel import Progress, silent
 from stream_rp.settings import PlacementSettings, Region
 
 NEUTRON_STAR_BELOW_MSUN = 3.0
@@ -57,14 +57,14 @@ def place_bank(
     def draw(strip: tuple[float, float], count: int = _BATCH) -> tuple[_Outlines, Array]:
         bank = draw_binaries(region, rng, count, strip).starting_from(whitening.f_lower_hz)
         bank = bank.with_approximant(approximant) if approximant else bank
-        survey = survey_bank(bank, points=_POINTS)
-        weights = whitening.weights(survey.frequencies_hz)
-        amplitude = unit_amplitudes(survey, np.arange(count), weights)
+        coarse = coarse_waveforms(bank, points=_POINTS)
+        weights = whitening.weights(coarse.frequencies_hz)
+        amplitude = unit_amplitudes(coarse, np.arange(count), weights)
         if not np.all(amplitude.any(axis=1)):
             raise InputError(
                 f"templates of chirp mass {strip[1]:.0f} end below the lower frequency"
             )
-        return _Outlines(bank, amplitude, survey.phase), survey.frequencies_hz
+        return _Outlines(bank, amplitude, coarse.phase), coarse.frequencies_hz
 
     ends = np.array([region.min_mass, region.max_mass])
     strips = _strips(*(chirp_masses or chirp_mass(ends, ends)))
@@ -139,3 +139,76 @@ def _uncovered(
         nearest = KDTree(points[:first]).query(points[rows], np.arange(min(_NEIGHBOURS, first)) + 1)
         rows = rows[best_matches(*arrays, rows, nearest[1], minimal_match) < minimal_match]
     return both.take(first_come(*arrays, rows, points, _NEIGHBOURS, minimal_match))
+
+
+_HOPELESS_VARIANCE = 3.0
+"""Past this variance of the phase difference, a coarse grid could alias it into a false match."""
+
+
+@kernel
+def best_matches(
+    amplitude: Array, phase: Array, f_hz: Array, rows: Array, neighbours: Array, enough: float
+) -> Array:
+    """Return each row's best match with its `neighbours`, or the first that is `enough`.
+
+    `amplitude` is whitened, weighted by the grid's spacing, and of unit norm.
+    """
+    best = np.zeros(len(rows))
+    for i, row in enumerate(rows):
+        for other in neighbours[i]:
+            weight = amplitude[row] * amplitude[other]
+            if weight.sum() > best[i]:
+                best[i] = max(best[i], _match(weight, phase[row] - phase[other], f_hz))
+                if best[i] >= enough:
+                    break
+    return best
+
+
+@kernel
+def first_come(
+    amplitude: Array,
+    phase: Array,
+    f_hz: Array,
+    rows: Array,
+    points: Array,
+    most: int,
+    enough: float,
+) -> Array:
+    """Return those `rows` that no earlier kept one matches, of the `most` nearest in `points`."""
+    kept, count = np.empty(len(rows), np.int64), 0
+    distances, nearest = np.empty(most + 1), np.empty((1, most + 1), np.int64)
+    for i, row in enumerate(rows):
+        known = 0
+        for other in kept[:count]:
+            distance, place = 0.0, known
+            for axis in range(points.shape[1]):
+                distance += (points[row, axis] - points[other, axis]) ** 2
+            while place and distances[place - 1] > distance:
+                distances[place], nearest[0, place] = distances[place - 1], nearest[0, place - 1]
+                place -= 1
+            distances[place], nearest[0, place], known = distance, other, min(known + 1, most)
+        others = nearest[:, :known].copy()
+        if best_matches(amplitude, phase, f_hz, rows[i : i + 1], others, enough)[0] < enough:
+            kept[count], count = row, count + 1
+    return kept[:count]
+
+
+@kernel
+def _match(weight: Array, difference: Array, f_hz: Array) -> float:
+    """Maximize the overlap over time: from a straight-line fit of the phase, by Newton's method."""
+    share = weight / weight.sum()
+    f = f_hz - np.sum(share * f_hz)
+    slope = np.sum(share * f * difference) / max(np.sum(share * f * f), 1e-30)
+    left = difference - np.sum(share * difference) - slope * f
+    if np.sum(share * left * left) > _HOPELESS_VARIANCE:
+        return 0.0
+    best = 0.0
+    for _ in range(3):
+        terms = weight * np.exp(1j * left)
+        z0, z1, z2 = terms.sum(), np.sum(terms * f), np.sum(terms * f * f)
+        best = max(best, abs(z0))
+        bend = (z0.conjugate() * z2).real - abs(z1) ** 2
+        if bend <= 0:
+            break
+        left -= (z0.conjugate() * z1).imag / bend * f
+    return best

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from stream_rp.arrays import Array
+from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
 
 _INSPIRAL_ONLY_BELOW_MSUN = 4.0

@@ -9,10 +9,9 @@ import lal
 import lalsimulation
 import numpy as np
 
-from stream_rp.arrays import Array
 from stream_rp.bank.table import Bank, chirp_mass
+from stream_rp.core.arrays import Array, ramp
 from stream_rp.errors import InputError
-from stream_rp.windows import ramp
 
 _MPC_M = 1e6 * lal.PC_SI
 _HEAD_START = 0.8

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stream_rp.bank.table import chirp_mass
-from stream_rp.clock import NS_PER_S
+from stream_rp.core.time import NS_PER_S
 from stream_rp.factors.model import Factors
 
 SCHEMA = 1

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_rp.arrays import Array
-from stream_rp.clock import NS_PER_S
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import NS_PER_S
 from stream_rp.events.candidate import Candidate
 
 CLUSTER_NS = 3 * NS_PER_S // 4

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_rp.arrays import Array
-from stream_rp.clock import NS_PER_S
-from stream_rp.events.geometry import light_travel_s
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import NS_PER_S
+from stream_rp.events.consistency import light_travel_s
 
 TICK_NS = NS_PER_S // 8
 """The step of a time slide. No window reaches half way to the next."""

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from stream_rp.arrays import Array
-from stream_rp.clock import RATE_HZ, Span, covers, to_ns, to_sample
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import RATE_HZ, Segment, covers, to_ns, to_sample
 from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.clustering import CLUSTER_NS, SAME_SIGNAL_NS, Clusters, leaders
@@ -23,7 +23,7 @@ from stream_rp.events.significance import clean_triggers, judge
 from stream_rp.events.singles import Single, follow_up
 from stream_rp.events.slides import Slides
 from stream_rp.search.correlator import Correlator
-from stream_rp.search.probe import Probe
+from stream_rp.search.snr_series import SnrSeries
 from stream_rp.search.triggers import join
 from stream_rp.settings import SearchSettings
 
@@ -57,7 +57,7 @@ class CandidateFinder:
 
     def process(
         self,
-        owned: Span,
+        owned: Segment,
         triggers: Mapping[str, Array],
         correlators: Mapping[str, Correlator],
         missing: tuple[str, ...] = (),
@@ -112,13 +112,13 @@ class CandidateFinder:
         peaks = {}
         for name in live:
             if name not in candidate.triggers:
-                probe = Probe(correlators[name], candidate.template)
+                probe = SnrSeries(correlators[name], candidate.template)
                 if (peak := probe.peak(_allowed_times(candidate, name))) is not None:
                     peaks[name] = peak
         own_share = partial(
             self._slides.own_share, live, candidate.time_ns, candidate.ranking_statistic
         )
-        verdict = judge(candidate, self.background.tally_of(live), own_share, self._search)
+        verdict = judge(candidate, self.background.histogram_of(live), own_share, self._search)
         return replace(candidate, peaks=peaks, significance=verdict)
 
     def _settle(self, final: list[Candidate]) -> list[Candidate]:
@@ -161,11 +161,11 @@ def _alone(single: Single, table: Array) -> Candidate:
     return Candidate({single.detector: loudest}, single.ranking)
 
 
-def _allowed_times(candidate: Candidate, detector: str) -> Span:
+def _allowed_times(candidate: Candidate, detector: str) -> Segment:
     """Return when the signal can have reached another detector."""
     starts, ends = [], []
     for name, trigger in candidate.triggers.items():
         reach_ns = int(window_ns(name, detector, trigger["error_ns"]))
         starts.append(to_sample(trigger["time_ns"] - reach_ns) + 1)
         ends.append(to_sample(trigger["time_ns"] + reach_ns))
-    return Span(max(starts), min(ends))
+    return Segment(max(starts), min(ends))

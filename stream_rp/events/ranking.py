@@ -8,12 +8,11 @@ from itertools import permutations
 
 import numpy as np
 
-from stream_rp.arrays import Array
-from stream_rp.clock import NS_PER_S
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import NS_PER_S
 from stream_rp.events import consistency
+from stream_rp.events.background import NoiseRates
 from stream_rp.events.coincidence import TICK_NS, Coincidences
-from stream_rp.events.rates import NoiseRates
-from stream_rp.events.reweighting import reweighted_snr
 from stream_rp.factors.model import Factors
 from stream_rp.search.triggers import TRIGGER
 
@@ -78,3 +77,9 @@ def rank_coincidences(found: Coincidences) -> Array:
             agreement = consistency.of_triggers((names[first], names[second]), led, other, shift_ns)
             ranking[rows] += agreement - np.log(other["snr"]) - other["log_noise"]
     return ranking
+
+
+def reweighted_snr(triggers: Array) -> Array:
+    """Return the SNR, lowered where the reduced chi-squared exceeds 1 (Babak et al. 2013)."""
+    chisq = np.maximum(triggers["chisq"].astype(np.float64), 1)
+    return np.asarray(triggers["snr"] / ((1 + chisq**3) / 2) ** (1 / 6))

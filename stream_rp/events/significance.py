@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stream_rp.events.background import Tally
+from stream_rp.events.background import BackgroundHistogram
 from stream_rp.events.candidate import Candidate, Significance
-from stream_rp.events.reweighting import reweighted_snr
+from stream_rp.events.ranking import reweighted_snr
 from stream_rp.events.singles import DRAWS
 from stream_rp.settings import SearchSettings
 
@@ -20,24 +20,27 @@ _CONFIDENT_SNR = 7.0
 
 
 def judge(
-    candidate: Candidate, tally: Tally, own_share: Callable[[], float], search: SearchSettings
+    candidate: Candidate,
+    histogram: BackgroundHistogram,
+    own_share: Callable[[], float],
+    search: SearchSettings,
 ) -> Significance:
     """Count the louder noise. The candidate's `own_share` of it is asked only where it matters."""
     ranking, coincident = candidate.ranking_statistic, len(candidate.triggers) > 1
     loud = ranking >= search.ranking_threshold
     obvious = clean_triggers(candidate, _CONFIDENT_SNR) > 1
-    if tally.slid_s == 0:
+    if histogram.slid_s == 0:
         return Significance(published=loud, confident=obvious)
-    slides, louder = tally.slid_s / tally.real_s, tally.louder(ranking)
+    slides, louder = histogram.slid_s / histogram.real_s, histogram.louder(ranking)
     own = own_share() if louder < 10 * slides else 0.0
     # Without a partner, a trigger is slid against only a few stretches of the others' series.
     least = 1.0 if coincident else max(1.0, slides / DRAWS)
     # Among louder ones the candidate counts half, which is unbiased. Beyond them it counts whole.
     is_upper_limit = louder < 0.5
-    far_hz = (louder + max(own, least) * (1 if is_upper_limit else 0.5)) / tally.slid_s
-    rare = coincident and far_hz * tally.real_s < _CONFIDENT_CHANCE
-    published = loud and (is_upper_limit or tally.slid_s < _AMPLE_S)
-    if tally.real_s >= min(_SHORTEST_S, 1 / search.far_threshold_hz):
+    far_hz = (louder + max(own, least) * (1 if is_upper_limit else 0.5)) / histogram.slid_s
+    rare = coincident and far_hz * histogram.real_s < _CONFIDENT_CHANCE
+    published = loud and (is_upper_limit or histogram.slid_s < _AMPLE_S)
+    if histogram.real_s >= min(_SHORTEST_S, 1 / search.far_threshold_hz):
         published |= far_hz <= search.far_threshold_hz
     else:
         published = loud

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_rp.arrays import Array
-from stream_rp.clock import RATE_HZ, Span, clip_spans, covers, to_sample
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import RATE_HZ, Segment, clip_segments, covers, to_sample
 from stream_rp.events import consistency
 from stream_rp.events.ranking import rank_singles
 from stream_rp.search.correlator import Correlator
-from stream_rp.search.probe import Probe
+from stream_rp.search.snr_series import SnrSeries
 
 DRAWS = 16
 """How many other times of the series stand in for time slides."""
@@ -37,10 +37,10 @@ def follow_up(
     ranking = np.full(1 + DRAWS, rank_singles(np.asarray(trigger)))
     for name, correlator in correlators.items():
         # A gate takes a signal out too, so then the silence says nothing.
-        gated = clip_spans(correlator.gates, Span(sample - _CLEARANCE, sample + _CLEARANCE))
+        gated = clip_segments(correlator.gates, Segment(sample - _CLEARANCE, sample + _CLEARANCE))
         if name == detector or gated or not covers(correlator.searched, sample):
             continue
-        known, probe = correlator.known(), Probe(correlator, int(trigger["template_id"]))
+        known, probe = correlator.known(), SnrSeries(correlator, int(trigger["template_id"]))
         here, elsewhere = sample - known.start, np.arange(_EDGE, correlator.valid - _EDGE)
         elsewhere = elsewhere[np.abs(elsewhere - here) > _CLEARANCE]
         at = np.array([here, *elsewhere[np.linspace(0, len(elsewhere) - 1, DRAWS).astype(int)]])

@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import ndimage
 
-from stream_rp.arrays import Array
-from stream_rp.clock import RATE_HZ, Span
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.events.background import Background
 from stream_rp.events.clustering import CLUSTER_NS
 from stream_rp.events.coincidence import TICK_NS, coincide
@@ -57,9 +57,9 @@ class Slides:
 
     def add(
         self,
-        owned: Span,
+        owned: Segment,
         triggers: Mapping[str, Array],
-        searched: Mapping[str, Sequence[Span]],
+        searched: Mapping[str, Sequence[Segment]],
         singles: Sequence[Single],
     ) -> None:
         """Take one stride's ranked triggers, the times searched, and the followed-up singles."""
@@ -72,8 +72,8 @@ class Slides:
             self._pasts[name] = _Past()
         for name, past in self._pasts.items():
             live = np.zeros(len(new), bool)
-            for span in searched.get(name, ()):
-                live |= (span.start <= new * TICK) & (new * TICK < span.end)
+            for segment in searched.get(name, ()):
+                live |= (segment.start <= new * TICK) & (new * TICK < segment.end)
             past.live[new % _KEPT] = past.learnable[new % _KEPT] = live & (
                 new >= owned.start // TICK
             )
@@ -155,7 +155,7 @@ class Slides:
         counted = valid[:, _CLUSTER:-_CLUSTER] & chosen
         rankings = best[:, _CLUSTER:-_CLUSTER][counted & tops[:, _CLUSTER:-_CLUSTER]]
         slid_s, real_s = (np.count_nonzero(mask) * TICK / RATE_HZ for mask in (counted, chosen))
-        self._background.tally_of(live).add(rankings[np.isfinite(rankings)], slid_s, real_s)
+        self._background.histogram_of(live).add(rankings[np.isfinite(rankings)], slid_s, real_s)
 
     def _add_coincidences(
         self, order: tuple[str, ...], ticks: Array, best: Array, slides: range | None = None

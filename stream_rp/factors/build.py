@@ -1,19 +1,22 @@
 """Factorization of a bank from nothing."""
 
+import logging
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stream_rp.bank.table import Bank
 from stream_rp.bank.waveforms import require_approximants
-from stream_rp.factors.assembly import RANK_SHARE, assemble_group
-from stream_rp.factors.coarse import CoarseMatrix, coarse_matrix, coarse_templates
-from stream_rp.factors.model import Factors, Group, GroupPlan
-from stream_rp.factors.planning import plan_groups
+from stream_rp.core.arrays import Array
+from stream_rp.core.parallel import Mapper, Progress, silent
+from stream_rp.factors.coefficients import cell_energy, select_cells, window_transforms
+from stream_rp.factors.model import CHISQ_BANDS, SPARE_ROWS, Factors, Group, GroupPlan, transform_s
+from stream_rp.factors.planning import CoarseMatrix, coarse_matrix, coarse_templates, plan_groups
+from stream_rp.factors.screening import choose_sampling, choose_screen
 from stream_rp.noise.psd import Psd
-from stream_rp.noise.whitening import Whitening
-from stream_rp.parallel import Mapper, Progress, silent
-from stream_rp.projection.qb import bounded_qb
+from stream_rp.noise.whitening import Whitening, cell_edges
+from stream_rp.projection.qb import BoundedQB, bounded_qb
 from stream_rp.settings import FactorSettings
 
 
@@ -54,3 +57,102 @@ def build_group(
     tolerance = RANK_SHARE * settings.residual
     qb = bounded_qb(matrix.rows, tolerance, group_generator(plan, settings))
     return assemble_group(plan, matrix, qb, whitening, settings)
+
+
+# Refactorization for a new PSD, starting from the present factors.
+#
+# The templates are made again on the coarse grid, and B is recomputed from them. Only the span of
+# the old Q carries over, as a first guess, so errors cannot pile up from one update to the next.
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Update:
+    """New factors, and how many of their groups had to be built from nothing."""
+
+    factors: Factors
+    rebuilt_groups: int
+
+
+def refactorize(old: Factors, psd: Psd, mapper: Mapper = map) -> Update:
+    """Return factors for `psd`, with the same groups. `old` is left as it is."""
+    whitening = Whitening.design(psd, old.settings.f_lower_hz)
+    results = list(mapper(lambda group: _update_group(old, group, whitening), old.groups))
+    groups, rebuilt = zip(*results, strict=True)
+    return Update(replace(old, whitening=whitening, groups=groups), sum(rebuilt))
+
+
+def _update_group(old: Factors, group: Group, whitening: Whitening) -> tuple[Group, bool]:
+    plan, settings = group.plan, old.settings
+    matrix = coarse_matrix(old.bank, plan, coarse_templates(old.bank, plan), whitening)
+    # The rows of H have unit norm, so each row of Q scales as its template's sigma changes.
+    guess = group.q * np.sqrt(group.sigmasq / matrix.sigmasq).astype(np.float32)[:, None]
+    tolerance = RANK_SHARE * settings.residual
+    try:
+        qb = bounded_qb(matrix.rows, tolerance, group_generator(plan, settings), guess)
+    except np.linalg.LinAlgError as error:
+        _log.warning("the group of template %d is built anew: %s", plan.template_ids[0], error)
+        return build_group(plan, matrix, whitening, settings), True
+    return assemble_group(plan, matrix, qb, whitening, settings), False
+
+
+RANK_SHARE = 0.7
+"""The part of a template's allowed residual that the low rank may use."""
+_ACCOUNTED_SHARE = 0.82
+"""The part that rank and projection may use together. The rest covers interpolation and ripple."""
+
+
+def assemble_group(
+    plan: GroupPlan,
+    matrix: CoarseMatrix,
+    qb: BoundedQB,
+    whitening: Whitening,
+    settings: FactorSettings,
+) -> Group:
+    """Project the surrogates, normalize the rebuilt templates, and tabulate their power."""
+    cells = window_transforms(qb.q.conj().T @ matrix.smooth, plan, whitening, settings)
+    selection = select_cells(cells, qb.q, _ACCOUNTED_SHARE * settings.residual - qb.residuals)
+    kept = selection.cells.take(np.argsort(selection.cells.bins, kind="stable"))
+    bins = int(kept.bins[-1]) + 1
+    energy = cell_energy(kept, np.ones(qb.rank))
+    power = np.square(np.abs(matrix.rows))
+    edges, band_power = _chisq_bands(power, plan.grid_hz * transform_s(settings), bins)
+    in_reach = selection.whole / np.sum(np.abs(qb.q @ qb.b) ** 2, axis=1)
+    step = np.abs(kept.values).max(axis=0) / np.iinfo(np.int16).max + np.finfo(np.float32).tiny
+    q = np.ascontiguousarray(qb.q * step / np.sqrt(selection.kept)[:, None], np.complex64)
+    coefficients = np.rint((kept.values / step).view(np.float32)).astype(np.int16)
+    sampling, norms = choose_sampling(power, plan.grid_hz), np.linalg.norm(qb.b, axis=1) / step
+    return Group(
+        plan=plan,
+        q=q,
+        coefficients=np.pad(coefficients, ((0, SPARE_ROWS), (0, 0))),
+        lags=kept.lags.astype(np.int32),
+        bin_starts=np.searchsorted(kept.bins, np.arange(bins + 1)).astype(np.int32),
+        sigmasq=matrix.sigmasq,
+        snr_loss=(1 - np.sqrt(1 - qb.residuals - selection.dropped)).astype(np.float32),
+        look_ahead_loss=(1 - np.sqrt(in_reach.clip(max=1))).astype(np.float32),
+        band_edges=edges,
+        band_power=band_power,
+        lag_power=np.bincount(kept.lags, energy) / energy.sum(),
+        spectrum=(np.bincount(kept.bins, energy) / energy.sum()).astype(np.float32),
+        sampling=sampling,
+        screen=choose_screen(q, norms, power, plan.grid_hz, sampling.rate_hz),
+    )
+
+
+def _chisq_bands(power: Array, grid_bins: Array, bins: int) -> tuple[Array, Array]:
+    """Return band edges at whole bins, and the share of power that each band really holds."""
+    cells = cell_edges(grid_bins) + 0.5
+    cumulative = np.pad(np.cumsum(power, axis=1, dtype=np.float64), ((0, 0), (1, 0)))
+    cumulative /= cumulative[:, -1:]
+    # Laying the rows end to end lets one interpolation serve them all.
+    row = np.arange(len(power))[:, None]
+    stacked, span = (cumulative + 2 * row).ravel(), cells[-1] + bins
+    position = (cells + span * row).ravel()
+    quantiles = np.arange(1, CHISQ_BANDS) / CHISQ_BANDS
+    inner = np.rint(np.interp(quantiles + 2 * row, stacked, position) - span * row).clip(0, bins)
+    below = np.interp(inner.clip(cells[0], cells[-1]) + span * row, position, stacked) - 2 * row
+    edges = np.pad(inner, ((0, 0), (1, 0)))
+    shares = np.diff(below, axis=1, prepend=0, append=1)
+    return edges.astype(np.uint16), shares.astype(np.float32)

@@ -5,9 +5,8 @@ from pathlib import Path
 import h5py
 
 from stream_rp.errors import InputError
-from stream_rp.events.background import Background, Tally
-from stream_rp.io.reading import reading
-from stream_rp.io.versions import require_format, stamp
+from stream_rp.events.background import Background, BackgroundHistogram
+from stream_rp.io.reading import reading, require_format, stamp
 
 VERSION = 1
 
@@ -23,13 +22,13 @@ def write_background(path: Path, background: Background) -> None:
         stamp(file, "background", VERSION)
         file.create_group("conditions").attrs.update(background.conditions)
         file.create_dataset("reference_sigmasq", data=background.reference, fletcher32=True)
-        rates, tallies = file.create_group("rates"), file.create_group("tallies")
+        rates, histograms = file.create_group("rates"), file.create_group("tallies")
         for name, own in background.rates.items():
             rates.create_dataset(name, data=own.counts, **checked).attrs["live_s"] = own.live_s
-        for live, tally in background.tallies.items():
+        for live, histogram in background.histograms.items():
             if live:
-                counts = tallies.create_dataset(",".join(live), data=tally.counts, **checked)
-                counts.attrs.update(slid_s=tally.slid_s, real_s=tally.real_s)
+                counts = histograms.create_dataset(",".join(live), data=histogram.counts, **checked)
+                counts.attrs.update(slid_s=histogram.slid_s, real_s=histogram.real_s)
 
 
 def read_background(path: Path, background: Background) -> None:
@@ -45,4 +44,4 @@ def read_background(path: Path, background: Background) -> None:
             rates.counts, rates.live_s = counts[()], float(counts.attrs["live_s"])
         for name, counts in file["tallies"].items():
             times = (float(counts.attrs[key]) for key in ("slid_s", "real_s"))
-            background.tallies[tuple(name.split(","))] = Tally(counts[()], *times)
+            background.histograms[tuple(name.split(","))] = BackgroundHistogram(counts[()], *times)

@@ -9,12 +9,12 @@ import lal
 import lalmetaio.series
 from igwn_ligolw import ligolw, lsctables, utils
 
-from stream_rp.clock import RATE_HZ, to_ns
+from stream_rp.core.time import RATE_HZ, to_ns
+from stream_rp.core.version import __version__
 from stream_rp.events.candidate import Candidate
-from stream_rp.events.evidence import SERIES_REACH, Evidence
+from stream_rp.events.snapshot import SERIES_REACH, Snapshot
 from stream_rp.factors.model import Factors
 from stream_rp.noise.psd import DELTA_F_HZ
-from stream_rp.version import __version__
 
 _PROGRAM = "pycbc"
 """BAYESTAR takes the convention of phase from this name, and knows only a few. Ours is PyCBC's."""
@@ -24,7 +24,7 @@ def write_coinc(
     path: Path,
     record: Mapping[str, Any],
     candidate: Candidate,
-    evidence: Mapping[str, Evidence],
+    snapshots: Mapping[str, Snapshot],
     factors: Factors,
 ) -> None:
     """Write the gzipped document of a candidate, whose published form is `record`."""
@@ -87,29 +87,29 @@ def write_coinc(
     )
     add(lsctables.SnglInspiralTable, *(ids | masses | parameters | single for single in singles))
     for number, name in enumerate(triggers):
-        if name in evidence:
-            element = root.appendChild(_snr_element(evidence[name], advance_ns))
+        if name in snapshots:
+            element = root.appendChild(_snr_element(snapshots[name], advance_ns))
             element.appendChild(ligolw.Param.from_pyvalue("event_id", number))
-    psds = {name: _psd_series(own) for name, own in evidence.items()}
+    psds = {name: _psd_series(own) for name, own in snapshots.items()}
     lalmetaio.series.make_psd_xmldoc(psds, root, encoding="base64")
     with gzip.GzipFile(path, "wb", compresslevel=1, mtime=0) as file:
         utils.write_fileobj(document, file, compress=False)
     document.unlink()
 
 
-def _snr_element(evidence: Evidence, advance_ns: int) -> Any:
-    epoch = lal.LIGOTimeGPS(*divmod(to_ns(evidence.centre - SERIES_REACH) + advance_ns, 10**9))
+def _snr_element(snapshots: Snapshot, advance_ns: int) -> Any:
+    epoch = lal.LIGOTimeGPS(*divmod(to_ns(snapshots.centre - SERIES_REACH) + advance_ns, 10**9))
     series = lal.CreateCOMPLEX8TimeSeries(
-        "snr", epoch, 0, 1 / RATE_HZ, lal.DimensionlessUnit, len(evidence.snr)
+        "snr", epoch, 0, 1 / RATE_HZ, lal.DimensionlessUnit, len(snapshots.snr)
     )
-    series.data.data = evidence.snr
+    series.data.data = snapshots.snr
     return lalmetaio.series.build_COMPLEX8TimeSeries(series, encoding="base64")
 
 
-def _psd_series(evidence: Evidence) -> Any:
-    epoch = lal.LIGOTimeGPS(evidence.centre // RATE_HZ)
+def _psd_series(snapshots: Snapshot) -> Any:
+    epoch = lal.LIGOTimeGPS(snapshots.centre // RATE_HZ)
     series = lal.CreateREAL8FrequencySeries(
-        "psd", epoch, 0, DELTA_F_HZ, lal.StrainUnit**2 * lal.SecondUnit, len(evidence.psd)
+        "psd", epoch, 0, DELTA_F_HZ, lal.StrainUnit**2 * lal.SecondUnit, len(snapshots.psd)
     )
-    series.data.data = evidence.psd
+    series.data.data = snapshots.psd
     return series

@@ -12,13 +12,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from stream_rp.arrays import Array
 from stream_rp.bank.table import Bank
+from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
 from stream_rp.factors.model import Factors, Group
-from stream_rp.io import bank_hdf
-from stream_rp.io.reading import Format, reading, sniff
-from stream_rp.io.versions import require_format, stamp
+from stream_rp.io import banks
+from stream_rp.io.reading import Format, reading, require_format, sniff, stamp
 from stream_rp.noise.psd import DELTA_F_HZ, Psd
 from stream_rp.noise.whitening import Whitening
 from stream_rp.settings import FactorSettings
@@ -31,7 +30,7 @@ def write_factors(path: Path, factors: Factors) -> None:
     with h5py.File(path, "w", libver="v110", alignment_interval=64) as file:
         stamp(file, "factors", VERSION)
         file.create_group("settings").attrs.update(vars(factors.settings))
-        bank_hdf.write_columns(file.create_group("bank"), factors.bank)
+        banks.write_columns(file.create_group("bank"), factors.bank)
         file.create_dataset("taps", data=factors.whitening.taps, fletcher32=True)
         psd = file.create_dataset("psd", data=factors.whitening.psd.values, fletcher32=True)
         psd.attrs["delta_f"] = DELTA_F_HZ
@@ -54,7 +53,7 @@ def read_factors(path: Path) -> Factors:
 def _read(file: h5py.File, content: Array) -> Factors:
     settings = FactorSettings(**{name: v.item() for name, v in file["settings"].attrs.items()})
     whitening = Whitening(Psd(file["psd"][()]), settings.f_lower_hz, file["taps"][()])
-    bank = Bank.from_columns(bank_hdf.read_columns(file["bank"]))
+    bank = Bank.from_columns(banks.read_columns(file["bank"]))
     return Factors(bank, settings, whitening, tuple(_get(file["groups"], Group, content)))
 
 

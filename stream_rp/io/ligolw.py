@@ -8,8 +8,8 @@ from xml.sax import SAXException
 import numpy as np
 from igwn_ligolw import ligolw, utils
 
-from stream_rp import limits
-from stream_rp.arrays import Array
+from stream_rp.core import limits
+from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
 from stream_rp.io.text import open_text
 

@@ -6,9 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from stream_rp.arrays import Array
+from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
-from stream_rp.io.psd_xml import read_psd_tables
 from stream_rp.io.reading import Format, reading, sniff
 from stream_rp.io.text import read_numbers
 from stream_rp.noise.blocks import INPUT_RATES_HZ
@@ -95,3 +94,24 @@ def _as_psd(table: Array) -> tuple[Array, Array]:
         f"its low values are near {lowest:.0e}, which is neither a strain ASD (about 1e-23) nor a "
         "strain PSD (about 1e-46)"
     )
+
+
+def read_psd_tables(path: Path) -> dict[str, Array]:
+    """Return each detector's rows of frequency and PSD."""
+    from lalmetaio.series import read_psd_xmldoc
+
+    from stream_rp.io.ligolw import load_document
+
+    document = load_document(path)
+    try:
+        found = read_psd_xmldoc(document, root_name=None)
+    except (ValueError, RuntimeError, AttributeError) as error:
+        raise InputError(f"its PSDs cannot be read ({error})") from error
+    tables = {
+        name: np.column_stack([own.f0 + own.deltaF * np.arange(own.data.length), own.data.data])
+        for name, own in found.items()
+        if own is not None
+    }
+    if not tables:
+        raise InputError("it is LIGO_LW XML, but holds no PSD")
+    return tables

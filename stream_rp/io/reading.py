@@ -6,9 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import Enum
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from stream_rp.core.version import __version__
 from stream_rp.errors import InputError
 from stream_rp.io.text import peek
+
+if TYPE_CHECKING:
+    import h5py
 
 
 class Format(Enum):
@@ -44,3 +49,24 @@ def reading(path: Path | str) -> Iterator[None]:
         raise InputError(f"{path}: {os.strerror(error.errno or 0).lower()}") from error
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: the file is truncated or damaged ({error})") from error
+
+
+def stamp(file: "h5py.File", kind: str, version: int) -> None:
+    """Say in a new file what it is."""
+    file.attrs.update(format=f"stream-rp {kind}", version=version, written_by=__version__)
+
+
+def require_format(file: "h5py.File", kind: str, newest: int) -> None:
+    """Refuse a file that is something else, or comes from a later release."""
+    if file.attrs.get("format") != f"stream-rp {kind}":
+        raise InputError(f"it is not a stream-rp {kind} file")
+    require_version(kind, file.attrs["version"], newest)
+
+
+def require_version(kind: str, version: int, newest: int) -> None:
+    """Refuse, by name, a format version that this release does not know."""
+    if version > newest:
+        raise InputError(
+            f"it has {kind} format version {version}, from a newer stream-rp; "
+            f"stream-rp {__version__} reads versions up to {newest}"
+        )

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from stream_rp.arrays import Array
+from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
 from stream_rp.io.reading import Format, reading, sniff
-from stream_rp.io.series import StoredSeries
 from stream_rp.io.text import COMMENT, lines_of, read_numbers
+from stream_rp.io.timeline import StoredSeries
 from stream_rp.settings import DETECTORS
 
 

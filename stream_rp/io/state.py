@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from stream_rp.arrays import Array
+from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
-from stream_rp.io.series import StoredSeries
+from stream_rp.io.timeline import StoredSeries
 
 _OBSERVING = 0b11
 """In LIGO's and Virgo's state vectors: the strain is good, and the detector is meant to observe."""

@@ -10,9 +10,8 @@ from stream_rp.io import strain_gwf, strain_hdf, strain_text
 from stream_rp.io.file_lists import strain_files
 from stream_rp.io.reading import Format, reading, sniff
 from stream_rp.io.segments import SegmentList
-from stream_rp.io.series import StoredSeries
 from stream_rp.io.state import StateRule, masked
-from stream_rp.io.timeline import Timeline
+from stream_rp.io.timeline import StoredSeries, Timeline
 from stream_rp.noise.blocks import INPUT_RATES_HZ
 from stream_rp.settings import DETECTORS
 

@@ -8,10 +8,10 @@ from pathlib import Path
 import gwframe
 import numpy as np
 
-from stream_rp import limits
-from stream_rp.arrays import Array
+from stream_rp.core import limits
+from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
-from stream_rp.io.series import StoredSeries
+from stream_rp.io.timeline import StoredSeries
 
 
 def list_series(path: Path) -> list[StoredSeries]:

@@ -7,8 +7,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from stream_rp.arrays import Array
-from stream_rp.io.series import StoredSeries
+from stream_rp.core.arrays import Array
+from stream_rp.io.timeline import StoredSeries
 
 _TIME_ATTRIBUTES = (("Xstart", "Xspacing"), ("x0", "dx"), ("start_time", "delta_t"))
 _MASKS = (

@@ -4,11 +4,11 @@ import re
 from functools import lru_cache, partial
 from pathlib import Path
 
-from stream_rp import limits
-from stream_rp.arrays import Array
+from stream_rp.core import limits
+from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
-from stream_rp.io.series import StoredSeries
 from stream_rp.io.text import peek, read_numbers
+from stream_rp.io.timeline import StoredSeries
 
 
 def list_series(path: Path) -> list[StoredSeries]:

@@ -14,8 +14,8 @@ from typing import BinaryIO, TextIO, cast
 
 import numpy as np
 
-from stream_rp import limits
-from stream_rp.arrays import Array
+from stream_rp.core import limits
+from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
 
 _MARKS = (

@@ -1,17 +1,54 @@
 """One detector's stored strain as a single stream, however it is cut into files."""
 
+import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import accumulate
+from pathlib import Path
 
 import numpy as np
 
-from stream_rp.arrays import Array
-from stream_rp.clock import NS_PER_S, RATE_HZ, Span, append_span
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, append_segment
 from stream_rp.io.reading import reading
-from stream_rp.io.series import StoredSeries
 from stream_rp.noise.blocks import StrainBlock
+
+_RATE_ERROR = 2e-4
+
+
+def _exact_rate_hz(rate_hz: float) -> float:
+    """Return the power of two that a rate stands for, if its period was rounded or derived."""
+    nearest = 2.0 ** round(math.log2(rate_hz)) if 0 < rate_hz < 1e9 else math.nan
+    return nearest if abs(rate_hz / nearest - 1) < _RATE_ERROR else rate_hz
+
+
+@dataclass(frozen=True)
+class StoredSeries:
+    """One unbroken series. `read(first, last)` returns those of its samples."""
+
+    path: Path
+    channel: str
+    start_gps: float
+    rate_hz: float
+    length: int
+    is_float: bool
+    read: Callable[[int, int], Array]
+    masks: tuple[str, ...] = ()
+    """What has been applied to the samples, in words."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rate_hz", _exact_rate_hz(self.rate_hz))
+
+    @classmethod
+    def in_memory(
+        cls, source: str, channel: str, start_gps: float, rate_hz: float, samples: Array
+    ) -> "StoredSeries":
+        """Describe samples that are at hand. `source` stands for the file in messages."""
+        is_float = samples.dtype.kind == "f"
+        timing = start_gps, rate_hz, len(samples)
+        return cls(Path(source), channel, *timing, is_float, lambda a, b: samples[a:b])
+
 
 _SAME_GRID_NS = 500
 """A GPS time stored as a double is uncertain by half of this."""
@@ -27,9 +64,9 @@ class _Piece:
     offset_ns: int
 
     @property
-    def span(self) -> Span:
+    def segment(self) -> Segment:
         last = self.first + self.series.length
-        return Span(self.first * RATE_HZ // self.rate_hz, -(-last * RATE_HZ // self.rate_hz))
+        return Segment(self.first * RATE_HZ // self.rate_hz, -(-last * RATE_HZ // self.rate_hz))
 
 
 class Timeline:
@@ -39,13 +76,13 @@ class Timeline:
         self._pieces: list[_Piece] = []
         for series in sorted(stored, key=lambda s: (s.start_gps, -s.rate_hz, str(s.path))):
             self._pieces.append(self._place(series))
-        self._starts = [piece.span.start for piece in self._pieces]
-        self._reach = list(accumulate((piece.span.end for piece in self._pieces), max))
+        self._starts = [piece.segment.start for piece in self._pieces]
+        self._reach = list(accumulate((piece.segment.end for piece in self._pieces), max))
         self._chunks: dict[tuple[int, int], Array] = {}
-        self.spans: list[Span] = []
+        self.segments: list[Segment] = []
         """The times that the files cover."""
         for piece in self._pieces:
-            append_span(self.spans, piece.span)
+            append_segment(self.segments, piece.segment)
 
     @property
     def lowest_rate_hz(self) -> int:
@@ -67,18 +104,23 @@ class Timeline:
         stats = ((piece.series, piece.series.path.stat()) for piece in self._pieces)
         return [(s.path, s.channel, s.masks, stat.st_size, stat.st_mtime_ns) for s, stat in stats]
 
-    def block(self, span: Span, within: Span) -> StrainBlock:
-        """Return the strain in `span`, with NaN where there is none or outside `within`."""
-        numbers = range(bisect_right(self._reach, span.start), bisect_left(self._starts, span.end))
-        pieces = {n: self._pieces[n] for n in numbers if self._pieces[n].span.end > span.start}
+    def block(self, segment: Segment, within: Segment) -> StrainBlock:
+        """Return the strain in `segment`, with NaN where there is none or outside `within`."""
+        numbers = range(
+            bisect_right(self._reach, segment.start), bisect_left(self._starts, segment.end)
+        )
+        pieces = {
+            n: self._pieces[n] for n in numbers if self._pieces[n].segment.end > segment.start
+        }
         if not pieces:
-            return StrainBlock.gap(span)
+            return StrainBlock.gap(segment)
         # A block has one sampling grid: that of the series that covers most of it.
         lead = max(
-            pieces.values(), key=lambda p: min(p.span.end, span.end) - max(p.span.start, span.start)
+            pieces.values(),
+            key=lambda p: min(p.segment.end, segment.end) - max(p.segment.start, segment.start),
         )
         rate = lead.rate_hz
-        start, end = (sample * rate // RATE_HZ for sample in span)
+        start, end = (sample * rate // RATE_HZ for sample in segment)
         low, high = (sample * rate // RATE_HZ for sample in within)
         data = np.full(end - start, np.nan)
         for number, piece in pieces.items():
@@ -88,7 +130,7 @@ class Timeline:
                 samples = self._samples(number, first - piece.first, last - piece.first)
                 part = data[first - start : last - start]
                 np.copyto(part, np.concatenate(list(samples)), where=np.isnan(part))
-        return StrainBlock(span.start, rate, data, lead.offset_ns)
+        return StrainBlock(segment.start, rate, data, lead.offset_ns)
 
     def _place(self, series: StoredSeries) -> _Piece:
         rate = round(series.rate_hz)

@@ -6,9 +6,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from stream_rp.arrays import Array
-from stream_rp.clock import NS_PER_S
-from stream_rp.io.versions import stamp
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import NS_PER_S
+from stream_rp.io.reading import stamp
 from stream_rp.search.triggers import NO_TRIGGERS, join
 
 VERSION = 1

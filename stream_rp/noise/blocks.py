@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_rp.arrays import Array
-from stream_rp.clock import RATE_HZ, Span, clip_spans
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import RATE_HZ, Segment, clip_segments
 
 INPUT_RATES_HZ = (1024, 2048, 4096, 8192, 16384)
 
@@ -25,14 +25,14 @@ class StrainBlock:
     offset_ns: int = 0
 
     @classmethod
-    def gap(cls, span: Span) -> "StrainBlock":
-        """Return a block that says that `span` has no data."""
-        return cls(span.start, RATE_HZ, np.full(span.end - span.start, np.nan))
+    def gap(cls, segment: Segment) -> "StrainBlock":
+        """Return a block that says that `segment` has no data."""
+        return cls(segment.start, RATE_HZ, np.full(segment.end - segment.start, np.nan))
 
     @property
-    def span(self) -> Span:
+    def segment(self) -> Segment:
         """The samples of the analysis rate that the block covers."""
-        return Span(self.start, self.start + len(self.data) * RATE_HZ // self.rate_hz)
+        return Segment(self.start, self.start + len(self.data) * RATE_HZ // self.rate_hz)
 
 
 @dataclass(frozen=True)
@@ -41,35 +41,36 @@ class WhitenedBlock:
 
     start: int
     data: Array
-    present: tuple[Span, ...]
+    present: tuple[Segment, ...]
     """The parts of the block for which there was strain. The rest is a gap."""
-    searched: tuple[Span, ...]
+    searched: tuple[Segment, ...]
     """The parts of those in which the filters have settled."""
-    gates: tuple[Span, ...]
+    gates: tuple[Segment, ...]
     epoch: int
     """Which whitening filter made the block. Only factors of the same epoch fit it."""
 
-    def part(self, span: Span) -> "WhitenedBlock":
-        """Return the piece of this block that lies in `span`."""
-        data = self.data[span.start - self.start : span.end - self.start]
+    def part(self, segment: Segment) -> "WhitenedBlock":
+        """Return the piece of this block that lies in `segment`."""
+        data = self.data[segment.start - self.start : segment.end - self.start]
         present, searched, gates = (
-            tuple(clip_spans(spans, span)) for spans in (self.present, self.searched, self.gates)
+            tuple(clip_segments(segments, segment))
+            for segments in (self.present, self.searched, self.gates)
         )
-        return WhitenedBlock(span.start, data, present, searched, gates, self.epoch)
+        return WhitenedBlock(segment.start, data, present, searched, gates, self.epoch)
 
     def strides(self, stride: int) -> Iterator["WhitenedBlock"]:
         """Cut the block into strides, counted back from its end."""
-        start, end = self.span
+        start, end = self.segment
         for first in range(start + (end - start) % stride, end, stride):
-            yield self.part(Span(first, first + stride))
+            yield self.part(Segment(first, first + stride))
 
     @property
-    def span(self) -> Span:
+    def segment(self) -> Segment:
         """The samples that the block covers."""
-        return Span(self.start, self.start + len(self.data))
+        return Segment(self.start, self.start + len(self.data))
 
 
-def true_spans(mask: Array, start: int = 0) -> list[Span]:
+def true_segments(mask: Array, start: int = 0) -> list[Segment]:
     """Return the runs of True in `mask`, whose first element is sample `start`."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)) + start
-    return [Span(*pair) for pair in edges.reshape(-1, 2).tolist()]
+    return [Segment(*pair) for pair in edges.reshape(-1, 2).tolist()]

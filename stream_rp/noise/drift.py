@@ -8,8 +8,8 @@ judged on data that they have not seen.
 
 import numpy as np
 
-from stream_rp.arrays import Array
-from stream_rp.clock import RATE_HZ
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import RATE_HZ
 from stream_rp.noise.estimation import WINDOW_S, PsdEstimate
 from stream_rp.noise.psd import FREQUENCIES_HZ
 from stream_rp.noise.whitening import Whitening, cell_edges

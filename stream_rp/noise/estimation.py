@@ -6,14 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, signal
 
-from stream_rp.arrays import Array
-from stream_rp.clock import RATE_HZ, Span
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.noise import highpass
-from stream_rp.noise.band import live_band
 from stream_rp.noise.history import SETTLE, StrainHistory
-from stream_rp.noise.outliers import without_transients
+from stream_rp.noise.periodograms import live_band, smooth_spectrum, without_transients
 from stream_rp.noise.psd import FREQUENCIES_HZ, Psd, highest_frequency_hz
-from stream_rp.noise.smoothing import smooth_spectrum
 
 SEGMENT_S = 4
 WINDOW_S = 128
@@ -79,7 +77,7 @@ class PsdTracker:
                 if start - self._next > _STALE:
                     self._periodograms.clear()
                     self._rates_hz.clear()
-                strain = history.samples.read(Span(start, start + _SEGMENT))
+                strain = history.samples.read(Segment(start, start + _SEGMENT))
                 amplitude = np.abs(fft.rfft(strain * _WINDOW)) / _UNIT_ASD
                 self._periodograms.append(np.square(amplitude.clip(1e-15, 1e15), dtype=np.float32))
                 self._next = start + _HOP

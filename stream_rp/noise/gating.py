@@ -3,10 +3,10 @@
 from collections import deque
 
 import numpy as np
+from scipy import linalg
 
-from stream_rp.arrays import Array
-from stream_rp.clock import RATE_HZ, Span, append_span
-from stream_rp.windows import ramp
+from stream_rp.core.arrays import Array, ramp
+from stream_rp.core.time import RATE_HZ, Segment, append_segment
 
 _PAD = RATE_HZ // 16
 TAPER = RATE_HZ // 16
@@ -27,8 +27,8 @@ class Gate:
         self._threshold_sigma = threshold_sigma
         self._levels: deque[float] = deque(maxlen=_LEVEL_CELLS)
         self._level = 1.0
-        self._glitch: Span | None = None
-        self.spans: list[Span] = []
+        self._glitch: Segment | None = None
+        self.segments: list[Segment] = []
 
     def measure_level(self, whitened: Array, expected: float) -> None:
         """Follow the noise level, since noise that is louder than its PSD says is no glitch."""
@@ -36,7 +36,7 @@ class Gate:
         self._levels.extend(cells[cells > 0].tolist())
         self._level = max(expected, float(np.median(self._levels)) if self._levels else 0.0)
 
-    def inspect(self, start: int, whitened: Array) -> Span | None:
+    def inspect(self, start: int, whitened: Array) -> Segment | None:
         """Look at new whitened samples, up to `AFTERMATH` past the end of the next glitch.
 
         Returns that glitch, if there is one. The samples after that point are yet to be inspected.
@@ -47,10 +47,10 @@ class Gate:
             if glitch and sample >= glitch.end + AFTERMATH:
                 break
             if size[index] > self._threshold_sigma:
-                self._glitch = Span(glitch.start if glitch else sample - _PAD, sample + _PAD)
-                append_span(self.spans, Span(sample - _PAD, sample + _PAD + AFTERMATH))
-            elif self.spans and sample < self.spans[-1].end:
-                append_span(self.spans, Span(sample - _PAD, sample + _PAD))
+                self._glitch = Segment(glitch.start if glitch else sample - _PAD, sample + _PAD)
+                append_segment(self.segments, Segment(sample - _PAD, sample + _PAD + AFTERMATH))
+            elif self.segments and sample < self.segments[-1].end:
+                append_segment(self.segments, Segment(sample - _PAD, sample + _PAD))
         glitch = self._glitch
         if glitch is None or glitch.end + AFTERMATH > start + len(whitened):
             return None
@@ -59,18 +59,38 @@ class Gate:
 
     def apply(self, start: int, whitened: Array) -> None:
         """Silence the gated parts of `whitened` in place."""
-        for span in self.spans:
-            first = max(span.start - TAPER, start)
-            last = min(span.end + TAPER, start + len(whitened))
+        for segment in self.segments:
+            first = max(segment.start - TAPER, start)
+            last = min(segment.end + TAPER, start + len(whitened))
             if first < last:
                 samples = np.arange(first, last)
-                outside = np.maximum(span.start - samples, samples - span.end)
+                outside = np.maximum(segment.start - samples, samples - segment.end)
                 whitened[first - start : last - start] *= ramp(outside / TAPER)
 
     def forget(self, before: int) -> None:
         """Drop the gates that ended before a sample."""
-        self.spans = [span for span in self.spans if span.end + TAPER > before]
+        self.segments = [segment for segment in self.segments if segment.end + TAPER > before]
 
     def forget_level(self) -> None:
         """Start measuring the noise level anew, as a new whitening filter requires."""
         self._levels.clear()
+
+
+# Removal of a glitch from the strain before whitening, so that the filter does not ring with it.
+#
+# Each notch of the whitening filter rings for seconds after a loud glitch. Silencing just it
+# would leave that ringing, and silencing all of it would hide the signals that follow.
+
+_RIDGE = 1e-10
+"""Bounds the fit at the frequencies that the filter stops, where nothing else does."""
+
+
+def fit_glitch(whitened: Array, taps: Array, hole: int) -> Array:
+    """Return the `hole` samples of strain that, once whitened, explain the most of `whitened`.
+
+    `whitened` starts where the hole does and goes on past its end.
+    """
+    response = linalg.toeplitz(taps[: len(whitened)], np.zeros(hole))
+    normal = response.T @ response
+    normal[np.diag_indices(hole)] += _RIDGE * normal[0, 0]
+    return np.asarray(linalg.cho_solve(linalg.cho_factor(normal), response.T @ whitened))

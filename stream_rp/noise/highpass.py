@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 from scipy import signal
 
-from stream_rp.arrays import Array
-from stream_rp.clock import RATE_HZ
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import RATE_HZ
 
 _ORDER = 8
 

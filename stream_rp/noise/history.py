@@ -3,12 +3,10 @@
 import numpy as np
 from scipy import signal
 
-from stream_rp.arrays import Array
-from stream_rp.clock import RATE_HZ, Span, append_span
+from stream_rp.core.arrays import Array, SampleRing, ramp
+from stream_rp.core.time import RATE_HZ, Segment, append_segment
 from stream_rp.noise import highpass, resampling
-from stream_rp.noise.blocks import StrainBlock, true_spans
-from stream_rp.ring import SampleRing
-from stream_rp.windows import ramp
+from stream_rp.noise.blocks import StrainBlock, true_segments
 
 _FADE_IN = RATE_HZ // 2
 SETTLE = RATE_HZ
@@ -25,7 +23,7 @@ class StrainHistory:
         self.samples = SampleRing(length, np.float64)
         self.rate_hz = RATE_HZ
         """The rate at which the latest data were recorded."""
-        self.runs: list[Span] = []
+        self.runs: list[Segment] = []
         """The unbroken stretches of data. Filters start afresh in each."""
 
     def append(self, block: StrainBlock) -> None:
@@ -33,24 +31,26 @@ class StrainHistory:
         strain = self._resampler.process(block)
         start = block.start - resampling.DELAY
         filtered = np.zeros(len(strain))
-        for run in true_spans(np.isfinite(strain), start):
+        for run in true_segments(np.isfinite(strain), start):
             self.rate_hz = block.rate_hz
             part = slice(run.start - start, run.end - start)
             filtered[part] = self._high_pass(strain[part], run)
         self.samples.append(start, filtered)
         self.runs = [run for run in self.runs if run.end > self.samples.start]
 
-    def present(self) -> list[Span]:
+    def present(self) -> list[Segment]:
         """Return the runs with the edges that resampling took from them."""
-        return [Span(start - resampling.DELAY, end + resampling.DELAY) for start, end in self.runs]
+        return [
+            Segment(start - resampling.DELAY, end + resampling.DELAY) for start, end in self.runs
+        ]
 
-    def settled(self) -> list[Span]:
+    def settled(self) -> list[Segment]:
         """Return the runs without their first `SETTLE` samples."""
-        return [Span(start + SETTLE, end) for start, end in self.runs if end - start > SETTLE]
+        return [Segment(start + SETTLE, end) for start, end in self.runs if end - start > SETTLE]
 
-    def _high_pass(self, strain: Array, span: Span) -> Array:
-        append_span(self.runs, span)
-        age = span.start - self.runs[-1].start
+    def _high_pass(self, strain: Array, segment: Segment) -> Array:
+        append_segment(self.runs, segment)
+        age = segment.start - self.runs[-1].start
         if age == 0:
             self._state[:] = 0
         if age < _FADE_IN:

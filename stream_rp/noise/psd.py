@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_rp.arrays import Array
-from stream_rp.clock import RATE_HZ
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import RATE_HZ
 from stream_rp.errors import InputError
 
 DELTA_F_HZ = 0.125

@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import signal, special
 
-from stream_rp.arrays import Array
-from stream_rp.clock import NS_PER_S, RATE_HZ
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import NS_PER_S, RATE_HZ
 from stream_rp.noise.blocks import StrainBlock
 
 DELAY = RATE_HZ // 32

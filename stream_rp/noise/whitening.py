@@ -6,11 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from stream_rp.arrays import Array
-from stream_rp.clock import RATE_HZ
+from stream_rp.core.arrays import Array, ramp
+from stream_rp.core.time import RATE_HZ
 from stream_rp.noise import highpass
 from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
-from stream_rp.windows import ramp
 
 FILTER_S = 4
 QUIETEST_VARIANCE = 0.02

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import fft, linalg
 
-from stream_rp.arrays import Array
-from stream_rp.bank.matrix import template_matrix
+from stream_rp.bank.checking import template_matrix
 from stream_rp.bank.table import Bank
+from stream_rp.core.arrays import Array
 from stream_rp.paper.study import F_LOWER_HZ, Row, Study, tail_losses, verdict
 from stream_rp.projection.qb import QB, randomized_qb
 from stream_rp.settings import Region

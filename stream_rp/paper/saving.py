@@ -7,7 +7,7 @@ from scipy import linalg
 
 from stream_rp.paper.overlaps import time_series
 from stream_rp.paper.study import Row, Study, rank_at, verdict
-from stream_rp.projection.costs import online_flops
+from stream_rp.projection.qb import online_flops
 from stream_rp.settings import Region
 
 _LOSS, _SLICE_S = 1e-3, 2

@@ -9,11 +9,10 @@ from typing import TypeVar
 import numpy as np
 from scipy import linalg
 
-from stream_rp.bank.matrix import template_matrix
+from stream_rp.bank.checking import template_matrix
 from stream_rp.paper.study import F_LOWER_HZ, Row, Study, tail_losses, verdict
 from stream_rp.projection.blocks import RowBlocks
-from stream_rp.projection.costs import factorization_flops
-from stream_rp.projection.qb import randomized_qb
+from stream_rp.projection.qb import factorization_flops, randomized_qb
 
 T = TypeVar("T")
 _AGREEMENT = 0.1

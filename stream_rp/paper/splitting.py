@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import linalg
 
-from stream_rp.arrays import Array
-from stream_rp.bank.matrix import template_matrix
+from stream_rp.bank.checking import template_matrix
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.bank.waveforms import newtonian_duration_s
+from stream_rp.core.arrays import Array
 from stream_rp.paper.study import F_LOWER_HZ, Row, Study, rank_at, verdict
 
 _LOSSES = np.geomspace(1e-7, 0.1, 25)

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from stream_rp.arrays import Array
 from stream_rp.bank.placement import place_bank
 from stream_rp.bank.table import Bank, chirp_mass
+from stream_rp.core.arrays import Array
+from stream_rp.core.parallel import Mapper
 from stream_rp.noise.psd import Psd
 from stream_rp.noise.whitening import Whitening
-from stream_rp.parallel import Mapper
 from stream_rp.settings import PlacementSettings, Region
 
 F_LOWER_HZ = 30.0

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from stream_rp.arrays import Array
-from stream_rp.parallel import Mapper
+from stream_rp.core.arrays import Array
+from stream_rp.core.parallel import Mapper
 
 T = TypeVar("T")
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from stream_rp.arrays import Array
+from stream_rp.core.arrays import Array
 from stream_rp.projection.blocks import RowBlocks, gram, squared_norms
 
 

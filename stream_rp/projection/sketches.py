@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from stream_rp.arrays import Array
+from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
 
 LARGEST_GAUSSIAN = 2**27

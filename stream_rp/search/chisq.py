@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from stream_rp.arrays import Array
-from stream_rp.compiled import kernel, lean
-from stream_rp.vectors import (
+from stream_rp.core.arrays import Array
+from stream_rp.core.kernels import kernel, lean
+from stream_rp.core.vectors import (
     LANES,
     add,
     add_turned,

@@ -3,15 +3,23 @@
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+from scipy import fft
 
-from stream_rp.arrays import Array
-from stream_rp.clock import NS_PER_S, RATE_HZ, Span, append_span, to_ns, to_samples
-from stream_rp.factors.layout import SLACK_S, transform_s
-from stream_rp.factors.model import Factors, Group
+from stream_rp.core.arrays import Array, SampleRing
+from stream_rp.core.kernels import aligned, kernel
+from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, append_segment, to_ns, to_samples
+from stream_rp.core.vectors import (
+    LANES,
+    PADDING,
+    load_shorts,
+    multiply_add,
+    splat,
+    store,
+    subtract,
+    times_i,
+)
+from stream_rp.factors.model import HOPS_PER_TRANSFORM, SLACK_S, Factors, Group, transform_s
 from stream_rp.noise.blocks import WhitenedBlock
-from stream_rp.ring import SampleRing
-from stream_rp.search.buffer import SlidingBuffer
-from stream_rp.search.correlation import output_spectra
 from stream_rp.search.triggers import NO_TRIGGERS, TRIGGER
 
 PEAK_MARGIN_S = 1 / 32
@@ -41,8 +49,8 @@ class Correlator:
         hop = factors.settings.hop_s * RATE_HZ
         self.buffer = SlidingBuffer(self.stride, hop, self.windows, self.spare)
         self.strain = SampleRing(self.spare * self.stride + SHOWN_S * RATE_HZ, np.float32)
-        self.searched: list[Span] = []
-        self.gates: list[Span] = []
+        self.searched: list[Segment] = []
+        self.gates: list[Segment] = []
         self.variance = np.ones(len(factors.groups))
         """Each group's SNR variance in the latest stride. Whoever measures it sets it."""
         for block in past:
@@ -56,21 +64,21 @@ class Correlator:
             )
         self.buffer.push(block)
         self.strain.append(block.start, block.data)
-        for spans, new in ((self.searched, block.searched), (self.gates, block.gates)):
-            spans[:] = [span for span in spans if span.end > self.strain.start]
-            for span in new:
-                append_span(spans, span)
+        for segments, new in ((self.searched, block.searched), (self.gates, block.gates)):
+            segments[:] = [segment for segment in segments if segment.end > self.strain.start]
+            for segment in new:
+                append_segment(segments, segment)
 
     @property
-    def owned(self) -> Span:
+    def owned(self) -> Segment:
         """The merger times that the latest stride is to report."""
         end = self.strain.end - self.delay
-        return Span(end - self.stride, end)
+        return Segment(end - self.stride, end)
 
-    def known(self, ago: int = 0) -> Span:
+    def known(self, ago: int = 0) -> Segment:
         """Return the merger times for which the outputs of `ago` strides before are exact."""
         end = self.owned.end + to_samples(PEAK_MARGIN_S) - ago * self.stride
-        return Span(end - self.valid, end)
+        return Segment(end - self.valid, end)
 
     def outputs(self, group: Group, ago: int = 0) -> Array:
         """Return the conjugate spectra of the surrogates' outputs, which begin at `known`."""
@@ -97,3 +105,68 @@ class Correlator:
         triggers["chisq_dof"] = dof
         triggers["sigmasq"] = np.concatenate([g.sigmasq[rows] for g, rows in groups]) / variance
         return triggers
+
+
+class SlidingBuffer:
+    """Holds one spectrum for each stride of the last `windows` hops, and for `spare` more."""
+
+    def __init__(self, stride: int, hop: int, windows: int, spare: int) -> None:
+        self._length = HOPS_PER_TRANSFORM * hop
+        self._back = np.arange(windows) * (hop // stride)
+        self._samples = SampleRing(self._length, np.float32)
+        self._clean = SampleRing(self._length, np.bool_)
+        self._head = 0
+        depth = int(self._back[-1]) + 1 + spare
+        self.spectra = np.zeros((depth, self._length // 2 + 1), np.complex64)
+        self._clean_share = np.zeros(depth)
+        self._rows = self._back
+
+    def push(self, block: WhitenedBlock) -> None:
+        """Slide on by one stride."""
+        clean = np.zeros(len(block.data), bool)
+        for segments, value in ((block.searched, True), (block.gates, False)):
+            for segment in segments:
+                clean[segment.start - block.start : segment.end - block.start] = value
+        self._samples.append(block.start, block.data)
+        self._clean.append(block.start, clean)
+        segment = Segment(block.segment.end - self._length, block.segment.end)
+        self._head = (self._head + 1) % len(self.spectra)
+        self._rows = (self._head - self._back) % len(self.spectra)
+        # With this factor, unit white noise gives a unit-norm template an SNR squared of mean 2.
+        scale = np.float32(np.sqrt(2 / self._length))
+        self.spectra[self._head] = fft.rfft(self._samples.read(segment)) * scale
+        self._clean_share[self._head] = self._clean.read(segment).mean()
+
+    def rows(self, ago: int = 0) -> Array:
+        """Return the row of `spectra` that each window met `ago` strides before the latest."""
+        return np.asarray((self._rows - ago) % len(self.spectra)) if ago else self._rows
+
+    def clean_shares(self) -> Array:
+        """Return, for each window, the share of its data that is neither a gap nor a gate."""
+        return np.asarray(self._clean_share[self.rows()])
+
+
+@kernel
+def output_spectra(
+    coefficients: Array, lags: Array, bin_starts: Array, spectra: Array, rows: Array
+) -> Array:
+    """Return the spectra of the surrogates' filter outputs, as (bins, 2 r padded) floats.
+
+    The padding holds finite numbers without meaning.
+    """
+    bins, width = len(bin_starts) - 1, coefficients.shape[1]
+    padded = -(-width // PADDING) * PADDING
+    data, outputs = np.empty(len(lags), np.complex64), aligned(bins * padded)
+    for f in range(bins):
+        for k in range(bin_starts[f], bin_starts[f + 1]):
+            data[k] = spectra[rows[np.uint32(lags[k])], f]
+    for f in range(bins):
+        for column in range(0, padded, LANES):
+            by_real = by_imag = splat(np.float32(0))
+            for k in range(np.uint32(bin_starts[f]), np.uint32(bin_starts[f + 1])):
+                values = load_shorts(coefficients, np.int64(k) * width + column)
+                by_real = multiply_add(values, splat(data[k].real), by_real)
+                by_imag = multiply_add(values, splat(data[k].imag), by_imag)
+            # This is the surrogates times the data's conjugate: the conjugate of the output.
+            store(outputs, f * padded + column, subtract(by_real, times_i(by_imag)))
+    return outputs.reshape(bins, padded)

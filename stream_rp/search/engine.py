@@ -8,20 +8,20 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from stream_rp.arrays import Array
-from stream_rp.clock import NS_PER_S, RATE_HZ, clip_spans, to_ns
+from stream_rp.core.arrays import Array
+from stream_rp.core.parallel import Mapper
+from stream_rp.core.time import NS_PER_S, RATE_HZ, clip_segments, to_ns
+from stream_rp.core.vectors import HAS_DOT_PAIRS
 from stream_rp.factors.model import Factors, Group
 from stream_rp.factors.screening import least_level
 from stream_rp.noise.blocks import WhitenedBlock
-from stream_rp.noise.sketching import sketch_for
-from stream_rp.parallel import Mapper
+from stream_rp.noise.conditioning import sketch_for
 from stream_rp.search.correlator import PEAK_MARGIN_S, Correlator
 from stream_rp.search.scan import Scan, scan_group
 from stream_rp.search.transform import transform_plan
 from stream_rp.search.triggers import EDGE_NS, NO_TRIGGERS
 from stream_rp.search.variance import VarianceTracker
 from stream_rp.settings import SearchSettings
-from stream_rp.vectors import HAS_DOT_PAIRS
 
 _BATCHES = 32
 """Groups go to the threads in this many batches, since handing over each costs too much."""
@@ -81,7 +81,7 @@ class Engine:
         """Take one stride. Return the triggers with the merger times that it owns, by time."""
         correlator, began, self.ringing_skipped = self.correlator, time.perf_counter(), 0
         correlator.push(block)
-        if not clip_spans(correlator.searched, correlator.owned):
+        if not clip_segments(correlator.searched, correlator.owned):
             return NO_TRIGGERS
         correlator.variance = self._tracker.variance * self._known_variance
         batches = self._mapper(partial(self._search_groups, began), self._batches)
@@ -156,8 +156,8 @@ class Engine:
         """Keep the peaks that are this stride's to report, and were not reported before."""
         time_ns, template, owned = peaks["time_ns"], peaks["template_id"], self.correlator.owned
         searched = np.zeros(len(peaks), bool)
-        for span in self.correlator.searched:
-            searched |= (time_ns >= to_ns(span.start)) & (time_ns < to_ns(span.end))
+        for segment in self.correlator.searched:
+            searched |= (time_ns >= to_ns(segment.start)) & (time_ns < to_ns(segment.end))
         since = time_ns - self._last_time_ns[template]
         weaker = peaks["snr"] <= self._last_snr[template]
         repeated = (since < EDGE_NS) | ((since < _ECHO_NS) & weaker)

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_rp.arrays import Array
-from stream_rp.compiled import aligned, kernel, lean
+from stream_rp.core.arrays import Array
+from stream_rp.core.kernels import aligned, inlined, kernel, lean
+from stream_rp.core.vectors import LANES, at_least, load, lowest_bit, multiply_add, splat, total
 from stream_rp.factors.screening import BLOCK
 from stream_rp.search.chisq import power_chisq, set_weights
-from stream_rp.search.peaks import climb, interpolate, squared
 from stream_rp.search.screen import (
     TIMES_AT_ONCE,
     float_basis,
@@ -17,7 +17,68 @@ from stream_rp.search.screen import (
     integer_powers,
 )
 from stream_rp.search.transform import output_series
-from stream_rp.vectors import LANES, at_least, load, lowest_bit
+
+
+@inlined
+def _rebuild(weights: Array, series: Array, at: int) -> complex:
+    width = series.shape[1]
+    real = imag = splat(np.float32(0))
+    for column in range(0, width, LANES):
+        values = load(series, at * width + column)
+        real = multiply_add(values, load(weights, column), real)
+        imag = multiply_add(values, load(weights, width + column), imag)
+    return complex(total(real), total(imag))
+
+
+@inlined
+def squared(value: complex) -> float:
+    """Return the squared modulus."""
+    return value.real * value.real + value.imag * value.imag
+
+
+@lean
+def climb(weights: Array, series: Array, at: int, reach: int) -> tuple[int, float]:
+    """Go uphill for at most `reach` samples. Return where, and the power that a parabola gives."""
+    left = squared(_rebuild(weights, series, at - 1))
+    centre = squared(_rebuild(weights, series, at))
+    right, direction = squared(_rebuild(weights, series, at + 1)), 1
+    if left > right:
+        left, right, direction = right, left, -1
+    for _ in range(reach):
+        if right <= centre:
+            break
+        at += direction
+        left, centre, right = centre, right, squared(_rebuild(weights, series, at + direction))
+    if right > centre:
+        return at, right
+    return at, centre + (right - left) ** 2 / max(8 * (2 * centre - left - right), 1e-30)
+
+
+@kernel
+def interpolate(
+    weights: Array, series: Array, at: int, interpolator: Array
+) -> tuple[complex, float]:
+    """Return the largest SNR within half a sample of `at`, and its offset in samples."""
+    count, taps = interpolator.shape
+    values = np.zeros(count, np.complex64)
+    for j in range(taps):
+        sample = np.complex64(_rebuild(weights, series, at + j - taps // 2))
+        for k in range(count):
+            values[k] += interpolator[k, j] * sample
+    top = 1
+    for k in range(2, count - 1):
+        if squared(values[k]) > squared(values[top]):
+            top = k
+    spacing = 1 / (count - 3)
+    offset = (top - count // 2) * spacing
+    early, middle, late = complex(values[top - 1]), complex(values[top]), complex(values[top + 1])
+    left, centre, right = squared(early), squared(middle), squared(late)
+    if centre < max(left, right):
+        return middle, offset
+    x = 0.5 * (right - left) / max(2 * centre - left - right, 1e-30)
+    peak = middle + 0.5 * x * (late - early + x * (late - 2 * middle + early))
+    return peak, offset + x * spacing
+
 
 PEAK_FIELDS = 6
 """A peak is a row: its template's row in the group, turns, real, imaginary, chi-squared, bands."""

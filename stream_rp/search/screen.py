@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from stream_rp.arrays import Array
-from stream_rp.compiled import inlined, kernel, lean
-from stream_rp.factors.screening import BLOCK, FULL_SCALE
-from stream_rp.vectors import (
+from stream_rp.core.arrays import Array
+from stream_rp.core.kernels import inlined, kernel, lean
+from stream_rp.core.vectors import (
     HAS_DOT_PAIRS,
     LANES,
     dot_pairs,
@@ -24,6 +23,7 @@ from stream_rp.vectors import (
     store,
     to_floats,
 )
+from stream_rp.factors.screening import BLOCK, FULL_SCALE
 
 TIMES_AT_ONCE = 3
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from stream_rp.arrays import Array
-from stream_rp.compiled import aligned, inlined, kernel, lean
-from stream_rp.vectors import (
+from stream_rp.core.arrays import Array
+from stream_rp.core.kernels import aligned, inlined, kernel, lean
+from stream_rp.core.vectors import (
     LANES,
     add,
     add_turned,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stream_rp.arrays import Array
+from stream_rp.core.arrays import Array
 
 TRIGGER = np.dtype(
     [

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream_rp.arrays import Array
+from stream_rp.core.arrays import Array
 from stream_rp.noise.whitening import QUIETEST_VARIANCE
 
 _WINDOWS_S = (256, 32, 8)

@@ -7,7 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from stream_rp import limits
+from stream_rp.core import limits
 from stream_rp.errors import InputError
 from stream_rp.io.reading import Format, reading, sniff
 from stream_rp.simulation.signals import Injection

@@ -1,21 +1,24 @@
 """A simulated observation: noise, its changes, and the signals and glitches in it."""
 
+import json
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from itertools import accumulate
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stream_rp.arrays import Array
-from stream_rp.clock import RATE_HZ, Span
+from stream_rp.core.arrays import Array
+from stream_rp.core.parallel import Progress, silent
+from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.errors import InputError
+from stream_rp.io.atomic import atomic_path
+from stream_rp.io.strain_gwf import write_frame
 from stream_rp.noise.blocks import INPUT_RATES_HZ, StrainBlock
-from stream_rp.simulation.drift import Drift, Gap, Line
-from stream_rp.simulation.injector import Injector
-from stream_rp.simulation.noise import ColouredNoise, Curve
-from stream_rp.simulation.signals import Glitch, Injection
+from stream_rp.simulation.noise import ColouredNoise, Curve, Drift, Gap, Line
+from stream_rp.simulation.signals import Glitch, Injection, Injector
 
 
 @dataclass(frozen=True)
@@ -101,10 +104,10 @@ class Simulator:
         """Return the true PSD, without its added lines, at a time after the start."""
         return self._noise[detector].curve_at(time_s)
 
-    def block(self, detector: str, span: Span) -> StrainBlock:
+    def block(self, detector: str, segment: Segment) -> StrainBlock:
         """Return one detector's strain."""
         rate = self.scene.rate_hz
-        first, last = (sample * rate // RATE_HZ for sample in span)
+        first, last = (sample * rate // RATE_HZ for sample in segment)
         times = (np.arange(first, last) - self.scene.start_gps * rate) / rate
         strain = self._noise[detector].read(first, times)
         for line in self.scene.lines:
@@ -113,7 +116,7 @@ class Simulator:
         for gap in self.scene.gaps:
             if gap.detector in ("", detector):
                 strain[(gap.time <= times) & (times < gap.time + gap.duration)] = np.nan
-        return self._injectors[detector].add(StrainBlock(span.start, rate, strain))
+        return self._injectors[detector].add(StrainBlock(segment.start, rate, strain))
 
     def truth(self, injection: Injection) -> dict[str, Any]:
         """Describe an injection, with its merger time and optimal SNR in each detector."""
@@ -133,3 +136,27 @@ class Simulator:
 
     def _curves_at(self, time_s: float) -> dict[str, Curve]:
         return {name: self.curve_at(name, time_s) for name in self.scene.detectors}
+
+
+SCHEMA = 1
+
+
+def write_frames(
+    simulator: Simulator, folder: Path, duration_s: int, frame_s: int, progress: Progress = silent
+) -> list[dict[str, Any]]:
+    """Write ``folder/H1/H-H1_SIM-START-LENGTH.gwf`` and so on, and return the injections."""
+    scene = simulator.scene
+    end = scene.start_gps + duration_s
+    starts = range(scene.start_gps, end, frame_s)
+    for start in progress(starts, len(starts), "simulating"):
+        length = min(frame_s, end - start)
+        for detector in scene.detectors:
+            block = simulator.block(detector, Segment(start * RATE_HZ, (start + length) * RATE_HZ))
+            name = f"{detector[0]}-{detector}_SIM-{start}-{length}.gwf"
+            with atomic_path(folder / detector / name) as path:
+                write_frame(path, f"{detector}:SIM-STRAIN", start, scene.rate_hz, block.data)
+    injections = [simulator.truth(injection) for injection in scene.injections]
+    with atomic_path(folder / "injections.json") as path:
+        text = json.dumps({"schema": SCHEMA, "injections": injections}, indent=2)
+        path.write_text(text + "\n", encoding="utf-8")
+    return injections

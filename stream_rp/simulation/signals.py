@@ -1,14 +1,13 @@
 """Compact-binary signals and glitches, as the strain that each detector records."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 
 import lal
 import numpy as np
 from scipy import fft
 
-from stream_rp.arrays import Array
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.bank.waveforms import (
     model_name,
@@ -16,10 +15,12 @@ from stream_rp.bank.waveforms import (
     polarizations,
     require_approximants,
 )
+from stream_rp.core.arrays import Array, ramp
+from stream_rp.core.time import NS_PER_S, RATE_HZ
 from stream_rp.errors import InputError
+from stream_rp.noise.blocks import StrainBlock
 from stream_rp.settings import require_range
 from stream_rp.simulation.noise import Curve
-from stream_rp.windows import ramp
 
 _AFTER_S = 2
 _LONGEST_S = 8000
@@ -171,3 +172,47 @@ def _snr_squared(spectrum: Array, f: Array, curve: Curve | None, f_lower_hz: flo
     psd = curve.at(f)
     band = (f >= f_lower_hz) & (psd > 0)
     return float(4 * f[1] * np.sum(np.abs(spectrum[band]) ** 2 / psd[band]))
+
+
+_LINGER_S = 4
+
+
+class Injector:
+    """Adds events to one detector's blocks. It holds only those that are under way."""
+
+    def __init__(
+        self,
+        detector: str,
+        events: Sequence[Injection | Glitch],
+        start_gps: int = 0,
+        curves_at: Callable[[float], Mapping[str, Curve]] | None = None,
+    ) -> None:
+        self._detector, self._start_gps, self._curves_at = detector, start_gps, curves_at
+        self._events = [e for e in events if getattr(e, "detector", detector) == detector]
+        # A signal's samples begin somewhat before its lead, at a length that transforms fast.
+        self._starts_s = np.array([event.time - 2 * event.lead_s for event in self._events])
+        self._ends_s = np.array([event.time + _LINGER_S for event in self._events])
+        self._active: dict[tuple[int, int, int], Transient] = {}
+
+    def add(self, block: StrainBlock) -> StrainBlock:
+        """Return the block with the events added. Where it has no data, it still has none."""
+        start_s, end_s = (sample / RATE_HZ - self._start_gps for sample in block.segment)
+        numbers = np.flatnonzero((self._starts_s <= end_s) & (start_s <= self._ends_s)).tolist()
+        keys = [(number, block.rate_hz, block.offset_ns) for number in numbers]
+        if not keys or np.isnan(block.data).all():
+            return block
+        self._active = {key: self._active.get(key) or self._project(*key) for key in keys}
+        first, added = block.start * block.rate_hz // RATE_HZ, np.zeros(len(block.data))
+        for transient in self._active.values():
+            low = max(first, transient.first)
+            high = min(first + len(added), transient.first + len(transient.strain))
+            if low < high:
+                part = transient.strain[low - transient.first : high - transient.first]
+                added[low - first : high - first] += part
+        return replace(block, data=np.where(block.data == 0, 0, block.data + added))
+
+    def _project(self, number: int, rate_hz: int, offset_ns: int) -> Transient:
+        event = self._events[number]
+        curves = self._curves_at(event.time) if self._curves_at else {self._detector: None}
+        projected = event.project(self._start_gps, curves, rate_hz, offset_ns / NS_PER_S)
+        return projected[self._detector]

@@ -11,8 +11,8 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
-from stream_rp.spans import Spans
-from stream_rp_services.cli import main
+from stream_rp.replay.chunks import Spans
+from stream_rp_services.cli.main import main
 
 GPS, MERGER_S = 1_300_000_000, 70.3
 SIGNAL = "mass1=38,mass2=36,snr=25"

@@ -21,8 +21,8 @@ from stream_rp_services.bus import wire
 from stream_rp_services.bus.address import BrokerAddress
 from stream_rp_services.bus.messages import Message
 from stream_rp_services.bus.wire import M, Refused
-from stream_rp_services.metrics import Metrics
-from stream_rp_services.pacing import Seldom
+from stream_rp_services.runtime.lifetime import RateLimiter
+from stream_rp_services.runtime.metrics import Metrics
 
 _log = logging.getLogger(__name__)
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0
@@ -44,7 +44,7 @@ class Bus:
         self._outgoing: deque[tuple[str, bytes]] = deque()
         self._outgoing_bytes = 0
         self._pending = asyncio.Event()
-        self._complaints = Seldom(60)
+        self._complaints = RateLimiter(60)
 
     def subscribe(self, kind: type[M], handler: Callable[[M], None], key: str = "+") -> None:
         """Have `handler` called with each message of a kind. It may raise `Refused`."""

@@ -5,7 +5,7 @@ import logging
 
 from amqtt.broker import Broker
 
-from stream_rp_services.lifetime import stop_requested
+from stream_rp_services.runtime.lifetime import stop_requested
 
 
 async def serve(port: int) -> None:

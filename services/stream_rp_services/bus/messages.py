@@ -8,12 +8,12 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from msgspec import Meta, Struct
 
-from stream_rp.arrays import Array
-from stream_rp.clock import RATE_HZ, Span
-from stream_rp.factors.outcome import FailedRefactorization, Refactorization
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.noise.psd import FREQUENCIES_HZ
 from stream_rp.search.triggers import TRIGGER
 from stream_rp.settings import DETECTORS
+from stream_rp.stages.messages import FailedRefactorization, Refactorization
 
 Detector = Annotated[str, Meta(pattern=rf"\A({'|'.join(DETECTORS)})\Z")]
 Name = Annotated[str, Meta(pattern=r"\A[a-zA-Z0-9_-]{1,64}\Z")]
@@ -25,7 +25,7 @@ Stride = Literal[128, 256, 512, 1024, 2048, 4096, 8192, 16384, 32768]
 Amount = Annotated[float, Meta(ge=0, le=1e12)]
 Shards = Annotated[int, Meta(ge=1, le=4096)]
 IngestState = Literal["starting", "observing", "down", "held", "ended"]
-Spans = tuple[tuple[Count, Count], ...]
+Segments = tuple[tuple[Count, Count], ...]
 
 
 def array(data: bytes, dtype: Any, length: int | None = None, *, finite: bool = True) -> Array:
@@ -75,9 +75,9 @@ class Strain(DetectorMessage, frozen=True, kw_only=True):
     stride: Stride
     epoch: EpochId
     data: bytes
-    present: Spans
-    searched: Spans
-    gates: Spans
+    present: Segments
+    searched: Segments
+    gates: Segments
     live: bool
     arrived_unix: Amount
     """When the raw data reached the ingest."""
@@ -87,10 +87,10 @@ class Strain(DetectorMessage, frozen=True, kw_only=True):
         if not self.data or len(samples) % self.stride or np.abs(samples).max() > 1e8:
             raise ValueError("the data are not whole strides of whitened strain")
 
-    def spans(self) -> list[tuple[Span, ...]]:
+    def segments(self) -> list[tuple[Segment, ...]]:
         """Return the present, the searched and the gated samples."""
         lists = self.present, self.searched, self.gates
-        return [tuple(Span(*pair) for pair in pairs) for pairs in lists]
+        return [tuple(Segment(*pair) for pair in pairs) for pairs in lists]
 
 
 class Spectrum(DetectorMessage, frozen=True, kw_only=True):

@@ -4,7 +4,7 @@ import time
 from typing import Any
 
 from stream_rp_services.bus.messages import EventsStatus, IngestStatus, Status
-from stream_rp_services.daemon.service import SILENT_S
+from stream_rp_services.bus.service import SILENT_S
 
 _BEHIND_S = 10.0
 _MOST_SERVICES = 4200

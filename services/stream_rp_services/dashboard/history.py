@@ -1,12 +1,19 @@
-"""What the dashboard keeps across a restart."""
+"""What the dashboard keeps across a restart, and the candidates that it takes in."""
 
+import logging
+import os
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Annotated, Any
 
 import msgspec
+from msgspec import Meta, Struct
 
-from stream_rp.views.board import Board
-from stream_rp_services.bus.messages import Details
-from stream_rp_services.daemon.journal import get_fact, open_database, set_fact
+from stream_rp.events.candidate import SCHEMA
+from stream_rp.report.board import Board
+from stream_rp_services.bus.messages import Amount, Count, Details, Detector, Name, Text
+from stream_rp_services.bus.wire import Refused
+from stream_rp_services.runtime.state import get_fact, open_database, set_fact
 
 _WINDOW_S = 86400.0
 _MOST_DETAILS = 200
@@ -38,3 +45,57 @@ class History:
         query = "SELECT message FROM details WHERE id = ?"
         row = self._database.execute(query, (candidate_id,)).fetchone()
         return msgspec.msgpack.decode(row[0], type=Details) if row else None
+
+
+_log = logging.getLogger(__name__)
+_TAIL_BYTES = 2**20
+_Number = Annotated[float, Meta(ge=-1e12, le=1e12)]
+
+
+class _Template(Struct):
+    mass1: Amount
+    mass2: Amount
+    spin1z: _Number
+    spin2z: _Number
+    chirp_mass: Amount
+
+
+class _Seen(Struct):
+    snr: Amount
+
+
+class _Record(Struct):
+    schema: Annotated[int, Meta(ge=1, le=SCHEMA)]
+    id: Name
+    revision: Count
+    gps_time: Annotated[float, Meta(ge=0, le=4e9)]
+    network_snr: Amount
+    ranking_statistic: _Number
+    far_hz: Annotated[float, Meta(gt=0, le=1e12)] | None
+    far_is_upper_limit: bool
+    template: _Template
+    detectors: dict[Detector, _Seen]
+    missing: Annotated[list[Text], Meta(max_length=4096)] = []
+    early_warning_seconds: Amount = 0.0
+
+
+def parse_record(payload: bytes) -> dict[str, Any]:
+    """Return the fields of a candidate that the page shows."""
+    try:
+        return dict(msgspec.to_builtins(msgspec.json.decode(payload, type=_Record)))
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise Refused("invalid", str(error)[:200]) from error
+
+
+def latest_records(path: Path) -> Iterator[dict[str, Any]]:
+    """Yield the last candidates in a file, if it exists."""
+    if not path.is_file():
+        return
+    with path.open("rb") as file:
+        start = file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
+        lines = file.read().split(b"\n")[start > 0 : -1]
+    for line in lines:
+        try:
+            yield parse_record(line)
+        except Refused as error:
+            _log.warning("%s has a line that is no candidate: %s", path, error)

@@ -8,20 +8,18 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
-from stream_rp.clock import RATE_HZ
+from stream_rp.core.time import RATE_HZ
 from stream_rp.io.layout import EVENTS, STATE, candidate_dir
 from stream_rp.noise.psd import Psd
-from stream_rp.views import page
-from stream_rp.views.candidate import candidate_view
-from stream_rp_services.bus import messages
+from stream_rp.report import page
+from stream_rp.report.candidate import candidate_view
+from stream_rp_services.bus import conversions, messages
 from stream_rp_services.bus.address import BrokerAddress
+from stream_rp_services.bus.service import Service, Task
 from stream_rp_services.bus.wire import EVENTS_TOPIC
-from stream_rp_services.daemon import conversions
-from stream_rp_services.daemon.service import Service, Task
 from stream_rp_services.dashboard.health import Health
-from stream_rp_services.dashboard.history import History
-from stream_rp_services.dashboard.records import latest_records, parse_record
-from stream_rp_services.lifetime import in_background
+from stream_rp_services.dashboard.history import History, latest_records, parse_record
+from stream_rp_services.runtime.lifetime import in_background
 
 _SAVE_S = 5
 _PLOTS_KEPT = 8
@@ -80,7 +78,7 @@ class Dashboard(Service):
         self._board.add_candidate(parse_record(payload))
 
     def _on_details(self, details: messages.Details) -> None:
-        conversions.evidence(details)  # Refuses what could not be plotted.
+        conversions.snapshots(details)  # Refuses what could not be plotted.
         self._history.add_details(details)
 
     def _on_status(self, status: messages.Status) -> None:
@@ -129,7 +127,7 @@ class Dashboard(Service):
         if (record := self._board.candidates.get(key := request.match_info["id"])) is None:
             raise web.HTTPNotFound
         if key not in self._plots and (details := self._history.details(key)):
-            work = in_background(lambda: candidate_view(record, conversions.evidence(details)))
+            work = in_background(lambda: candidate_view(record, conversions.snapshots(details)))
             self._plots[key] = asyncio.create_task(work)
             if len(self._plots) > _PLOTS_KEPT:
                 self._plots.popitem(last=False)

@@ -1,0 +1,96 @@
+"""The library's values as messages, and back."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+
+import numpy as np
+
+from stream_rp.core.time import RATE_HZ
+from stream_rp.events.snapshot import SERIES_REACH, Snapshot
+from stream_rp.noise import conditioning
+from stream_rp.noise.blocks import WhitenedBlock
+from stream_rp.noise.estimation import PsdEstimate
+from stream_rp.noise.psd import Psd
+from stream_rp.noise.whitening import Whitening
+from stream_rp.search.correlator import SHOWN_S
+from stream_rp_services.bus.messages import Details, Epoch, Spectrum, Strain, array, spectrum
+from stream_rp_services.bus.wire import Refused
+
+_SPECTRA = ("measured", "trial_weight", "trial_noise")
+_EVIDENCE = {
+    "centre": ("<i8", 1),
+    "snr": ("<c8", 2 * SERIES_REACH + 1),
+    "start": ("<i8", 1),
+    "strain": ("<f4", SHOWN_S * RATE_HZ),
+    "template": ("<f4", SHOWN_S * RATE_HZ),
+}
+
+
+def strain_message(
+    detector: str, block: WhitenedBlock, stride: int, arrived_unix: float, *, live: bool
+) -> Strain:
+    """Return whitened strides as a message."""
+    return Strain(
+        detector=detector,
+        sequence=(block.start + conditioning.DELAY) // stride,
+        stride=stride,  # type: ignore[arg-type]
+        epoch=block.epoch,
+        data=block.data.astype("<f4").tobytes(),
+        present=block.present,
+        searched=block.searched,
+        gates=block.gates,
+        live=live,
+        arrived_unix=arrived_unix,
+    )
+
+
+def whitened_block(message: Strain) -> WhitenedBlock:
+    """Return the strides in a message."""
+    start = message.sequence * message.stride - conditioning.DELAY
+    present, searched, gates = message.segments()
+    data = np.frombuffer(message.data, "<f4")
+    return WhitenedBlock(start, data, present, searched, gates, message.epoch)
+
+
+def spectrum_message(detector: str, estimate: PsdEstimate) -> Spectrum:
+    """Return a PSD estimate as a message."""
+    arrays = {"psd": estimate.psd.values, **{name: getattr(estimate, name) for name in _SPECTRA}}
+    packed = {name: values.astype("<f8").tobytes() for name, values in arrays.items()}
+    return Spectrum(detector=detector, end=estimate.end, segments=estimate.segments, **packed)
+
+
+def psd_estimate(message: Spectrum) -> PsdEstimate:
+    """Return the estimate in a message."""
+    arrays = (spectrum(getattr(message, name)) for name in _SPECTRA)
+    return PsdEstimate(Psd(spectrum(message.psd)), message.segments, message.end, *arrays)
+
+
+def whitening(epoch: Epoch) -> Whitening:
+    """Return an epoch's filter."""
+    return Whitening(Psd(spectrum(epoch.psd)), epoch.f_lower_hz, array(epoch.taps, "<f8"))
+
+
+def details_message(candidate_id: str, snapshots: Mapping[str, Snapshot]) -> Details:
+    """Return a candidate's series, without their PSDs, as a message."""
+    series = {
+        detector: {
+            name: np.asarray(getattr(own, name), dtype).tobytes()
+            for name, (dtype, _) in _EVIDENCE.items()
+        }
+        for detector, own in snapshots.items()
+    }
+    return Details(id=candidate_id, series=series)
+
+
+def snapshots(message: Details) -> dict[str, Snapshot]:
+    """Return the series in a message."""
+
+    def unpack(packed: Mapping[str, bytes]) -> Snapshot:
+        values = {name: array(packed[name], *form) for name, form in _EVIDENCE.items()}
+        whole = {f.name: int(values[f.name][0]) for f in fields(Snapshot) if f.type is int}
+        return Snapshot(**{**values, **whole, "psd": np.empty(0)})  # type: ignore[arg-type]
+
+    try:
+        return {detector: unpack(packed) for detector, packed in message.series.items()}
+    except (KeyError, ValueError) as error:
+        raise Refused("invalid", f"a series is wrong or lacking ({error})") from error

@@ -1,0 +1,73 @@
+"""Work on threads, or on a Dask cluster."""
+
+import argparse
+import logging
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from importlib.util import find_spec
+from typing import Any
+
+from stream_rp.core.parallel import Mapper, thread_map
+from stream_rp.errors import InputError
+from stream_rp_services.cli import options
+
+_CONNECT_S = 10
+
+
+def add_cluster_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that choose Dask."""
+    parser.add_argument(
+        "--dask", action=argparse.BooleanOptionalAction, help="work on a local Dask cluster"
+    )
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="work on this Dask cluster")
+
+
+def chosen_map(args: argparse.Namespace) -> AbstractContextManager[Mapper]:
+    """Return the `map` that the options ask for."""
+    if args.dask or args.scheduler:
+        return dask_map(args.scheduler, options.threads(args))
+    return thread_map(options.threads(args))
+
+
+@contextmanager
+def dask_map(scheduler: str | None, workers: int) -> Iterator[Mapper]:
+    """Yield a `map` on a cluster, which redoes what a worker that dies had done."""
+    if find_spec("distributed") is None:
+        raise InputError("--dask and --scheduler need Dask: install stream-rp's extra [dask]")
+    import distributed
+
+    logging.getLogger("distributed").setLevel(logging.WARNING)
+    with ExitStack() as stack:
+        local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+        where = scheduler or stack.enter_context(
+            distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **local)
+        )
+        try:
+            client = stack.enter_context(distributed.Client(where, timeout=_CONNECT_S))
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"--scheduler {scheduler}: no Dask scheduler answers ({error})"
+            ) from error
+
+        def mapper(function: Callable[..., Any], *iterables: Iterable[Any]) -> Iterator[Any]:
+            # As a task, the function and the arrays that it holds travel once, and can be redone.
+            shared = client.submit(_same, function, pure=False)
+            ahead, running = 2 * max(1, sum(client.nthreads().values())), deque[Any]()
+            for arguments in zip(*iterables, strict=False):
+                running.append(client.submit(_call, shared, *arguments, pure=False))
+                if len(running) > ahead:
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+
+        with thread_map(1):
+            yield mapper
+
+
+def _same(value: object) -> object:
+    return value
+
+
+def _call(function: Callable[..., Any], *arguments: object) -> Any:
+    return function(*arguments)

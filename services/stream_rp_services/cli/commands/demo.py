@@ -1,0 +1,122 @@
+"""`stream-rp demo`: simulate two detectors, search them, and compare with what was put in."""
+
+import argparse
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from stream_rp.core.parallel import thread_map
+from stream_rp.io.layout import REPORT
+from stream_rp.settings import FactorSettings, SearchSettings
+from stream_rp_services.cli import display, options
+
+DEFAULT_OUT = Path("stream-rp-demo")
+_DURATION_S, _LIVE_S = 96, 3600
+_FOUND_WITHIN_S = 0.1
+
+
+def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
+    """Declare the command."""
+    parser = subparsers.add_parser("demo", help="simulate signals in noise, and find them")
+    parser.description = "Simulate three signals and a glitch, and search for them. Works offline."
+    parser.add_argument("--out", type=Path, metavar="DIR", help=f"results (default {DEFAULT_OUT})")
+    parser.add_argument(
+        "--live",
+        action=argparse.BooleanOptionalAction,
+        help="run the real services on simulated strain instead, with the dashboard",
+    )
+    parser.add_argument("--http", metavar="HOST:PORT", help="the dashboard's address, with --live")
+    parser.add_argument("--speed", type=float, metavar="X", help="times real time, with --live")
+    parser.add_argument("--broker-port", type=int, metavar="PORT", help="the bus, with --live")
+    options.add_threads(parser)
+    return parser
+
+
+def run(args: argparse.Namespace) -> None:
+    """Run the demonstration."""
+    (_live if args.live else _replay)(args, args.out or DEFAULT_OUT)
+
+
+def _live(args: argparse.Namespace, out: Path) -> None:
+    """Play an hour with a signal every 20 s, a glitch, and a rise of H1's noise after a minute."""
+    import lal
+    import numpy as np
+
+    from stream_rp.bank.table import chirp_mass
+    from stream_rp.io.atomic import atomic_path
+    from stream_rp.io.banks import load_bank, write_bank
+    from stream_rp_services.cli.main import build_parsers
+
+    start_gps, bank, rng = int(lal.GPSTimeNow()), load_bank(None), np.random.default_rng(0)
+    out = out / f"live-{start_gps}"
+    with atomic_path(out / "bank.hdf") as path:
+        write_bank(path, bank.take(chirp_mass(bank.mass1, bank.mass2) > 15), {})
+    flags = ["run", "--simulate", f"--start={start_gps}", f"--duration={_LIVE_S}", f"--out={out}"]
+    flags += [f"--bank={out / 'bank.hdf'}", f"--psd={options.DESIGN_PSD}"]
+    flags += [
+        "--drift=time=60,factor=6,below=60,detector=H1",
+        "--glitch=time=45,detector=L1,snr=600",
+    ]
+    for time_s in range(12, _LIVE_S, 20):
+        mass1, mass2, snr, ra, dec = rng.uniform([25, 18, 14, 0, -1], [70, 25, 30, 6.28, 1])
+        flags.append(
+            f"--inject={time_s=},{mass1=:g},{mass2=:g},{snr=:g},{ra=:g},{dec=:g}".replace(
+                "time_s", "time"
+            )
+        )
+    live = build_parsers()[0].parse_args(flags)
+    for name in ("http", "speed", "broker_port", "threads"):
+        setattr(live, name, getattr(args, name))
+    print("Simulating H1 and L1, with a signal every 20 s. Ctrl-C stops it.", flush=True)
+    live.run(live)
+
+
+def _replay(args: argparse.Namespace, out: Path) -> None:
+    from stream_rp.io.banks import load_bank
+    from stream_rp.io.psds import load_curve
+    from stream_rp.io.strain import open_strain
+    from stream_rp.replay.archive import Archive
+    from stream_rp.replay.recipe import Recipe
+    from stream_rp.replay.run import replay
+    from stream_rp.report.recorder import write_report
+    from stream_rp.simulation.noise import Curve
+    from stream_rp.simulation.scene import Scene, Simulator, write_frames
+    from stream_rp.simulation.signals import Glitch, Injection
+
+    scene = Scene(
+        Curve(*load_curve(options.DESIGN_PSD)),
+        injections=(
+            Injection(time=24.3, mass1=36, mass2=29, snr=24),
+            Injection(time=51.7, mass1=14, mass2=7.5, spin1z=0.4, snr=14, ra=4.0, dec=-0.3),
+            Injection(time=77.0, mass1=95, mass2=70, spin1z=-0.3, snr=16, inclination=0.8),
+        ),
+        glitches=(Glitch(time=49.2, detector="L1", snr=800),),
+    )
+    print(f"Simulating {_DURATION_S} s of H1 and L1, with three signals and a glitch.", flush=True)
+    injections = write_frames(Simulator(scene), out / "frames", _DURATION_S, _DURATION_S)
+    recipe = Recipe(load_bank(None), FactorSettings())
+    print(f"Searching with the default bank of {len(recipe.bank)} templates.", flush=True)
+    archive = Archive.between(open_strain([out / "frames"]), None, None)
+    with thread_map(options.threads(args)) as mapper:
+        outcome = replay(
+            archive, recipe, SearchSettings(), out, mapper=mapper, progress=display.progress
+        )
+    print(f"\n{display.candidate_table(outcome.events, scene.detectors)}")
+    print(f"\n{_comparison(injections, outcome.events)}\n")
+    for name, livetime in outcome.summary["detectors"].items():
+        for start, end in livetime["gates"]:
+            print(f"{name} was gated from {start:.2f} to {end:.2f}.")
+    write_report(out, outcome.board, outcome.summary, outcome.snapshots, archive.sources)
+    print(f"Frames and results are in {out}\nReport: {(out / REPORT).resolve().as_uri()}")
+
+
+def _comparison(
+    injections: Sequence[Mapping[str, Any]], events: Sequence[Mapping[str, Any]]
+) -> str:
+    rows = []
+    for injection in injections:
+        near = [e for e in events if abs(e["gps_time"] - injection["gps_time"]) < _FOUND_WITHIN_S]
+        masses = f"{injection['mass1']:g} + {injection['mass2']:g}"
+        verdict = ["found", f"{near[0]['network_snr']:.1f}"] if near else ["missed", "-"]
+        rows.append([f"{injection['gps_time']:.3f}", masses, f"{injection['snr']:.1f}", *verdict])
+    return display.table(["injected at", "masses", "optimal SNR", "result", "recovered SNR"], rows)

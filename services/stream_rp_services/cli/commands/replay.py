@@ -1,0 +1,108 @@
+"""`stream-rp replay`: search stored strain."""
+
+import argparse
+import json
+from pathlib import Path
+
+from stream_rp.settings import AlertSettings, require_range
+from stream_rp_services.cli import cluster, display, inputs, open_data, options
+
+_SPAN_S = 4096
+_AROUND_EVENT_S = 256, 32
+
+
+def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
+    """Declare the command."""
+    parser = subparsers.add_parser("replay", help="search stored strain")
+    parser.description = "Search stored strain. Without --psd or --factors, the PSD comes from it."
+    parser.add_argument(
+        "files",
+        nargs="*",
+        type=Path,
+        metavar="FILE",
+        help="HDF5, GWF or GWOSC text; a folder, a pattern or a LAL cache",
+    )
+    parser.add_argument(
+        "--start", type=options.gps_time, metavar="TIME", help="use no earlier data"
+    )
+    parser.add_argument("--end", type=options.gps_time, metavar="TIME", help="use no later data")
+    parser.add_argument("--event", metavar="NAME", help="fetch this event's strain from GWOSC")
+    parser.add_argument(
+        "--gwosc", metavar="URL", help=f"its server (default {open_data.DEFAULT_HOST})"
+    )
+    parser.add_argument(
+        "--background", type=Path, metavar="FILE", help="start from an earlier background.hdf"
+    )
+    parser.add_argument(
+        "--report", action=argparse.BooleanOptionalAction, help="write report.html (the default)"
+    )
+    cluster.add_cluster_options(parser)
+    parser.add_argument(
+        "--span", type=int, metavar="SECONDS", help=f"of a task on Dask (default {_SPAN_S})"
+    )
+    options.add_search_options(parser)
+    return parser
+
+
+def run(args: argparse.Namespace) -> None:
+    """Search, write the results, and print the best candidates."""
+    from stream_rp.io.layout import INJECTIONS, REPORT
+    from stream_rp.io.strain import open_strain
+    from stream_rp.replay.archive import Archive
+    from stream_rp.replay.chunks import Spreading
+    from stream_rp.replay.run import replay
+    from stream_rp.report.recorder import write_report
+    from stream_rp_services.events.alerts import Alerts
+
+    out = options.out(args)
+    if args.event:
+        _fetch(args, out)
+    files = options.required(args, "files", "at least one strain FILE, or --event")
+    # A cluster's workers have another working folder.
+    files = [path.absolute() for path in files] if args.scheduler else files
+    archive = Archive.between(open_strain(files, inputs.channels(args)), args.start, args.end)
+    start = inputs.starting_point(args)
+    search, injections = options.search_settings(args), inputs.injections(args)
+    alerts = Alerts(options.from_args(AlertSettings, args), search, out)
+    span_s = _SPAN_S if args.span is None else args.span
+    require_range("span", span_s, 16, 1e6)
+    with cluster.chosen_map(args) as mapper:
+        outcome = replay(
+            archive,
+            start,
+            search,
+            out,
+            injections=injections,
+            background=args.background,
+            spreading=Spreading(span_s, mapper) if args.dask or args.scheduler else None,
+            mapper=mapper,
+            progress=display.progress,
+        )
+    summary = outcome.summary
+    print(f"Searched with {summary['templates']} templates in {summary['wall_seconds']:.1f} s:")
+    for name, livetime in summary["detectors"].items():
+        counts = (
+            f"{kind}: {len(livetime[kind])}" for kind in ("gaps", "gates", "refactorizations")
+        )
+        print(f"  {name}  {livetime['analysed_seconds']:.1f} s of strain, {', '.join(counts)}")
+    if outcome.best:
+        print(f"\n{display.candidate_table(outcome.best, list(archive.timelines))}\n")
+    print(f"Significant candidates: {summary['significant_candidates']}")
+    if injections:
+        print(f"\n{display.recovery_table(json.loads((out / INJECTIONS).read_text()))}\n")
+    print(f"Results are in {out}", flush=True)
+    try:
+        alerts.send_all(outcome.events)
+    finally:
+        if args.report is not False:
+            write_report(out, outcome.board, summary, outcome.snapshots, archive.sources)
+            print(f"Report: {out / REPORT}")
+
+
+def _fetch(args: argparse.Namespace, out: Path) -> None:
+    """Add the event's files, and keep the search near it unless times are given."""
+    host, short = (args.gwosc or open_data.DEFAULT_HOST).rstrip("/"), args.start is args.end is None
+    gps_time, paths = open_data.fetch_event(args.event, host, out / "strain", short=short)
+    args.files = [*(args.files or ()), *paths]
+    args.start = int(gps_time) - _AROUND_EVENT_S[0] if args.start is None else args.start
+    args.end = int(gps_time) + _AROUND_EVENT_S[1] if args.end is None else args.end

@@ -1,0 +1,49 @@
+"""`stream-rp reproduce`: check the paper's claims."""
+
+import argparse
+from pathlib import Path
+
+from stream_rp_services.cli import cluster, config, display, options
+
+_DEFAULT_OUT = Path("stream-rp-paper")
+_STUDIES = ("splitting", "spectrum", "monte-carlo", "overlaps", "saving")
+
+
+def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
+    """Declare the command."""
+    parser = subparsers.add_parser("reproduce", help="check the claims of the method's paper")
+    parser.description = "Make the results of arXiv:1801.04506 again, as a table and figures."
+    add = parser.add_argument
+    add("--out", type=Path, metavar="DIR", help=f"results (default {_DEFAULT_OUT})")
+    add("--quick", action=argparse.BooleanOptionalAction, help="small banks, to try the code")
+    add("--only", nargs="+", metavar="STUDY", help=f"some of: {', '.join(_STUDIES)}")
+    add("--small-bank", type=Path, metavar="FILE", help="of 5-15 Msun (default: place one)")
+    add("--wide-bank", type=Path, metavar="FILE", help="of 2.5-17.5 Msun (default: place one)")
+    options.add_threads(parser)
+    cluster.add_cluster_options(parser)
+    return parser
+
+
+def run(args: argparse.Namespace) -> None:
+    """Run the studies, and write and print the table."""
+    from importlib import import_module
+
+    from stream_rp.io.atomic import atomic_path
+    from stream_rp.io.banks import load_bank
+    from stream_rp.io.psds import load_psd
+    from stream_rp.paper.study import F_LOWER_HZ, Study
+
+    config.require_known("study", chosen := args.only or _STUDIES, _STUDIES)
+    given = {"small": args.small_bank, "wide": args.wide_bank}
+    banks = {name: load_bank(path) for name, path in given.items() if path}
+    out, psd = args.out or _DEFAULT_OUT, load_psd(options.DESIGN_PSD, F_LOWER_HZ)
+    lines = ["| Claim | Paper | Ours | Verdict |", "|---|---|---|---|"]
+    if args.quick:
+        lines[:0] = ["Quick mode: these banks are too small for a verdict on the paper.", ""]
+    with atomic_path(out / "table.md") as path, cluster.chosen_map(args) as mapper:
+        study = Study(psd, out, bool(args.quick), mapper, banks)
+        for name in display.progress(chosen, len(chosen), "studies"):
+            rows = import_module(f"stream_rp.paper.{name.replace('-', '_')}").run(study)
+            lines += [f"| {' | '.join(row)} |" for row in rows]
+        path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    print("\n".join(lines), f"\nThe table and the figures are in {out}", sep="\n")

@@ -1,0 +1,45 @@
+"""`stream-rp simulate`: write simulated strain as frames."""
+
+import argparse
+from pathlib import Path
+
+from stream_rp.settings import require_range
+from stream_rp_services.cli import display, options, scenes
+
+_DURATION_S = 128
+_FRAME_S = 32
+
+
+def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
+    """Declare the command."""
+    parser = subparsers.add_parser("simulate", help="write coloured noise with signals as frames")
+    parser.description = "Write simulated strain as frames. Times count in seconds from --start."
+    add = parser.add_argument
+    add("--out", type=Path, metavar="DIR", help="the folder to write")
+    add("--duration", type=int, metavar="SECONDS", help=f"length (default {_DURATION_S})")
+    add("--frame-length", type=int, metavar="SECONDS", help=f"of a file (default {_FRAME_S})")
+    add("--detectors", nargs="+", metavar="H1", help="(default H1 L1)")
+    add("--start", type=options.gps_time, metavar="TIME", help="(default 1400000000)")
+    add("--rate", dest="rate_hz", type=int, metavar="HZ", help="sample rate (default 2048)")
+    add("--psd", metavar="NAME_OR_FILE", help=f"{options.PSD_HELP} (default {options.DESIGN_PSD})")
+    add("--seed", type=int, metavar="N", help="seed of the noise (default 0)")
+    scenes.add_event_options(parser)
+    return parser
+
+
+def run(args: argparse.Namespace) -> None:
+    """Write the frames and the list of injections."""
+    from stream_rp.simulation.scene import Simulator, write_frames
+
+    out = options.required(args, "out", "--out DIR")
+    duration_s = _DURATION_S if args.duration is None else args.duration
+    frame_s = _FRAME_S if args.frame_length is None else args.frame_length
+    require_range("duration", duration_s, 1, 1e8)
+    require_range("frame-length", frame_s, 1, 4096)
+    scene = scenes.scene(
+        args, args.psd, **({} if args.start is None else {"start_gps": int(args.start)})
+    )
+    for injection in scene.injections:
+        require_range("an injection's time, counted from --start,", injection.time, 0, duration_s)
+    write_frames(Simulator(scene), out, duration_s, frame_s, display.progress)
+    print(f"Wrote {duration_s} s of {', '.join(scene.detectors)} to {out}")

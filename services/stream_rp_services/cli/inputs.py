@@ -1,0 +1,81 @@
+"""Opening the channels, injections, bank and factors that the options name."""
+
+import argparse
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from stream_rp.errors import InputError
+from stream_rp.settings import FactorSettings, hop_for_stride
+from stream_rp_services.cli.options import FACTOR_OPTIONS, from_args
+
+if TYPE_CHECKING:
+    from stream_rp.bank.table import Bank
+    from stream_rp.factors.model import Factors
+    from stream_rp.io.strain import Channels
+    from stream_rp.replay.recipe import Recipe
+    from stream_rp.simulation.signals import Injection
+
+
+def channels(args: argparse.Namespace) -> "Channels":
+    """Return the channels to read."""
+    from stream_rp.io.segments import SegmentList
+    from stream_rp.io.strain import Channels
+
+    given = ((args.segments or (), False), (args.vetoes or (), True))
+    lists = [SegmentList.parse(option, is_veto=is_veto) for own, is_veto in given for option in own]
+    quality = args.quality and [flag.upper() for flag in args.quality]
+    return replace(Channels.parse(args.channel, args.state_channel), quality=quality, lists=lists)
+
+
+def injections(args: argparse.Namespace) -> "list[Injection]":
+    """Return the signals to add, if there are any."""
+    if args.injections is None:
+        return []
+    from stream_rp.simulation.injection_sets import load_injections
+
+    return load_injections(args.injections)
+
+
+def bank(args: argparse.Namespace) -> "Bank":
+    """Return the bank, with waveform models that are known to work."""
+    from stream_rp.bank.waveforms import require_approximants
+    from stream_rp.io.banks import load_bank
+    from stream_rp.io.reading import reading
+
+    templates = load_bank(args.bank)
+    if args.approximant:
+        templates = templates.with_approximant(args.approximant)
+    with reading("--approximant" if args.approximant else args.bank):
+        require_approximants(templates)
+    return templates
+
+
+def starting_point(args: argparse.Namespace) -> "Recipe | Factors":
+    """Return the factors to start from, or what to build them from."""
+    from stream_rp.io.factors_hdf import read_factors
+    from stream_rp.io.psds import load_psds
+    from stream_rp.replay.recipe import Recipe
+
+    if args.factors is None:
+        settings = from_args(FactorSettings, args)
+        psds = load_psds(args.psd, settings.f_lower_hz) if args.psd else {}
+        return Recipe(bank(args), settings, psds)
+    for name in ("bank", "psd", "approximant"):
+        if getattr(args, name) is not None:
+            raise InputError(
+                f"{args.factors}: a factor file fixes --{name}, so give only one of them"
+            )
+    factors = read_factors(args.factors)
+    for flag, dest, *_ in FACTOR_OPTIONS:
+        if getattr(args, dest) not in (None, built := getattr(factors.settings, dest)):
+            raise InputError(
+                f"{args.factors}: it was built with {flag} {built:g}, not the one given"
+            )
+    hop_s = factors.settings.hop_s
+    if args.stride_s is None:
+        args.stride_s = factors.settings.stride_s
+    if hop_for_stride(args.stride_s) > hop_s:
+        raise InputError(
+            f"{args.factors}: it serves strides up to {hop_s} s, not {args.stride_s:g} s"
+        )
+    return factors

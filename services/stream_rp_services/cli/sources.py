@@ -1,0 +1,114 @@
+"""The options that choose a source."""
+
+import argparse
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from stream_rp.core.time import RATE_HZ, Segment, clip_segments
+from stream_rp.errors import InputError
+from stream_rp.settings import DETECTORS, require_range
+from stream_rp_services.cli import config, inputs, options, scenes
+
+if TYPE_CHECKING:
+    from stream_rp.replay.archive import Archive
+    from stream_rp_services.ingest.sources import Source
+
+_KINDS = ("frames", "play", "simulate", "arrakis")
+_FOREVER_S = 10**9
+
+
+def add_source_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of all sources."""
+    add = parser.add_argument
+    add(
+        "--frames", action="append", metavar="H1=DIR", help="watch a folder for a detector's frames"
+    )
+    add("--play", nargs="+", type=Path, metavar="FILE", help="play stored strain, and then stop")
+    add(
+        "--simulate", nargs="?", const=options.DESIGN_PSD, metavar="PSD", help="play Gaussian noise"
+    )
+    add("--arrakis", metavar="grpc://HOST:PORT", help="stream each --channel from this server")
+    add("--speed", type=float, metavar="X", help="times real time at which to play (default 1)")
+    add("--start", type=options.gps_time, metavar="GPS", help="play no earlier data")
+    add("--end", type=options.gps_time, metavar="GPS", help="play no later data")
+    add("--duration", type=int, metavar="SECONDS", help="simulate this long (default: no end)")
+    add("--detectors", nargs="+", metavar="H1", help="use only these (to simulate: H1 L1)")
+    add("--noise-seed", type=int, metavar="N", help="seed of the simulated noise (default 0)")
+    scenes.add_event_options(parser)
+
+
+def detectors(args: argparse.Namespace) -> list[str]:
+    """Return the detectors that the source has. This checks its options."""
+    given = [kind for kind in _KINDS if getattr(args, kind)]
+    if len(given) != 1:
+        raise InputError(
+            f"{args.command} needs one source: --frames H1=DIR, --play, --simulate or --arrakis"
+        )
+    channels = inputs.channels(args)
+    if args.frames:
+        found = list(_folders(args))
+    elif args.play:
+        found = list(_archive(args).timelines)
+    elif args.simulate:
+        found = list(scenes.scene(args, args.simulate).detectors)
+    elif not (found := list(channels.strain)):
+        raise InputError("--arrakis needs each detector's strain channel, as in --channel H1:NAME")
+    _speed(args)
+    config.require_known("detector in the source", args.detectors or [], found)
+    return sorted(args.detectors or found)
+
+
+def open_source(args: argparse.Namespace, detector: str) -> "Source":
+    """Return one detector's source."""
+    from stream_rp_services.ingest.sources import Played
+
+    if args.frames:
+        from stream_rp_services.ingest.folder import Folder
+
+        return Folder(detector, _folders(args)[detector], inputs.channels(args))
+    if args.arrakis:
+        from stream_rp_services.ingest.arrakis import Arrakis
+
+        return Arrakis(detector, args.arrakis, inputs.channels(args))
+    if args.play:
+        archive = _archive(args)
+        timeline = archive.timelines[detector]
+        covered = clip_segments(timeline.segments, archive.segment)
+        return Played(
+            partial(timeline.block, within=archive.segment), archive.segment, covered, _speed(args)
+        )
+    from stream_rp.simulation.scene import Scene, Simulator
+
+    start_gps = int(args.start or Scene.start_gps)
+    scene = scenes.scene(args, args.simulate, start_gps=start_gps, seed=args.noise_seed or 0)
+    whole = Segment(start_gps * RATE_HZ, (start_gps + (args.duration or _FOREVER_S)) * RATE_HZ)
+    return Played(partial(Simulator(scene).block, detector), whole, [whole], _speed(args))
+
+
+def _speed(args: argparse.Namespace) -> float:
+    speed: float = 1.0 if args.speed is None else args.speed
+    require_range("speed", speed, 0.01, float("inf"))
+    return speed
+
+
+def _archive(args: argparse.Namespace) -> "Archive":
+    from stream_rp.io.strain import open_strain
+    from stream_rp.replay.archive import Archive
+
+    return Archive.between(open_strain(args.play, inputs.channels(args)), args.start, args.end)
+
+
+def _folders(args: argparse.Namespace) -> dict[str, Path]:
+    folders: dict[str, Path] = {}
+    for text in args.frames:
+        detector, _, name = text.partition("=")
+        if detector.upper() not in DETECTORS or not name:
+            raise InputError(
+                f"--frames {text}: expected DETECTOR=DIR, with one of {', '.join(DETECTORS)}"
+            )
+        if folders.setdefault(detector.upper(), Path(name)) != Path(name):
+            raise InputError(f"--frames names two folders for {detector}")
+        if Path(name).is_file():
+            raise InputError(f"{name}: it is a file; --frames takes a folder, and --play files")
+    return folders

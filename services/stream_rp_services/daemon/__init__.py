@@ -1,1 +1,0 @@
-"""The long-running services: a thin asyncio shell around each of the search's stages."""

@@ -1,0 +1,1 @@
+"""The events stage on the bus, and the delivery of its candidates."""

@@ -1,0 +1,144 @@
+"""Sky maps and uploads to GraceDB. Both are optional, and come after the candidate is out."""
+
+import json
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Mapping
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from stream_rp.errors import InputError
+from stream_rp.io.atomic import atomic_path
+from stream_rp.io.layout import COINC, SKYMAP, SKYMAP_PICTURE, candidate_dir
+from stream_rp.io.reading import require_version
+from stream_rp.settings import AlertSettings, SearchSettings
+
+_log = logging.getLogger(__name__)
+_RECEIPT, _SCHEMA = "gracedb.json", 1
+_LONGEST_S = 1800
+_SIGNAL_MODEL = ("--waveform", "IMRPhenomD", "--f-low", "20")
+"""BAYESTAR's default model needs a data file that pip does not bring."""
+
+
+class AlertError(RuntimeError):
+    """A sky map or an upload failed. The candidate's own files are unharmed."""
+
+
+class Alerts:
+    """Localizes and uploads the candidates whose coinc.xml is in the folder `out`."""
+
+    def __init__(self, settings: AlertSettings, search: SearchSettings, out: Path) -> None:
+        self._settings, self._search, self._out = settings, search, out
+        for wanted, module, extra in (
+            (settings.skymap, "ligo.skymap", "skymap"),
+            (settings.gracedb, "ligo.gracedb", "gracedb"),
+        ):
+            if wanted and not (find_spec("ligo") and find_spec(module)):
+                raise InputError(f"--{extra} needs {module}: install stream-rp's extra [{extra}]")
+
+    def wants(self, record: Mapping[str, Any]) -> bool:
+        """Tell whether a candidate is rare enough, or loud and beyond what can be told."""
+        far_hz, unknown = record["far_hz"], record["far_hz"] is None or record["far_is_upper_limit"]
+        rare = far_hz is not None and far_hz <= self._settings.alert_far_hz
+        loud = unknown and record["ranking_statistic"] >= self._search.ranking_threshold
+        return bool((rare or loud) and (self._settings.skymap or self._settings.gracedb))
+
+    def send_all(self, records: Iterable[Mapping[str, Any]]) -> None:
+        """Serve every candidate of a replay that qualifies, and then report what failed."""
+        failures = []
+        for record in filter(self.wants, records):
+            folder = candidate_dir(self._out, record["id"])
+            for stale in (SKYMAP, SKYMAP_PICTURE):
+                (folder / stale).unlink(missing_ok=True)
+            try:
+                self.send(record["id"])
+            except AlertError as error:
+                failures.append(str(error))
+        if failures:
+            raise InputError("; ".join(failures))
+
+    def send(self, candidate_id: str) -> None:
+        """Do what is still to be done for a candidate. One step's failure stops no other."""
+        folder, failures = candidate_dir(self._out, candidate_id), []
+        steps = [self._upload] * bool(self._settings.gracedb)
+        steps += [self._localize, *steps] * self._settings.skymap
+        for step in steps:
+            try:
+                step(folder)
+            except AlertError as error:
+                failures.append(str(error))
+        if failures:
+            raise AlertError(f"{candidate_id}: {'; '.join(dict.fromkeys(failures))}")
+
+    def _localize(self, folder: Path) -> None:
+        if (folder / SKYMAP_PICTURE).exists():
+            return
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".") as name:
+            work, coinc = Path(name), folder / COINC
+            _run_tool("bayestar_localize_coincs", coinc, coinc, *_SIGNAL_MODEL, "--output", work)
+            picture = "--output", work / SKYMAP_PICTURE, "--dpi", "110"
+            _run_tool(
+                "ligo_skymap_plot", work / "0.fits", *picture, "--annotate", "--contour", "90"
+            )
+            (work / "0.fits").replace(folder / SKYMAP)
+            (work / SKYMAP_PICTURE).replace(folder / SKYMAP_PICTURE)
+        _log.info("%s has a sky map", folder.name)
+
+    def _upload(self, folder: Path) -> None:
+        """Create the event, and add its sky map if it has one. A receipt prevents repeats."""
+        from ligo.gracedb.rest import GraceDb
+
+        settings, path = self._settings, folder / _RECEIPT
+        receipt = _read_receipt(path)
+        if receipt.get("url") != settings.gracedb:
+            receipt = {"schema": _SCHEMA, "url": settings.gracedb, "graceid": None, "skymap": False}
+        try:
+            with GraceDb(settings.gracedb, retries=0) as client:
+                if receipt["graceid"] is None:
+                    kind = settings.gracedb_group, settings.gracedb_pipeline
+                    content = (folder / COINC).read_bytes()
+                    created = client.create_event(*kind, COINC, filecontents=content)
+                    receipt["graceid"] = created.json()["graceid"]
+                    _log.info("%s is %s in GraceDB", folder.name, receipt["graceid"])
+                elif (folder / SKYMAP).exists() and not receipt["skymap"]:
+                    sky = {"filecontents": (folder / SKYMAP).read_bytes(), "tag_name": ["sky_loc"]}
+                    client.write_log(receipt["graceid"], "BAYESTAR sky map", SKYMAP, **sky)
+                    receipt["skymap"] = True
+        except Exception as error:  # The client's errors share no narrower base class.
+            raise AlertError(f"the upload to {settings.gracedb} failed ({error})") from error
+        with atomic_path(path) as partial:
+            partial.write_text(json.dumps(receipt))
+
+
+def _read_receipt(path: Path) -> dict[str, Any]:
+    """Return what an earlier upload noted. If that is unclear, another might repeat it."""
+    if not path.exists():
+        return {}
+    try:
+        receipt = dict(json.loads(path.read_bytes()))
+        require_version("receipt", receipt["schema"], _SCHEMA)
+    except (ValueError, KeyError, TypeError) as error:
+        raise AlertError(f"{path} cannot be used: {error}") from error
+    return receipt
+
+
+def _run_tool(name: str, *arguments: object) -> None:
+    """Run one of ligo.skymap's commands, on one core and behind the search."""
+    code = f"import os; os.nice(15); from ligo.skymap.tool.{name} import main; main()"
+    try:
+        subprocess.run(
+            [sys.executable, "-c", code, *map(str, arguments)],
+            env={"OMP_NUM_THREADS": "1", "MPLBACKEND": "agg", **os.environ},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            check=True,
+            timeout=_LONGEST_S,
+        )
+    except subprocess.SubprocessError as error:
+        cause = str(getattr(error, "stderr", "") or error).strip().splitlines()[-1]
+        raise AlertError(f"{name.replace('_', '-')} failed ({cause})") from error

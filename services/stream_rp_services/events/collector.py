@@ -1,0 +1,168 @@
+"""The decision that a stride is as complete as it is going to be."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from stream_rp.settings import WaitSettings
+from stream_rp_services.bus.messages import IngestStatus, TriggerRequest, Triggers
+from stream_rp_services.bus.service import AHEAD_S, SILENT_S
+
+_MOST_STRIDES = 8192
+_FIRST_PATIENCE = 4
+"""Before the first stride every wait is this many times longer, since services start unevenly."""
+
+
+@dataclass
+class Verdict:
+    """What to go on with. It holds only if nothing is `awaited`."""
+
+    batches: dict[str, list[Triggers]] = field(default_factory=dict)
+    missing: list[str] = field(default_factory=list)
+    awaited: list[str] = field(default_factory=list)
+    requests: list[TriggerRequest] = field(default_factory=list)
+
+
+class Collector:
+    """Holds the trigger batches that have come. All times are on one monotonic clock.
+
+    An input that is late is waited for once. After that it is not, until it has caught up.
+    """
+
+    def __init__(
+        self, detectors: Iterable[str], waits: WaitSettings, *, resumed: bool = False
+    ) -> None:
+        self._waits, self._resumed = waits, resumed
+        self._accepted_at = 0.0
+        self.detectors = set(detectors)
+        self.ingests: dict[str, IngestStatus] = {}
+        self.patient_from = 0.0
+        """No wait counts from before this time."""
+        self.started = False
+        self._heard: dict[str, float] = {}
+        self._batches: dict[int, dict[str, dict[tuple[int, int], Triggers]]] = {}
+        self._arrivals: dict[int, float] = {}
+        self._starts: dict[str, tuple[int, float]] = {}
+        self._latest: dict[tuple[str, int], tuple[int, float]] = {}
+        self._shards = 1
+        self._given_up: set[tuple[str, int | None]] = set()
+
+    def on_status(self, status: IngestStatus, now: float) -> None:
+        """Follow an ingest."""
+        self.detectors.add(name := status.detector)
+        self.ingests[name], self._heard[name] = status, now
+        if status.oldest is not None and status.oldest != self._starts.get(name, (None,))[0]:
+            self._starts[name] = status.oldest, now
+
+    def add(self, batch: Triggers, first: int, now: float) -> bool:
+        """Take a batch, unless it is from before the stride `first`. Tell whether it is new."""
+        self._latest[batch.detector, batch.shard] = batch.sequence, now
+        self._shards = batch.shards
+        if batch.sequence < first or (
+            len(self._batches) >= _MOST_STRIDES and batch.sequence > max(self._batches)
+        ):
+            return False
+        self._arrivals.setdefault(batch.sequence, now)
+        own = self._batches.setdefault(batch.sequence, {}).setdefault(batch.detector, {})
+        return own.setdefault((batch.shards, batch.shard), batch) is batch
+
+    def forget(self, before: int) -> None:
+        """Drop the strides that are done with."""
+        for store in (self._batches, self._arrivals):
+            for sequence in [number for number in store if number < before]:
+                del store[sequence]
+
+    def earliest(self, since: int) -> int | None:
+        """Return the first stride from `since` on that has come, or at which a stream begins."""
+        starts = (oldest for oldest, _ in self._starts.values())
+        return min((n for n in (*self._batches, *starts) if n >= since), default=None)
+
+    @property
+    def newest(self) -> int | None:
+        """The last stride of which anything has come."""
+        return max(self._batches, default=None)
+
+    def ended(self, sequence: int | None) -> bool:
+        """Tell whether every source has come to its end before a stride."""
+        return bool(self.detectors) and all(
+            (status := self.ingests.get(name))
+            and status.state == "ended"
+            and (status.next is None or (sequence is not None and status.next <= sequence))
+            for name in self.detectors
+        )
+
+    def decide(
+        self, sequence: int, made: Mapping[str, int | None], at_hand: set[str], now: float
+    ) -> Verdict:
+        """Judge a stride, given how far each ingest has come and whose strain is at hand."""
+        verdict = Verdict()
+        evidence = [at for number, at in self._arrivals.items() if number >= sequence]
+        # A stream that starts later says nothing against a detector that is still delivering.
+        evidence += [
+            max(at, self._accepted_at) for first, at in self._starts.values() if first > sequence
+        ]
+        since = max(min(evidence, default=now), self.patient_from)
+        for name in sorted(self.detectors):
+            # A worker skips what the ingest can no longer send, so then there is no use in waiting.
+            gone = sequence < self._starts.get(name, (0,))[0]
+            whole = len(self._batches.get(sequence, {}).get(name, ())) >= self._shards
+            if name in at_hand and (whole or not gone):
+                self._given_up.discard((name, None))
+                self._decide_shards(name, sequence, since, now, verdict)
+            elif self._is_awaited(name, sequence, made.get(name), since, now):
+                verdict.awaited.append(name)
+            else:
+                verdict.missing.append(name)
+        return verdict
+
+    def _is_awaited(
+        self, name: str, sequence: int, end: int | None, since: float, now: float
+    ) -> bool:
+        """Tell whether to wait for a detector's strain, which its ingest has made up to `end`."""
+        status, unmade = self.ingests.get(name), end is None or end <= sequence
+        if status and (sequence < (status.oldest or 0) or (status.state == "ended" and unmade)):
+            return False
+        if (name, None) in self._given_up and (end is None or end < sequence):
+            return False
+        if status and unmade and now - self._heard[name] < SILENT_S:
+            if status.state == "starting" and not (self.started or self._resumed):
+                return True
+            if status.starved or (end is None and status.state == "down"):
+                wait_s = max(self._waits.detector_wait_s, min(status.frame_s, AHEAD_S / 2))
+                return not self._expired(since, wait_s, now)
+        return not self._expired(since, self._waits.service_wait_s, now)
+
+    def accept(self, verdict: Verdict, now: float) -> None:
+        """Note that the search has gone on without the missing inputs."""
+        self.started, self._accepted_at = True, now
+        for label in verdict.missing:
+            name, _, shard = label.partition(" shard ")
+            self._given_up.add((name, int(shard) if shard else None))
+
+    def _decide_shards(
+        self, name: str, sequence: int, since: float, now: float, verdict: Verdict
+    ) -> None:
+        come, present = self._batches.get(sequence, {}).get(name, {}), []
+        for shard in range(self._shards):
+            latest, at = self._latest.get((name, shard), (-1, since))
+            label = f"{name} shard {shard}"
+            if batch := come.get((self._shards, shard)):
+                self._given_up.discard((name, shard))
+                present.append(batch)
+            elif ((name, shard) in self._given_up and latest < sequence - 1) or self._expired(
+                max(since, at if latest < sequence else self._accepted_at),
+                self._waits.service_wait_s,
+                now,
+            ):
+                verdict.missing.append(label)
+            else:
+                verdict.awaited.append(label)
+                verdict.requests.append(
+                    TriggerRequest(
+                        detector=name, shard=shard, first=sequence, end=sequence + _MOST_STRIDES
+                    )
+                )
+        if present:
+            verdict.batches[name] = present
+
+    def _expired(self, since: float, wait_s: float, now: float) -> bool:
+        return now - since > wait_s * (1 if self.started else _FIRST_PATIENCE)

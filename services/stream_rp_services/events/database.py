@@ -1,0 +1,118 @@
+"""The candidates that have been published, so that a restart neither repeats nor loses one.
+
+After a crash the last seconds are searched again. What they yield is matched by time with what the
+ledger holds, and keeps its id.
+"""
+
+import json
+import logging
+import os
+import sqlite3
+from pathlib import Path
+from typing import Any
+
+from stream_rp.core.time import NS_PER_S
+from stream_rp.events.clustering import CLUSTER_NS
+from stream_rp.results.writer import json_line
+
+_log = logging.getLogger(__name__)
+_KEPT_NS = 600 * NS_PER_S
+_TAIL_BYTES = 2**20
+_ROUNDING = 1e-3
+
+Record = dict[str, Any]
+
+
+class CandidateDatabase:
+    """A candidate is open, then final, and then written to `events_path`."""
+
+    def __init__(self, database: sqlite3.Connection, events_path: Path) -> None:
+        self._database, self._path = database, events_path
+        self._inherited = dict(database.execute("SELECT id, time_ns FROM candidates"))
+        self._aliases: dict[str, str] = {}
+        self._mend_file()
+
+    def announce(self, record: Record, time_ns: int) -> Record | None:
+        """Put a version into the outbox, unless one as good is out already. Return it if it is."""
+        own_id = self._identify(record["id"], time_ns)
+        old, stage = self._find(own_id)
+        if old is not None:
+            keys = ("ranking_statistic", "network_snr")
+            better = any(record[key] > old[key] + _ROUNDING for key in keys)
+            if stage != "open" or (own_id in self._inherited and not better):
+                return None
+            record = {**record, "id": own_id, "revision": old["revision"] + 1}
+        else:
+            record = {**record, "revision": 0}
+        with self._database:
+            row = own_id, time_ns, json_line(record)
+            self._database.execute("REPLACE INTO candidates VALUES (?, ?, ?, 'open')", row)
+            self._database.execute("INSERT INTO outbox (line) VALUES (?)", row[2:])
+        return record
+
+    def close(self, finder_id: str) -> Record:
+        """Write a candidate's last published version to the file, once, and return it."""
+        own_id = self._aliases.pop(finder_id, finder_id)
+        record, stage = self._find(own_id)
+        assert record is not None
+        if stage == "open":
+            self._set_stage(own_id, "final")
+            self._write(own_id, json_line(record))
+        return record
+
+    def close_inherited(self, before_ns: int) -> None:
+        """Close what an earlier process left open and this one has not found again."""
+        for own_id in [key for key, time_ns in self._inherited.items() if time_ns < before_ns]:
+            if own_id not in self._aliases.values():
+                self.close(own_id)
+                del self._inherited[own_id]
+
+    def forget(self, now_ns: int) -> None:
+        """Drop, with the transaction under way, what no restart can meet again."""
+        old = "DELETE FROM candidates WHERE stage = 'written' AND time_ns < ?"
+        self._database.execute(old, (now_ns - _KEPT_NS,))
+
+    def _identify(self, finder_id: str, time_ns: int) -> str:
+        if finder_id not in self._aliases:
+            near = (key for key, at in self._inherited.items() if abs(at - time_ns) < CLUSTER_NS)
+            self._aliases[finder_id] = next(near, finder_id)
+        return self._aliases[finder_id]
+
+    def _find(self, own_id: str) -> tuple[Record | None, str]:
+        query = "SELECT line, stage FROM candidates WHERE id = ?"
+        row = self._database.execute(query, (own_id,)).fetchone()
+        return (json.loads(row[0]), row[1]) if row else (None, "")
+
+    def _set_stage(self, own_id: str, stage: str) -> None:
+        with self._database:
+            self._database.execute("UPDATE candidates SET stage = ? WHERE id = ?", (stage, own_id))
+
+    def _write(self, own_id: str, line: str) -> None:
+        with self._path.open("ab") as file:
+            size = file.tell()
+            try:
+                file.write(f"{line}\n".encode())
+                file.flush()
+                os.fsync(file.fileno())
+            except OSError:
+                os.truncate(self._path, size)
+                raise
+        self._set_stage(own_id, "written")
+
+    def _mend_file(self) -> None:
+        """Finish the writing that a crash broke off."""
+        with self._path.open("a+b") as file:
+            file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
+            whole, newline, torn = file.read().rpartition(b"\n")
+            pending = "SELECT id, line FROM candidates WHERE stage = 'final'"
+            rows = self._database.execute(pending).fetchall()
+            if torn and any(line.encode().startswith(torn) for _, line in rows):
+                _log.warning("%s ended in half a line, which is written again", self._path)
+                file.truncate(file.tell() - len(torn))
+            elif torn:
+                file.write(b"\n")
+        for own_id, line in rows:
+            if line.encode() + b"\n" in whole + newline:
+                self._set_stage(own_id, "written")
+            else:
+                self._write(own_id, line)

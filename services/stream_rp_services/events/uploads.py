@@ -1,0 +1,112 @@
+"""What follows a final candidate, away from the search: coinc.xml, and then the alerts."""
+
+import asyncio
+import logging
+import sqlite3
+from collections import deque
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from stream_rp.events.candidate import Candidate
+from stream_rp.events.snapshot import Snapshot
+from stream_rp.factors.model import Factors
+from stream_rp.io.atomic import atomic_path
+from stream_rp.io.coinc_xml import write_coinc
+from stream_rp.io.layout import COINC, candidate_dir
+from stream_rp_services.events.alerts import AlertError, Alerts
+from stream_rp_services.runtime.lifetime import in_background, until_set
+from stream_rp_services.runtime.metrics import Metrics
+
+_log = logging.getLogger(__name__)
+_RETRIES_S = (5, 30, 300)
+_MOST_ALERTS = 1000
+
+
+class Uploads:
+    """Two queues. The alerts' is in the journal, so that it survives a restart."""
+
+    def __init__(
+        self, out: Path, alerts: Alerts, database: sqlite3.Connection, metrics: Metrics
+    ) -> None:
+        self._out, self._alerts, self._database, self._metrics = out, alerts, database, metrics
+        self.unwritten: deque[tuple[Mapping[str, Any], Candidate, Mapping[str, Snapshot], Factors]]
+        self.unwritten = deque()
+        """The search saves its place only when this is empty, and so cannot run far ahead."""
+        self._queued, self._alerted = asyncio.Event(), asyncio.Event()
+        self._failures: dict[str, tuple[int, float]] = {}
+
+    def add(
+        self,
+        record: Mapping[str, Any],
+        candidate: Candidate,
+        snapshots: Mapping[str, Snapshot],
+        factors: Factors,
+    ) -> None:
+        """Queue a final candidate."""
+        self.unwritten.append((record, candidate, snapshots, factors))
+        self._queued.set()
+
+    @property
+    def idle(self) -> bool:
+        """Whether everything has been tried at least once."""
+        return not self.unwritten and all(key in self._failures for key in self._waiting())
+
+    async def write_files(self) -> None:
+        """Write each queued coinc.xml."""
+        while True:
+            await until_set(self._queued, 1)
+            while self.unwritten:
+                await in_background(self._write_first)
+                self._written()
+
+    def write_rest(self) -> None:
+        """Write what is still queued, at once."""
+        while self.unwritten:
+            self._write_first()
+            self._written()
+
+    async def send_alerts(self) -> None:
+        """Serve the newest waiting candidate first."""
+        loop = asyncio.get_running_loop()
+        while True:
+            due = (k for k in self._waiting() if self._failures.get(k, (0, 0.0))[1] <= loop.time())
+            if (candidate_id := next(due, None)) is None:
+                await until_set(self._alerted, 1)
+                continue
+            try:
+                await in_background(partial(self._alerts.send, candidate_id))
+                self._metrics.alerts.labels("done").inc()
+            except AlertError as error:
+                self._metrics.alerts.labels("failed").inc()
+                tries = self._failures.get(candidate_id, (0, 0.0))[0]
+                _log.error("%s%s", error, "; trying again later" * (tries < len(_RETRIES_S)))
+                if tries < len(_RETRIES_S):
+                    self._failures[candidate_id] = tries + 1, loop.time() + _RETRIES_S[tries]
+                    continue
+            self._failures.pop(candidate_id, None)
+            with self._database:
+                self._database.execute("DELETE FROM alerts WHERE id = ?", (candidate_id,))
+
+    def _waiting(self) -> list[str]:
+        return [row[0] for row in self._database.execute("SELECT id FROM alerts ORDER BY id DESC")]
+
+    def _write_first(self) -> None:
+        record, *rest = self.unwritten[0]
+        target = candidate_dir(self._out, record["id"]) / COINC
+        if not target.exists():
+            with atomic_path(target) as path:
+                write_coinc(path, record, *rest)  # type: ignore[arg-type]
+
+    def _written(self) -> None:
+        record = self.unwritten.popleft()[0]
+        if not self._alerts.wants(record):
+            return
+        if len(self._waiting()) >= _MOST_ALERTS:
+            _log.error("%s gets no alert: %d are waiting already", record["id"], _MOST_ALERTS)
+            self._metrics.dropped.labels("alerts").inc()
+            return
+        with self._database:
+            self._database.execute("REPLACE INTO alerts VALUES (?)", (record["id"],))
+        self._alerted.set()

@@ -1,0 +1,1 @@
+"""The ingest stage on the bus, and its sources of strain."""

@@ -1,0 +1,1 @@
+"""The refactorizer stage on the bus, and its factor files."""

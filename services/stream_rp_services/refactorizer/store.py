@@ -1,0 +1,115 @@
+"""The refactorizer's folder of factor files, which outlives the process."""
+
+import hashlib
+import logging
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from stream_rp.errors import InputError
+from stream_rp.factors.model import Factors
+from stream_rp.io.atomic import atomic_path
+from stream_rp.io.factors_hdf import read_factors, write_factors
+from stream_rp.stages.messages import Refactorization
+from stream_rp.stages.worker import search_cost
+from stream_rp_services.bus.factor_receiver import file_digest
+from stream_rp_services.bus.messages import Epoch
+from stream_rp_services.runtime.state import read_state, write_state
+
+_log = logging.getLogger(__name__)
+_CHUNK_BYTES = 2**20
+
+
+class FactorStore:
+    """Files named by their SHA-256, and the epoch that each detector is offered.
+
+    What was saved for another `origin` (bank, settings and first PSD) is not used.
+    """
+
+    def __init__(self, state: Path, origin: str) -> None:
+        self._folder, self._path = state / "factors", state / "refactorizer.json"
+        self._folder.mkdir(parents=True, exist_ok=True)
+        saved = read_state(self._path)
+        fresh: dict[str, Any] = {"origin": origin, "epochs": {}}
+        self._saved = saved if saved.get("origin") == origin else fresh
+        self._files = {path.stem: path for path in self._folder.glob("[!.]*.hdf")}
+        self._written: tuple[Factors, str] | None = None
+        self.offers: dict[str, Epoch] = {}
+        for partial in self._folder.glob(".*"):
+            partial.unlink()
+
+    def resume(self) -> dict[str, Factors]:
+        """Offer again what was on offer before, and return it."""
+        resumed = {}
+        for detector, entry in self._saved["epochs"].items():
+            try:
+                resumed[detector] = read_factors(self._folder / f"{entry['digest']}.hdf")
+            except InputError as error:
+                _log.warning("%s starts afresh: %s", detector, error)
+                continue
+            outcome = entry["outcome"] and Refactorization(**entry["outcome"])
+            self._offer(detector, resumed[detector], entry["digest"], entry["f_high_hz"], outcome)
+        return resumed
+
+    def add(
+        self, detector: str, factors: Factors, f_high_hz: float, outcome: Refactorization | None
+    ) -> None:
+        """Write new factors, and make them the detector's offer."""
+        if (
+            self._written is None
+            or self._written[0] is not factors
+            or self._written[1] not in self._files
+        ):
+            with atomic_path(self._folder / ".new") as path:
+                write_factors(path, factors)
+            digest = file_digest(self._folder / ".new")
+            self._files[digest] = (self._folder / ".new").replace(self._folder / f"{digest}.hdf")
+            self._written = factors, digest
+        digest = self._written[1]
+        self._saved.setdefault("costs", [search_cost(group) for group in factors.groups])
+        self._saved["epochs"][detector] = {
+            "digest": digest,
+            "f_high_hz": f_high_hz,
+            "outcome": outcome and asdict(outcome),
+        }
+        write_state(self._path, self._saved)
+        self._offer(detector, factors, digest, f_high_hz, outcome)
+        needed = {entry["digest"] for entry in self._saved["epochs"].values()}
+        for unused in self._files.keys() - needed:
+            self._files.pop(unused).unlink(missing_ok=True)
+
+    def chunk(self, digest: str, offset: int) -> bytes:
+        """Return a piece of an offered file. It is empty if there is no such piece."""
+        try:
+            with self._files[digest].open("rb") as file:
+                file.seek(offset)
+                return file.read(_CHUNK_BYTES)
+        except (KeyError, FileNotFoundError):  # The offer has been replaced since.
+            return b""
+
+    def _offer(
+        self,
+        detector: str,
+        factors: Factors,
+        digest: str,
+        f_high_hz: float,
+        outcome: Refactorization | None,
+    ) -> None:
+        if len(self._saved["costs"]) != len(factors.groups):
+            self._saved["costs"] = [search_cost(group) for group in factors.groups]
+        layout = hashlib.sha256(f"{self._saved['origin']}{self._saved['costs']}".encode())
+        layout.update(factors.places.tobytes())
+        self.offers[detector] = Epoch(
+            detector=detector,
+            digest=digest,
+            size=self._files[digest].stat().st_size,
+            layout=layout.hexdigest()[:16],
+            costs=tuple(self._saved["costs"]),
+            history_s=factors.history_s,
+            hop_s=factors.settings.hop_s,
+            f_lower_hz=factors.settings.f_lower_hz,
+            f_high_hz=f_high_hz,
+            psd=factors.whitening.psd.values.astype("<f8").tobytes(),
+            taps=factors.whitening.taps.astype("<f8").tobytes(),
+            outcome=outcome,
+        )

@@ -1,0 +1,1 @@
+"""What every long-running process shares: lifetime, HTTP, metrics, state and supervision."""

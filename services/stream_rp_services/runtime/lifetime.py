@@ -1,0 +1,105 @@
+"""How a long-running process paces itself, learns that it is to stop, and keeps to itself."""
+
+import asyncio
+import fcntl
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Collection, Hashable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+from stream_rp.errors import InputError
+
+T = TypeVar("T")
+SUPERVISED = "STREAM_RP_SUPERVISED"
+"""Set for the children of `stream-rp run`, whose standard input closes when it is gone."""
+
+
+def stop_requested() -> asyncio.Event:
+    """Return an event that is set on SIGTERM or SIGINT, or when the supervisor has died."""
+    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stop.set)
+
+    def orphaned() -> None:
+        loop.remove_reader(0)
+        stop.set()
+
+    if os.environ.get(SUPERVISED):
+        loop.add_reader(0, orphaned)
+    return stop
+
+
+async def cancel(tasks: Collection[asyncio.Task[Any]]) -> None:
+    """End tasks, and wait up to two seconds for that.
+
+    Once is not enough: aiomqtt uses `asyncio.wait_for`, which before Python 3.12 loses a
+    cancellation that comes together with the result.
+    """
+    for _ in range(8):
+        if running := [task for task in tasks if not task.done() and task.cancel()]:
+            await asyncio.wait(running, timeout=0.25)
+
+
+async def in_background(work: Callable[[], T]) -> T:
+    """Run long work in a thread that does not hold up the end of the process."""
+    result: Future[T] = Future()
+
+    def run() -> None:
+        if result.set_running_or_notify_cancel():
+            try:
+                result.set_result(work())
+            except BaseException as error:
+                result.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return await asyncio.wrap_future(result)
+
+
+@contextmanager
+def sole_owner(state: Path, name: str) -> Iterator[None]:
+    """Keep a second instance of a service away from the same output folder."""
+    try:
+        state.mkdir(parents=True, exist_ok=True)
+        file = (state / f"{name}.lock").open("w")
+    except OSError as error:
+        raise InputError(f"{state.parent}: cannot be written: {error.strerror}") from error
+    with file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{state.parent}: another `stream-rp {name}` is using it") from None
+        yield
+
+
+_MOST_KEYS = 1024
+
+
+class RateLimiter:
+    """Lets each kind of thing happen at most once in a period."""
+
+    def __init__(self, period_s: float) -> None:
+        self._period_s = period_s
+        self._last: dict[Hashable, float] = {}
+
+    def due(self, key: Hashable = None) -> bool:
+        """Tell whether it may happen now, and note it if so."""
+        now = time.monotonic()
+        if key in self._last and now - self._last[key] < self._period_s:
+            return False
+        if len(self._last) >= _MOST_KEYS:
+            self._last.clear()
+        self._last[key] = now
+        return True
+
+
+async def until_set(event: asyncio.Event, longest_s: float) -> None:
+    """Wait for an event or a time-out, and clear the event."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(longest_s):
+            await event.wait()
+    event.clear()

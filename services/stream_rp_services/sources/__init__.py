@@ -1,1 +1,0 @@
-"""Where an ingest gets its raw strain."""

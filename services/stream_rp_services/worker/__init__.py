@@ -1,0 +1,1 @@
+"""The worker stage on the bus."""

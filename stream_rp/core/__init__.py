@@ -1,0 +1,1 @@
+"""What every package uses: time, arrays, threads and compiled kernels."""

@@ -1,0 +1,1 @@
+"""Stored strain through the four stages, by function calls."""

@@ -1,0 +1,93 @@
+"""Stored strain from several detectors, cut into the strides that a replay works through."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from stream_rp.core.time import RATE_HZ, Segment, append_segment, clip_segments, to_samples
+from stream_rp.errors import InputError
+from stream_rp.io.timeline import Timeline
+from stream_rp.noise import estimation
+from stream_rp.noise.blocks import StrainBlock
+from stream_rp.noise.estimation import PsdEstimate
+from stream_rp.noise.history import StrainHistory
+from stream_rp.noise.psd import highest_frequency_hz
+
+
+@dataclass(frozen=True)
+class Archive:
+    """The detectors' timelines, limited to `segment`."""
+
+    timelines: Mapping[str, Timeline]
+    segment: Segment
+
+    @classmethod
+    def between(
+        cls, timelines: Mapping[str, Timeline], start_gps: float | None, end_gps: float | None
+    ) -> "Archive":
+        """Limit the timelines to the given times, where there are any."""
+        first = min(timeline.segments[0].start for timeline in timelines.values())
+        last = max(timeline.segments[-1].end for timeline in timelines.values())
+        segment = Segment(
+            first if start_gps is None else max(first, to_samples(start_gps)),
+            last if end_gps is None else min(last, to_samples(end_gps)),
+        )
+        if not any(clip_segments(timeline.segments, segment) for timeline in timelines.values()):
+            raise InputError(
+                "no data lie between --start and --end: the files cover GPS "
+                f"{first / RATE_HZ:.3f} to {last / RATE_HZ:.3f}"
+            )
+        return cls(timelines, segment)
+
+    def stretches(self, stride: int, flush: int, bridge: int) -> list[range]:
+        """Return the strides' first samples, in one range for each stretch with data.
+
+        A stretch goes on for `flush` samples after its data, and across gaps shorter than `bridge`.
+        """
+        merged: list[Segment] = []
+        covered = (segment for timeline in self.timelines.values() for segment in timeline.segments)
+        for start, end in sorted(clip_segments(covered, self.segment)):
+            append_segment(merged, Segment(start // stride * stride, end + bridge))
+        return [range(start, end - bridge + flush, stride) for start, end in merged]
+
+    def blocks(self, segment: Segment) -> dict[str, StrainBlock]:
+        """Return every detector's strain in `segment`."""
+        return {
+            name: timeline.block(segment, self.segment) for name, timeline in self.timelines.items()
+        }
+
+    @property
+    def fingerprint(self) -> object:
+        """Something whose text changes when the data do."""
+        return self.segment, {name: timeline.stamps() for name, timeline in self.timelines.items()}
+
+    @property
+    def sources(self) -> dict[str, str]:
+        """Each detector's first file and channel, in words."""
+        return {name: timeline.source for name, timeline in self.timelines.items()}
+
+    def f_high_hz(self, detector: str) -> float:
+        """Return the top of the band that a detector's files hold."""
+        return highest_frequency_hz(self.timelines[detector].lowest_rate_hz)
+
+    def too_short(self, detector: str, samples: int) -> str:
+        """Say, for a message, that a detector has no stretch of so many samples."""
+        return (
+            f"{self.timelines[detector].name}: {detector} has no unbroken strain (not NaN, zero "
+            f"or flagged) for longer than {samples / RATE_HZ:g} s"
+        )
+
+    def read_ahead(self, detector: str, f_lower_hz: float, within: Segment) -> PsdEstimate | None:
+        """Estimate a PSD from a detector's first data in `within`, if there are enough."""
+        tracker = estimation.PsdTracker(f_lower_hz)
+        segment = Segment(max(within.start, self.segment.start), min(within.end, self.segment.end))
+        alone = Archive({detector: self.timelines[detector]}, segment)
+        for stretch in alone.stretches(RATE_HZ, RATE_HZ, estimation.WINDOW_S * RATE_HZ):
+            history = StrainHistory(f_lower_hz, 2 * estimation.SEGMENT_S * RATE_HZ)
+            for start in stretch:
+                history.append(alone.blocks(Segment(start, start + RATE_HZ))[detector])
+                tracker.update(history)
+                if tracker.full:
+                    return tracker.estimate()
+            if len(tracker) >= estimation.FEWEST_SEGMENTS:
+                break
+        return tracker.estimate() if len(tracker) >= estimation.FEWEST_SEGMENTS else None

@@ -1,0 +1,50 @@
+"""The page's files, and the report that holds them all in one."""
+
+import base64
+import json
+from collections.abc import Mapping
+from importlib import resources
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from stream_rp.io.layout import COINC, SKYMAP, SKYMAP_PICTURE, candidate_dir
+
+CANDIDATE_FILES = (COINC, SKYMAP, SKYMAP_PICTURE)
+SCRIPTS = ("plotly.js", "plots.js", "page.js")
+
+
+def asset(name: str) -> Path:
+    """Return where one of the page's files is. Plotly's comes with its Python package."""
+    if name != "plotly.js":
+        return Path(str(resources.files("stream_rp.report") / "static" / name))
+    spec = find_spec("plotly")
+    assert spec is not None and spec.origin is not None
+    return Path(spec.origin).parent / "package_data" / "plotly.min.js"
+
+
+def files_of(out: Path, candidate_id: str) -> list[str]:
+    """Return the files that a candidate has."""
+    return [name for name in CANDIDATE_FILES if (candidate_dir(out, candidate_id) / name).is_file()]
+
+
+def report_html(out: Path, state: Mapping[str, Any], plots: Mapping[str, Any]) -> str:
+    """Return a page that needs no other file. `plots` holds some of the candidates' views."""
+    details = {}
+    for candidate in state["candidates"]:
+        files = files_of(out, key := candidate["id"])
+        details[key] = {"plots": plots.get(key), "files": files}
+        if SKYMAP_PICTURE in files and key in plots:
+            picture = base64.b64encode((candidate_dir(out, key) / SKYMAP_PICTURE).read_bytes())
+            details[key]["skymap"] = f"data:image/png;base64,{picture.decode()}"
+    data = json.dumps({"state": state, "details": details}, allow_nan=False, separators=(",", ":"))
+    escaped = data.replace("<", "\\u003c")
+
+    def text(name: str) -> str:
+        return asset(name).read_text(encoding="utf-8")
+
+    head, _, tail = text("index.html").partition("<!-- assets -->")
+    parts = [f"<style>{text('style.css')}</style>"]
+    parts += [f'<script id="report" type="application/json">{escaped}</script>']
+    parts += [f"<script>{text(name)}</script>" for name in SCRIPTS]
+    return head + "\n".join(parts) + tail.partition("<!-- end of assets -->")[2]

@@ -1,0 +1,63 @@
+"""Real detector data, against the times and SNRs of the 4-OGC catalogue."""
+
+import numpy as np
+import pytest
+
+from helpers import read_events, read_summary
+from stream_rp.bank.table import chirp_mass
+from stream_rp.io.banks import load_bank, write_bank
+
+EVENTS = {
+    "GW150914": ("*_4_V2*.hdf5", 1126259462.426, (19.9, 13.0)),
+    "GW151226": ("*", 1135136350.649, (10.5, 7.4)),
+    "GW190513": ("*", 1241816086.742, (8.8, 7.7, 4.0)),
+    "GW190521": ("*", 1242442967.442, (8.4, 12.0)),
+    "GW191204": ("*", 1259514944.090, (9.2, 13.3)),
+    "GW200112": ("*", 1262879936.091, (18.6,)),
+}
+
+
+@pytest.fixture(scope="module")
+def heavier_bank(tmp_path_factory):
+    """The default bank without its many light templates. benchmarks/real_events.py runs it all."""
+    bank, path = load_bank(None), tmp_path_factory.mktemp("bank") / "bank.hdf"
+    write_bank(path, bank.take(chirp_mass(bank.mass1, bank.mass2) > 9), {})
+    return path
+
+
+@pytest.fixture
+def search(cli, data, heavier_bank, tmp_path):
+    def run(folder, pattern):
+        files = (data / "strain" / folder).glob(pattern)
+        cli("replay", *files, "--bank", heavier_bank, "--no-report", "--out", tmp_path)
+        return sorted(read_events(tmp_path), key=lambda event: -event["ranking_statistic"])
+
+    return run
+
+
+@pytest.mark.parametrize("name", EVENTS)
+def test_the_event_is_the_only_loud_candidate(search, name):
+    pattern, time, snrs = EVENTS[name]
+    event, *others = search(name, pattern)
+    assert event["ranking_statistic"] > 12 > max([0, *(e["ranking_statistic"] for e in others)])
+    assert event["gps_time"] == pytest.approx(time, abs=0.05)
+    assert event["network_snr"] == pytest.approx(np.linalg.norm(snrs), rel=0.1)
+
+
+def test_the_glitch_is_gated_and_makes_no_loud_candidate(search, tmp_path):
+    best, *_ = search("O3b-glitch", "*")
+    assert best["ranking_statistic"] < 12
+    ((start, end),) = read_summary(tmp_path)["detectors"]["H1"]["gates"]
+    assert start < 1266281982.66 < end
+
+
+def test_all_copies_of_one_event_agree(search):
+    patterns = ("H-*_4_V2*.hdf5", "H-*.gwf", "H-*_16_*.hdf5", "H-*.txt")
+    events = [search("GW150914", pattern)[0] for pattern in patterns]
+    assert [e["network_snr"] for e in events] == pytest.approx([events[0]["network_snr"]] * 4, 0.02)
+    assert [e["gps_time"] for e in events] == pytest.approx([events[0]["gps_time"]] * 4, abs=0.003)
+
+
+def test_frames_without_strain_are_refused(cli, data):
+    error = cli("replay", data / "frames" / "H-H1_O2_llhoft-1216577976-4.gwf", status=2)
+    assert "holds no strain" in error and "H1:GDS-CALIB_STATE_VECTOR at 16 Hz" in error

@@ -1,0 +1,163 @@
+"""The dashboard and the report in a real browser, and the metrics in a real Prometheus."""
+
+import http.client
+import json
+import os
+import signal
+import subprocess
+from urllib.parse import urlencode
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+import oracle
+from helpers import GPS, bank_around, read_events, write_strain
+from lab import PATIENCE_S, ROOT, free_port, get, tool, until
+from stream_rp.io.banks import write_bank
+from stream_rp.report.board import Board, utc_text
+from stream_rp_services.bus import messages, wire
+
+MARKUP = "<img src=x onerror=alert(1)><script>alert(2)<\\script>"
+expect.set_options(timeout=1000 * PATIENCE_S)
+
+
+@pytest.fixture
+def page():
+    """A page whose console errors, dialogs and requests to other hosts gather in `trouble`."""
+    with sync_playwright() as playwright:
+        offline = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        browser = playwright.chromium.launch(executable_path=tool("chromium"), args=[offline])
+        opened = browser.new_page(viewport={"width": 1366, "height": 900})
+        trouble = opened.trouble = []
+        local = ("http://127.0.0.1", "file:", "data:", "blob:")
+        opened.on("console", lambda line: line.type == "error" and trouble.append(line.text))
+        opened.on("request", lambda r: r.url.startswith(local) or trouble.append(r.url))
+        opened.on("pageerror", lambda error: trouble.append(str(error)))
+        opened.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
+        yield opened
+        browser.close()
+
+
+def look_at_candidate(page, detectors):
+    page.locator("#candidates tbody button").first.click()
+    expect(page.locator("#detail .heatmaplayer image")).to_have_count(detectors)
+    expect(page.locator("#detail .scatterlayer .trace")).to_have_count(3 * detectors)
+    expect(page.locator("#detail a")).to_have_text(["coinc.xml.gz"])
+
+
+def raw_status(port, path):
+    connection = http.client.HTTPConnection("127.0.0.1", port)
+    connection.request("GET", path)
+    return connection.getresponse().status
+
+
+def test_the_live_demo_in_a_browser_and_in_prometheus(lab, page, tmp_path):
+    port, scraper = free_port(), free_port()
+    demo = lab.service("demo", "--live", "--speed", 6, "--broker-port", port, "--out", tmp_path)
+    scrape = {"job_name": "demo", "static_configs": [{"targets": [f"127.0.0.1:{demo.port}"]}]}
+    settings = {"global": {"scrape_interval": "2s"}, "scrape_configs": [scrape]}
+    (tmp_path / "prometheus.yml").write_text(json.dumps(settings))
+    lab.start(
+        tool("prometheus"),
+        f"--config.file={tmp_path / 'prometheus.yml'}",
+        f"--storage.tsdb.path={tmp_path / 'tsdb'}",
+        f"--web.listen-address=127.0.0.1:{scraper}",
+    )
+    until(lambda: get(demo.url)[0] == 200)
+    assert f"Dashboard: {demo.url}" in demo.log
+    page.goto(demo.url)
+    rows = page.locator("#candidates tbody tr")
+    expect(page.locator("#detectors li")).to_have_count(2)
+    expect(rows.nth(rows.count())).to_be_visible()
+    look_at_candidate(page, detectors=2)
+    link = page.locator("#detail a").get_attribute("href")
+    page.get_by_role("button", name="Close").click()
+    expect(rows.nth(2)).to_be_visible()
+    page.get_by_role("button", name="SNR", exact=True).click()
+    snrs = [float(text) for text in page.locator("#candidates td:nth-child(3)").all_inner_texts()]
+    assert snrs == sorted(snrs, reverse=True)
+
+    (out,) = tmp_path.glob("live-*")
+    (tmp_path / "private").write_text("outside the output folder")
+    (out / link).with_name("skymap.fits").symlink_to(tmp_path / "private")
+    assert raw_status(demo.port, f"/{link}") == 200
+    escapes = (
+        "/static/..%2f..%2fpage.py",
+        "/candidates/../../private",
+        "/candidates/..%2f../private",
+    )
+    for path in (
+        *escapes,
+        f"/{link}".replace("coinc.xml.gz", "skymap.fits"),
+        "/candidates/../events.jsonl",
+    ):
+        assert raw_status(demo.port, path) == 404
+
+    listener = lab.listen(port)
+    until(listener.subscribed.is_set)
+    status = messages.WorkerStatus(name="other", healthy=True, note=MARKUP, loaded=())
+    odd = {**read_events(out)[0], "id": "odd", "missing": [MARKUP]}
+    listener.client.publish("stream-rp/events", json.dumps(odd))
+    expect(page.locator("#candidates")).to_contain_text(MARKUP)
+    while MARKUP not in page.locator("#services").inner_text():
+        listener.client.publish("stream-rp/status-worker/other", wire.encode(status))
+        page.wait_for_timeout(300)
+
+    until(lambda: json.loads(get(f"{demo.url}/api/state")[1])["updates"], "the drift is mended")
+    metrics = get(f"{demo.url}/metrics")[1]
+    assert all(line.startswith(("#", "stream_rp_")) for line in metrics.splitlines())
+    subprocess.run([tool("promtool"), "check", "metrics"], input=metrics, text=True, check=True)
+    for panel in json.loads((ROOT / "deploy" / "grafana" / "stream-rp.json").read_text())["panels"]:
+        for target in panel["targets"]:
+            url = f"http://127.0.0.1:{scraper}/api/v1/query?{urlencode({'query': target['expr']})}"
+            until(lambda url=url: json.loads(get(url)[1])["data"]["result"], target["expr"])
+
+    ingest = demo.children()["ingest-L1"]
+    os.kill(ingest, signal.SIGSTOP)
+    try:
+        expect(page.locator('#detectors li.bad[data-name="L1"]')).to_contain_text("stale")
+        expect(page.locator("#headline")).to_contain_text("L1: stale")
+    finally:
+        os.kill(ingest, signal.SIGCONT)
+    assert page.trouble == []
+
+    # The page finds its way back to a restarted dashboard, which has kept its history.
+    before = json.loads(get(f"{demo.url}/api/state")[1])
+    assert demo.stop(signal.SIGINT) == 0
+    expect(page.locator("#headline")).to_contain_text("No answer")
+    command = demo.popen.args[:3], ("dashboard", "--out", out, "--http", f"127.0.0.1:{demo.port}")
+    lab.start(*command[0], *command[1], "--broker", f"mqtt://127.0.0.1:{port}")
+    expect(page.locator("#headline")).to_contain_text("No connection to the broker")
+    after = json.loads(get(f"{demo.url}/api/state")[1])
+    assert after["updates"][0] == before["updates"][0]
+    assert after["trends"]["range"]["H1"]["y"][0] == before["trends"]["range"]["H1"]["y"][0]
+    assert {c["id"] for c in before["candidates"]} <= {c["id"] for c in after["candidates"]}
+
+
+def test_the_report_needs_no_other_file_and_shows_names_as_text(cli, page, tmp_path):
+    bank, out = bank_around(30, 20), tmp_path / "out"
+    write_bank(tmp_path / "bank.hdf", bank, {})
+    strain = oracle.noise(48, 1) + oracle.signal(oracle.template(bank, 0, 48), 30.2, snr=18)
+    path = write_strain(tmp_path / f"{MARKUP}.h5", strain, channel="H1:<!--<script>")
+    cli("replay", path, "--bank", tmp_path / "bank.hdf", "--out", out)
+    page.goto((out / "report.html").rename(tmp_path / "alone.html").as_uri())
+    expect(page.locator("#detectors")).to_contain_text(f"{MARKUP}.h5, H1:<!--<script>")
+    expect(page.locator("#candidates tbody tr").first).to_contain_text(utc_text(GPS + 30.2)[:-4])
+    expect(page.locator("#plots .empty:visible")).to_contain_text(["A replay has none"])
+    look_at_candidate(page, detectors=1)
+    assert page.trouble == []
+    cli("replay", path, "--bank", tmp_path / "bank.hdf", "--out", out, "--no-report")
+    assert not (out / "report.html").exists()
+
+
+def test_utc_counts_the_leap_seconds():
+    assert utc_text(1126259462.426) == "2015-09-14 09:50:45.426"
+    assert utc_text(1187008882.5) == "2017-08-17 12:41:04.500"
+
+
+def test_a_long_trend_keeps_its_peaks_in_few_points():
+    board = Board()
+    for second in range(50_000):
+        board.add("loudest_snr", "H1", GPS + second, 30 if second == 12_345 else 5)
+    trend = board.trends["loudest_snr"]["H1"]
+    assert len(trend.times) <= 900 and sorted(trend.values)[-2:] == [5, 30]
