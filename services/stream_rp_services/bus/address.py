@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import socket
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,19 +13,21 @@ from stream_rp.io.reading import reading
 from stream_rp.io.text import open_text
 
 URL_VARIABLE = "STREAM_RP_BROKER"
-_DEFAULT_URL = "mqtt://127.0.0.1:1883"
+DEFAULT_PORT = 1883
+DEFAULT_URL = f"mqtt://127.0.0.1:{DEFAULT_PORT}"
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 
 
-def add_broker_options(parser: argparse.ArgumentParser, default: str = _DEFAULT_URL) -> None:
-    """Add the options that lead to the broker."""
-    add = parser.add_argument
-    add("--broker", metavar="mqtt://HOST:PORT", help=f"mqtts:// for TLS (default: {default})")
-    add("--broker-username", metavar="NAME", help="or $STREAM_RP_BROKER_USERNAME")
-    add("--broker-password-file", type=Path, metavar="FILE", help="or $STREAM_RP_BROKER_PASSWORD")
-    add("--broker-ca", type=Path, metavar="FILE", help="certificates to trust")
-    add("--broker-cert", type=Path, metavar="FILE", help="this client's certificate")
-    add("--broker-key", type=Path, metavar="FILE", help="this client's private key")
+def free_port(wanted: int | None) -> int:
+    """Return the wanted port of loopback if it is free. With no wish, return MQTT's, or any."""
+    port = DEFAULT_PORT if wanted is None else wanted
+    try:
+        with socket.create_server(("127.0.0.1", port)) as trial:
+            return int(trial.getsockname()[1])
+    except (OSError, OverflowError) as error:
+        if wanted is None:
+            return free_port(0)
+        raise InputError(f"--broker-port {wanted}: cannot listen there: {error}") from error
 
 
 def given_url(args: argparse.Namespace) -> str | None:
@@ -49,7 +52,7 @@ class BrokerAddress:
     def from_args(cls, args: argparse.Namespace) -> "BrokerAddress":
         """Read the options, and the environment for what they leave open."""
         try:
-            url = urlsplit(given_url(args) or _DEFAULT_URL)
+            url = urlsplit(given_url(args) or DEFAULT_URL)
             host, port = url.hostname, url.port or _PORTS[url.scheme]
             if (
                 not host

@@ -1,5 +1,6 @@
 """What commands show on the terminal."""
 
+import logging
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar
@@ -7,6 +8,15 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 T = TypeVar("T")
+
+
+def log_as(name: str) -> None:
+    """Give each line of the log its time and its service."""
+    logging.basicConfig(
+        format=f"%(asctime)s {name} %(levelname)s %(message)s",
+        datefmt="%Y-%m-%dT%H:%M:%S%z",
+        force=True,
+    )
 
 
 def progress(items: Iterable[T], total: int | None, label: str) -> Iterable[T]:

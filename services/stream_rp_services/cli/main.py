@@ -1,56 +1,53 @@
 """The `stream-rp` command. Heavy imports wait inside each command, so that `--help` is quick."""
 
-import argparse
 import logging
 import signal
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 from stream_rp import InputError, __version__
 from stream_rp_services.cli import config
 from stream_rp_services.cli.commands import (
-    bank_check,
-    bank_place,
-    broker,
-    dashboard,
+    bank,
     demo,
-    events,
     factorize,
-    ingest,
-    refactorizer,
     replay,
     reproduce,
     run,
+    services,
     simulate,
-    worker,
+)
+from stream_rp_services.cli.parser import Parser
+
+_COMMANDS = (
+    demo.COMMAND,
+    replay.COMMAND,
+    run.COMMAND,
+    factorize.COMMAND,
+    simulate.COMMAND,
+    reproduce.COMMAND,
+    *services.ALL,
 )
 
-_SERVICES = (ingest, worker, refactorizer, events, dashboard, broker)
-_COMMANDS = (demo, replay, run, factorize, simulate, reproduce, *_SERVICES)
 
-
-def build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+def build_parsers() -> tuple[Parser, dict[str, Parser]]:
     """Return the main parser, and each command's own by its name."""
-    main_parser = argparse.ArgumentParser(
+    main_parser = Parser(
         prog="stream-rp",
         description="A low-latency search for gravitational waves from compact binaries.",
     )
     main_parser.add_argument("--version", action="version", version=f"stream-rp {__version__}")
-    subparsers = main_parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    parsers = {module: module.add_parser(subparsers) for module in _COMMANDS}
-    bank = subparsers.add_parser("bank", help="place or check a template bank")
-    actions = bank.add_subparsers(title="actions", metavar="ACTION", required=True)
-    parsers |= {module: module.add_parser(actions) for module in (bank_place, bank_check)}
-    commands = {}
-    for module, parser in parsers.items():
-        name = parser.prog.split()[-1]
-        parser.add_argument(
-            "--config", type=Path, metavar="FILE", help="a TOML file of options; flags win over it"
-        )
-        parser.set_defaults(run=module.run, command=name)
-        commands[name] = parser
-    return main_parser, commands
+    commands = main_parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    parsers = {}
+    for command in _COMMANDS:
+        parser = commands.add_parser(command.name, help=command.summary)
+        parsers[command.name] = command.declare(parser)
+    bank_parser = commands.add_parser("bank", help="place or check a template bank")
+    actions = bank_parser.add_subparsers(title="actions", metavar="ACTION", required=True)
+    for command in (bank.PLACE, bank.CHECK):
+        parser = actions.add_parser(command.name, help=command.summary)
+        parsers[command.name] = command.declare(parser)
+    return main_parser, parsers
 
 
 def main(argv: Sequence[str] | None = None) -> int:

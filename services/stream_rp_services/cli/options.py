@@ -2,16 +2,24 @@
 
 import argparse
 import logging
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from stream_rp.core.parallel import available_cores
 from stream_rp.errors import InputError
-from stream_rp.settings import PROJECTIONS, FactorSettings, SearchSettings, require_range
+from stream_rp.settings import (
+    PROJECTIONS,
+    FactorSettings,
+    SearchSettings,
+    WaitSettings,
+    require_range,
+)
+from stream_rp_services.bus import address
+from stream_rp_services.cli.parser import Parser
 
-Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 T = TypeVar("T")
 
 
@@ -23,42 +31,67 @@ def number(text: str) -> float:
     return float(above) / float(below or 1)
 
 
+class Setting(NamedTuple):
+    """A flag that sets one number of a dataclass in `stream_rp.settings`."""
+
+    flag: str
+    field: str
+    metavar: str
+    help: str
+    parse: Callable[[str], float] = float
+
+    def add_to(self, parser: Parser, default: str) -> None:
+        """Declare the flag. `default` is for the help alone."""
+        text = f"{self.help} (default: {default})"
+        parser.add_argument(
+            self.flag, dest=self.field, type=self.parse, metavar=self.metavar, help=text
+        )
+
+
+DASHBOARD_PORT = 8750
 _DEFAULT_OUT = "stream-rp-out"
 DESIGN_PSD = "aLIGOZeroDetHighPower"
 PSD_HELP = "a PyCBC noise model, text of frequency and PSD or ASD, or LIGO_LW"
 FACTOR_OPTIONS = (
-    ("--f-lower", "f_lower_hz", float, "HZ", "no template starts below this"),
-    ("--f-upper", "f_upper_hz", float, "HZ", "cut the templates here, to warn before the merger"),
-    ("--tolerance", "tolerance", float, "X", "SNR that a template may lose to the factorization"),
-    ("--post-merger", "post_merger_s", float, "SECONDS", "whitened template kept after merger"),
-    ("--group-size", "group_size", int, "N", "most templates that are factorized together"),
-    ("--seed", "seed", int, "N", "seed of the random sketches"),
+    Setting("--f-lower", "f_lower_hz", "HZ", "no template starts below this"),
+    Setting("--f-upper", "f_upper_hz", "HZ", "cut the templates here, to warn before the merger"),
+    Setting("--tolerance", "tolerance", "X", "SNR that a template may lose to the factorization"),
+    Setting("--post-merger", "post_merger_s", "SECONDS", "whitened template kept after merger"),
+    Setting("--group-size", "group_size", "N", "most templates that are factorized together", int),
+    Setting("--seed", "seed", "N", "seed of the random sketches", int),
 )
 _SEARCH_OPTIONS = (
-    ("--stride", "stride_s", number, "SECONDS", "data per step, a power of two from 1/16 to 16"),
-    ("--snr-threshold", "snr_threshold", float, "X", "lowest SNR of a trigger"),
-    ("--false-dismissal", "false_dismissal", float, "X", "share of peaks the screen may drop"),
-    ("--far-threshold", "far_threshold_hz", number, "HZ", "highest false-alarm rate published"),
-    ("--ranking-threshold", "ranking_threshold", float, "X", "applies while background is short"),
-    ("--gate-threshold", "gate_threshold", float, "SIGMA", "whitened amplitude that is gated"),
-    ("--drift-threshold", "drift_threshold", float, "X", "expected SNR loss that starts an update"),
+    Setting(
+        "--stride", "stride_s", "SECONDS", "data per step, a power of two from 1/16 to 16", number
+    ),
+    Setting("--snr-threshold", "snr_threshold", "X", "lowest SNR of a trigger"),
+    Setting("--false-dismissal", "false_dismissal", "X", "share of peaks the screen may drop"),
+    Setting(
+        "--far-threshold", "far_threshold_hz", "HZ", "highest false-alarm rate published", number
+    ),
+    Setting("--ranking-threshold", "ranking_threshold", "X", "applies while background is short"),
+    Setting("--gate-threshold", "gate_threshold", "SIGMA", "whitened amplitude that is gated"),
+    Setting("--drift-threshold", "drift_threshold", "X", "expected SNR loss that starts an update"),
+)
+_WAITS = (
+    Setting("--detector-wait", "detector_wait_s", "SECONDS", "wait for a detector's late data"),
+    Setting("--service-wait", "service_wait_s", "SECONDS", "wait for a silent ingest or worker"),
 )
 
 
-def add_options(parser: argparse.ArgumentParser, owner: type, *rows: tuple[Any, ...]) -> None:
-    """Add a flag for each row, with the default that the dataclass `owner` has for it."""
-    for flag, dest, kind, metavar, text in rows:
-        text = f"{text} (default {getattr(owner, dest):g})"
-        parser.add_argument(flag, dest=dest, type=kind, metavar=metavar, help=text)
+def add_settings(parser: Parser, owner: type, settings: Iterable[Setting]) -> None:
+    """Add a flag for each setting, and show the default that the dataclass `owner` has for it."""
+    for setting in settings:
+        setting.add_to(parser, default=f"{getattr(owner, setting.field):g}")
 
 
-def add_search_settings(parser: argparse.ArgumentParser, *flags: str) -> None:
+def add_search_settings(parser: Parser, *flags: str) -> None:
     """Add --stride, and these other settings of the search."""
-    rows = (row for row in _SEARCH_OPTIONS if row[0] in ("--stride", *flags))
-    add_options(parser, SearchSettings, *rows)
+    chosen = [setting for setting in _SEARCH_OPTIONS if setting.flag in ("--stride", *flags)]
+    add_settings(parser, SearchSettings, chosen)
 
 
-def add_projection_options(parser: argparse.ArgumentParser) -> None:
+def add_projection_options(parser: Parser) -> None:
     """Add the options that choose the paper's random projection."""
     parser.add_argument(
         "--projection", metavar="KIND", help=f"{', '.join(PROJECTIONS)}; the last two lose much SNR"
@@ -79,33 +112,36 @@ def search_settings(args: argparse.Namespace) -> SearchSettings:
     return search
 
 
-def add_threads(parser: argparse.ArgumentParser) -> None:
+def add_threads(parser: Parser) -> None:
     """Add --threads."""
     parser.add_argument("--threads", type=int, metavar="N", help="threads (default: all cores)")
 
 
-def add_out(parser: argparse.ArgumentParser) -> None:
+def add_out(parser: Parser) -> None:
     """Add the folder of a search's results."""
     parser.add_argument("--out", type=Path, metavar="DIR", help=f"results (default {_DEFAULT_OUT})")
 
 
-def add_factor_options(parser: argparse.ArgumentParser) -> None:
-    """Add the options that decide the factors."""
-    parser.add_argument("--psd", metavar="NAME_OR_FILE", help=PSD_HELP)
+def add_one_psd(parser: Parser, default: str | None = None) -> None:
+    """Add --psd to a command that works with one noise curve."""
+    text = f"{PSD_HELP} (default {default})" if default else PSD_HELP
+    parser.add_argument("--psd", metavar="NAME_OR_FILE", help=text)
+
+
+def add_approximant(parser: Parser) -> None:
+    """Add --approximant."""
     parser.add_argument("--approximant", metavar="NAME", help="waveform model for every template")
-    add_options(parser, FactorSettings, *FACTOR_OPTIONS)
+
+
+def add_factor_options(parser: Parser) -> None:
+    """Add the options that decide the factors."""
+    add_one_psd(parser)
+    add_approximant(parser)
+    add_settings(parser, FactorSettings, FACTOR_OPTIONS)
     add_threads(parser)
 
 
-def add_model_options(parser: argparse.ArgumentParser) -> None:
-    """Add the options by which templates are matched with each other."""
-    parser.add_argument("--psd", metavar="NAME_OR_FILE", help=f"{PSD_HELP} (default {DESIGN_PSD})")
-    parser.add_argument("--approximant", metavar="NAME", help="waveform model for every template")
-    lowest = ("--f-lower", "f_lower_hz", float, "HZ", "where matches start")
-    add_options(parser, FactorSettings, lowest)
-
-
-def add_bank_options(parser: argparse.ArgumentParser) -> None:
+def add_bank_options(parser: Parser) -> None:
     """Add the options that say what to search for, and how the factors follow the noise."""
     parser.add_argument(
         "--bank",
@@ -117,7 +153,7 @@ def add_bank_options(parser: argparse.ArgumentParser) -> None:
     add_refactorize(parser)
 
 
-def add_refactorize(parser: argparse.ArgumentParser) -> None:
+def add_refactorize(parser: Parser) -> None:
     """Add --no-refactorize."""
     parser.add_argument(
         "--refactorize",
@@ -126,7 +162,7 @@ def add_refactorize(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_channel_options(parser: argparse.ArgumentParser) -> None:
+def add_channel_options(parser: Parser) -> None:
     """Add the options that say what to read from strain files."""
     parser.add_argument(
         "--channel", action="append", metavar="H1:NAME", help="strain channel, if it is not plain"
@@ -139,7 +175,7 @@ def add_channel_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_segment_options(parser: argparse.ArgumentParser) -> None:
+def add_segment_options(parser: Parser) -> None:
     """Add the options that say which times of stored strain to search."""
     add = parser.add_argument
     add("--segments", action="append", metavar="[H1=]FILE", help="search only within these times")
@@ -152,14 +188,14 @@ def add_segment_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_injections(parser: argparse.ArgumentParser) -> None:
+def add_injections(parser: Parser) -> None:
     """Add --injections."""
     parser.add_argument(
         "--injections", type=Path, metavar="FILE", help="add these signals: PyCBC HDF or LIGO_LW"
     )
 
 
-def add_alert_options(parser: argparse.ArgumentParser) -> None:
+def add_alert_options(parser: Parser) -> None:
     """Add the options that say what is done with a significant candidate."""
     parser.add_argument(
         "--skymap", action=argparse.BooleanOptionalAction, help="make sky maps with BAYESTAR"
@@ -176,16 +212,50 @@ def add_alert_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_search_options(parser: argparse.ArgumentParser) -> None:
+def add_search_options(parser: Parser) -> None:
     """Add the options of a whole search."""
     add_out(parser)
     add_channel_options(parser)
     add_segment_options(parser)
     add_bank_options(parser)
-    add_options(parser, SearchSettings, *_SEARCH_OPTIONS)
+    add_settings(parser, SearchSettings, _SEARCH_OPTIONS)
     add_projection_options(parser)
     add_injections(parser)
     add_alert_options(parser)
+
+
+def add_broker_options(parser: Parser, default: str) -> None:
+    """Add the options that lead to the broker."""
+    add = parser.add_argument
+    add("--broker", metavar="mqtt://HOST:PORT", help=f"mqtts:// for TLS (default: {default})")
+    add("--broker-username", metavar="NAME", help="or $STREAM_RP_BROKER_USERNAME")
+    add("--broker-password-file", type=Path, metavar="FILE", help="or $STREAM_RP_BROKER_PASSWORD")
+    add("--broker-ca", type=Path, metavar="FILE", help="certificates to trust")
+    add("--broker-cert", type=Path, metavar="FILE", help="this client's certificate")
+    add("--broker-key", type=Path, metavar="FILE", help="this client's private key")
+
+
+def add_broker_port(parser: Parser) -> None:
+    """Add --broker-port."""
+    text = f"of the embedded broker (default {address.DEFAULT_PORT})"
+    parser.add_argument("--broker-port", type=int, metavar="PORT", help=text)
+
+
+def add_waits(parser: Parser) -> None:
+    """Add the options that bound the wait for an input."""
+    add_settings(parser, WaitSettings, _WAITS)
+
+
+def add_workers(parser: Parser) -> None:
+    """Add --workers."""
+    parser.add_argument("--workers", type=int, metavar="N", help="how many there are (default 1)")
+
+
+def workers(args: argparse.Namespace) -> int:
+    """Return the number of workers."""
+    count: int = 1 if args.workers is None else args.workers
+    require_range("workers", count, 1, 4096)
+    return count
 
 
 def out(args: argparse.Namespace) -> Path:
@@ -213,10 +283,15 @@ def gps_time(text: str) -> float:
     return seconds
 
 
+def given_fields(kind: type, args: argparse.Namespace) -> dict[str, Any]:
+    """Return those fields of a dataclass that an option has set."""
+    values = {field.name: getattr(args, field.name, None) for field in fields(kind)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
 def from_args(kind: type[T], args: argparse.Namespace, **given: Any) -> T:
-    """Make a dataclass from the options that were set, and its own defaults."""
-    values = {field.name: getattr(args, field.name, None) for field in fields(kind)}  # type: ignore[arg-type]
-    return kind(**{name: value for name, value in values.items() if value is not None} | given)
+    """Make a dataclass from `given`, the options that were set, and its own defaults."""
+    return kind(**(given_fields(kind, args) | given))
 
 
 def required(args: argparse.Namespace, dest: str, shown: str) -> Any:

@@ -1,19 +1,30 @@
-"""The options that choose a source."""
+"""The options that choose the daemon's source of strain, and that describe simulated strain."""
 
 import argparse
+import math
+from dataclasses import MISSING, fields
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from stream_rp.core.time import RATE_HZ, Segment, clip_segments
 from stream_rp.errors import InputError
 from stream_rp.settings import DETECTORS, require_range
-from stream_rp_services.cli import config, inputs, options, scenes
+from stream_rp_services.cli import config, inputs, options
 
 if TYPE_CHECKING:
     from stream_rp.replay.archive import Archive
+    from stream_rp.simulation.scene import Scene
     from stream_rp_services.ingest.sources import Source
 
+T = TypeVar("T")
+_EXAMPLES = {
+    "--inject": "a signal: time=60,mass1=30,mass2=25,snr=15",
+    "--glitch": "a sine-Gaussian: time=40,detector=H1,snr=500",
+    "--drift": "a change of PSD: time=100,factor=10,below=60 or time=100,duration=300,psd=FILE",
+    "--line": "a line that appears: time=100,frequency=73,amplitude=1e-22",
+    "--gap": "a time without data: time=100,duration=20,detector=L1",
+}
 _KINDS = ("frames", "play", "simulate", "arrakis")
 _FOREVER_S = 10**9
 
@@ -35,7 +46,7 @@ def add_source_options(parser: argparse.ArgumentParser) -> None:
     add("--duration", type=int, metavar="SECONDS", help="simulate this long (default: no end)")
     add("--detectors", nargs="+", metavar="H1", help="use only these (to simulate: H1 L1)")
     add("--noise-seed", type=int, metavar="N", help="seed of the simulated noise (default 0)")
-    scenes.add_event_options(parser)
+    add_event_options(parser)
 
 
 def detectors(args: argparse.Namespace) -> list[str]:
@@ -51,7 +62,7 @@ def detectors(args: argparse.Namespace) -> list[str]:
     elif args.play:
         found = list(_archive(args).timelines)
     elif args.simulate:
-        found = list(scenes.scene(args, args.simulate).detectors)
+        found = list(scene(args, args.simulate).detectors)
     elif not (found := list(channels.strain)):
         raise InputError("--arrakis needs each detector's strain channel, as in --channel H1:NAME")
     _speed(args)
@@ -81,9 +92,9 @@ def open_source(args: argparse.Namespace, detector: str) -> "Source":
     from stream_rp.simulation.scene import Scene, Simulator
 
     start_gps = int(args.start or Scene.start_gps)
-    scene = scenes.scene(args, args.simulate, start_gps=start_gps, seed=args.noise_seed or 0)
+    simulated = scene(args, args.simulate, start_gps=start_gps, seed=args.noise_seed or 0)
     whole = Segment(start_gps * RATE_HZ, (start_gps + (args.duration or _FOREVER_S)) * RATE_HZ)
-    return Played(partial(Simulator(scene).block, detector), whole, [whole], _speed(args))
+    return Played(partial(Simulator(simulated).block, detector), whole, [whole], _speed(args))
 
 
 def _speed(args: argparse.Namespace) -> float:
@@ -112,3 +123,51 @@ def _folders(args: argparse.Namespace) -> dict[str, Path]:
         if Path(name).is_file():
             raise InputError(f"{name}: it is a file; --frames takes a folder, and --play files")
     return folders
+
+
+def add_event_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that put something into the noise."""
+    for flag, example in _EXAMPLES.items():
+        parser.add_argument(flag, action="append", metavar="KEY=VALUE,...", help=f"add {example}")
+
+
+def scene(args: argparse.Namespace, psd: str | None, **given: Any) -> "Scene":
+    """Return what to simulate."""
+    from stream_rp.io.psds import load_curve
+    from stream_rp.simulation.noise import Curve, Drift, Gap, Line
+    from stream_rp.simulation.scene import Scene
+    from stream_rp.simulation.signals import Glitch, Injection
+
+    config.require_known("detector", args.detectors or [], DETECTORS)
+    return options.from_args(
+        Scene,
+        args,
+        curve=Curve(*load_curve(psd or options.DESIGN_PSD)),
+        injections=[_parse(Injection, "--inject", text) for text in args.inject or []],
+        glitches=[_parse(Glitch, "--glitch", text) for text in args.glitch or []],
+        drifts=[_parse(Drift, "--drift", text) for text in args.drift or []],
+        lines=[_parse(Line, "--line", text) for text in args.line or []],
+        gaps=[_parse(Gap, "--gap", text) for text in args.gap or []],
+        **given,
+    )
+
+
+def _parse(kind: type[T], flag: str, text: str) -> T:
+    """Make a dataclass from ``key=value,key=value``."""
+    known = {field.name: field for field in fields(kind)}  # type: ignore[arg-type]
+    pairs = [[part.strip() for part in item.partition("=")[::2]] for item in text.split(",")]
+    values: dict[str, Any] = {}
+    try:
+        config.require_known("key", (key for key, _ in pairs), known)
+        for key, value in pairs:
+            values[key] = value if known[key].type is str else float(value)
+            if known[key].type is float and not math.isfinite(values[key]):
+                raise InputError(f"{key} must be finite")
+        needed = [
+            key for key in known if known[key].default is MISSING and values.get(key, "") == ""
+        ]
+        if needed:
+            raise InputError(f"it needs {' and '.join(needed)}")
+        return kind(**values)
+    except ValueError as error:
+        raise InputError(f"{flag} {text}: {error}") from error

@@ -1,1 +1,1 @@
-"""One module per command."""
+"""The commands. Each module declares its options and says what is done with them."""

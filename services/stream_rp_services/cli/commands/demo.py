@@ -9,16 +9,15 @@ from stream_rp.core.parallel import thread_map
 from stream_rp.io.layout import REPORT
 from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp_services.cli import display, options
+from stream_rp_services.cli.commands import run
+from stream_rp_services.cli.parser import Command, Parser
 
 DEFAULT_OUT = Path("stream-rp-demo")
 _DURATION_S, _LIVE_S = 96, 3600
 _FOUND_WITHIN_S = 0.1
 
 
-def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
-    """Declare the command."""
-    parser = subparsers.add_parser("demo", help="simulate signals in noise, and find them")
-    parser.description = "Simulate three signals and a glitch, and search for them. Works offline."
+def _add_options(parser: Parser) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help=f"results (default {DEFAULT_OUT})")
     parser.add_argument(
         "--live",
@@ -29,10 +28,9 @@ def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
     parser.add_argument("--speed", type=float, metavar="X", help="times real time, with --live")
     parser.add_argument("--broker-port", type=int, metavar="PORT", help="the bus, with --live")
     options.add_threads(parser)
-    return parser
 
 
-def run(args: argparse.Namespace) -> None:
+def _run(args: argparse.Namespace) -> None:
     """Run the demonstration."""
     (_live if args.live else _replay)(args, args.out or DEFAULT_OUT)
 
@@ -45,13 +43,12 @@ def _live(args: argparse.Namespace, out: Path) -> None:
     from stream_rp.bank.table import chirp_mass
     from stream_rp.io.atomic import atomic_path
     from stream_rp.io.banks import load_bank, write_bank
-    from stream_rp_services.cli.main import build_parsers
 
     start_gps, bank, rng = int(lal.GPSTimeNow()), load_bank(None), np.random.default_rng(0)
     out = out / f"live-{start_gps}"
     with atomic_path(out / "bank.hdf") as path:
         write_bank(path, bank.take(chirp_mass(bank.mass1, bank.mass2) > 15), {})
-    flags = ["run", "--simulate", f"--start={start_gps}", f"--duration={_LIVE_S}", f"--out={out}"]
+    flags = ["--simulate", f"--start={start_gps}", f"--duration={_LIVE_S}", f"--out={out}"]
     flags += [f"--bank={out / 'bank.hdf'}", f"--psd={options.DESIGN_PSD}"]
     flags += [
         "--drift=time=60,factor=6,below=60,detector=H1",
@@ -64,7 +61,7 @@ def _live(args: argparse.Namespace, out: Path) -> None:
                 "time_s", "time"
             )
         )
-    live = build_parsers()[0].parse_args(flags)
+    live = run.COMMAND.declare(Parser()).parse_args(flags)
     for name in ("http", "speed", "broker_port", "threads"):
         setattr(live, name, getattr(args, name))
     print("Simulating H1 and L1, with a signal every 20 s. Ctrl-C stops it.", flush=True)
@@ -120,3 +117,12 @@ def _comparison(
         verdict = ["found", f"{near[0]['network_snr']:.1f}"] if near else ["missed", "-"]
         rows.append([f"{injection['gps_time']:.3f}", masses, f"{injection['snr']:.1f}", *verdict])
     return display.table(["injected at", "masses", "optimal SNR", "result", "recovered SNR"], rows)
+
+
+COMMAND = Command(
+    name="demo",
+    summary="simulate signals in noise, and find them",
+    description="Simulate three signals and a glitch, and search for them. Works offline.",
+    add_options=_add_options,
+    run=_run,
+)

@@ -6,12 +6,10 @@ from pathlib import Path
 
 from stream_rp.settings import FactorSettings
 from stream_rp_services.cli import cluster, display, inputs, options
+from stream_rp_services.cli.parser import Command, Parser
 
 
-def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
-    """Declare the command."""
-    parser = subparsers.add_parser("factorize", help="factorize a bank for one noise curve")
-    parser.description = "Factorize a bank ahead of time, for `replay --factors`."
+def _add_options(parser: Parser) -> None:
     parser.add_argument(
         "bank",
         nargs="?",
@@ -23,10 +21,9 @@ def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
     options.add_factor_options(parser)
     options.add_search_settings(parser)
     cluster.add_cluster_options(parser)
-    return parser
 
 
-def run(args: argparse.Namespace) -> None:
+def _run(args: argparse.Namespace) -> None:
     """Factorize, write the file, and print what it holds."""
     from stream_rp.factors.build import factorize
     from stream_rp.io.atomic import atomic_path
@@ -50,3 +47,12 @@ def run(args: argparse.Namespace) -> None:
         f"and projection, and {max(g.look_ahead_loss.max() for g in groups):.2%} to the "
         f"{settings.post_merger_s:g} s limit after merger.\nWrote {out}"
     )
+
+
+COMMAND = Command(
+    name="factorize",
+    summary="factorize a bank for one noise curve",
+    description="Factorize a bank ahead of time, for `replay --factors`.",
+    add_options=_add_options,
+    run=_run,
+)

@@ -6,15 +6,13 @@ from pathlib import Path
 
 from stream_rp.settings import AlertSettings, require_range
 from stream_rp_services.cli import cluster, display, inputs, open_data, options
+from stream_rp_services.cli.parser import Command, Parser
 
 _SPAN_S = 4096
 _AROUND_EVENT_S = 256, 32
 
 
-def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
-    """Declare the command."""
-    parser = subparsers.add_parser("replay", help="search stored strain")
-    parser.description = "Search stored strain. Without --psd or --factors, the PSD comes from it."
+def _add_options(parser: Parser) -> None:
     parser.add_argument(
         "files",
         nargs="*",
@@ -41,10 +39,9 @@ def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
         "--span", type=int, metavar="SECONDS", help=f"of a task on Dask (default {_SPAN_S})"
     )
     options.add_search_options(parser)
-    return parser
 
 
-def run(args: argparse.Namespace) -> None:
+def _run(args: argparse.Namespace) -> None:
     """Search, write the results, and print the best candidates."""
     from stream_rp.io.layout import INJECTIONS, REPORT
     from stream_rp.io.strain import open_strain
@@ -106,3 +103,12 @@ def _fetch(args: argparse.Namespace, out: Path) -> None:
     args.files = [*(args.files or ()), *paths]
     args.start = int(gps_time) - _AROUND_EVENT_S[0] if args.start is None else args.start
     args.end = int(gps_time) + _AROUND_EVENT_S[1] if args.end is None else args.end
+
+
+COMMAND = Command(
+    name="replay",
+    summary="search stored strain",
+    description="Search stored strain. Without --psd or --factors, the PSD comes from it.",
+    add_options=_add_options,
+    run=_run,
+)

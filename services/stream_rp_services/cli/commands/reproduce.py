@@ -4,15 +4,13 @@ import argparse
 from pathlib import Path
 
 from stream_rp_services.cli import cluster, config, display, options
+from stream_rp_services.cli.parser import Command, Parser
 
 _DEFAULT_OUT = Path("stream-rp-paper")
 _STUDIES = ("splitting", "spectrum", "monte-carlo", "overlaps", "saving")
 
 
-def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
-    """Declare the command."""
-    parser = subparsers.add_parser("reproduce", help="check the claims of the method's paper")
-    parser.description = "Make the results of arXiv:1801.04506 again, as a table and figures."
+def _add_options(parser: Parser) -> None:
     add = parser.add_argument
     add("--out", type=Path, metavar="DIR", help=f"results (default {_DEFAULT_OUT})")
     add("--quick", action=argparse.BooleanOptionalAction, help="small banks, to try the code")
@@ -21,10 +19,9 @@ def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
     add("--wide-bank", type=Path, metavar="FILE", help="of 2.5-17.5 Msun (default: place one)")
     options.add_threads(parser)
     cluster.add_cluster_options(parser)
-    return parser
 
 
-def run(args: argparse.Namespace) -> None:
+def _run(args: argparse.Namespace) -> None:
     """Run the studies, and write and print the table."""
     from importlib import import_module
 
@@ -47,3 +44,12 @@ def run(args: argparse.Namespace) -> None:
             lines += [f"| {' | '.join(row)} |" for row in rows]
         path.write_text("\n".join(lines) + "\n", encoding="utf-8")
     print("\n".join(lines), f"\nThe table and the figures are in {out}", sep="\n")
+
+
+COMMAND = Command(
+    name="reproduce",
+    summary="check the claims of the method's paper",
+    description="Make the results of arXiv:1801.04506 again, as a table and figures.",
+    add_options=_add_options,
+    run=_run,
+)

@@ -4,16 +4,14 @@ import argparse
 from pathlib import Path
 
 from stream_rp.settings import require_range
-from stream_rp_services.cli import display, options, scenes
+from stream_rp_services.cli import display, options, sources
+from stream_rp_services.cli.parser import Command, Parser
 
 _DURATION_S = 128
 _FRAME_S = 32
 
 
-def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
-    """Declare the command."""
-    parser = subparsers.add_parser("simulate", help="write coloured noise with signals as frames")
-    parser.description = "Write simulated strain as frames. Times count in seconds from --start."
+def _add_options(parser: Parser) -> None:
     add = parser.add_argument
     add("--out", type=Path, metavar="DIR", help="the folder to write")
     add("--duration", type=int, metavar="SECONDS", help=f"length (default {_DURATION_S})")
@@ -23,11 +21,10 @@ def add_parser(subparsers: options.Subparsers) -> argparse.ArgumentParser:
     add("--rate", dest="rate_hz", type=int, metavar="HZ", help="sample rate (default 2048)")
     add("--psd", metavar="NAME_OR_FILE", help=f"{options.PSD_HELP} (default {options.DESIGN_PSD})")
     add("--seed", type=int, metavar="N", help="seed of the noise (default 0)")
-    scenes.add_event_options(parser)
-    return parser
+    sources.add_event_options(parser)
 
 
-def run(args: argparse.Namespace) -> None:
+def _run(args: argparse.Namespace) -> None:
     """Write the frames and the list of injections."""
     from stream_rp.simulation.scene import Simulator, write_frames
 
@@ -36,10 +33,19 @@ def run(args: argparse.Namespace) -> None:
     frame_s = _FRAME_S if args.frame_length is None else args.frame_length
     require_range("duration", duration_s, 1, 1e8)
     require_range("frame-length", frame_s, 1, 4096)
-    scene = scenes.scene(
+    scene = sources.scene(
         args, args.psd, **({} if args.start is None else {"start_gps": int(args.start)})
     )
     for injection in scene.injections:
         require_range("an injection's time, counted from --start,", injection.time, 0, duration_s)
     write_frames(Simulator(scene), out, duration_s, frame_s, display.progress)
     print(f"Wrote {duration_s} s of {', '.join(scene.detectors)} to {out}")
+
+
+COMMAND = Command(
+    name="simulate",
+    summary="write coloured noise with signals as frames",
+    description="Write simulated strain as frames. Times count in seconds from --start.",
+    add_options=_add_options,
+    run=_run,
+)

@@ -1,0 +1,211 @@
+"""The single services of the daemon: ingest, worker, refactorizer, events, dashboard and broker."""
+
+import argparse
+import os
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from stream_rp.core.parallel import thread_map
+from stream_rp.errors import InputError
+from stream_rp.io.layout import STATE
+from stream_rp.settings import DETECTORS, AlertSettings, SearchSettings, WaitSettings, require_range
+from stream_rp_services.bus import address
+from stream_rp_services.cli import config, display, inputs, options, sources
+from stream_rp_services.cli.parser import Command, Parser
+
+if TYPE_CHECKING:
+    from stream_rp_services.bus.service import Service
+
+_REFACTORIZER_NICENESS = 5
+"""A choice: where cores are shared, the search comes first, and an update still gets done."""
+
+
+def _add_service_options(parser: Parser) -> None:
+    """Add the options that every service on the bus has."""
+    options.add_broker_options(parser, default=address.DEFAULT_URL)
+    parser.add_argument("--http", metavar="HOST:PORT", help="(default: loopback; the log gives it)")
+    options.add_out(parser)
+
+
+def _serve(
+    args: argparse.Namespace,
+    name: str,
+    make: Callable[[Path, address.BrokerAddress], "Service"],
+    *,
+    keeps_state: bool = True,
+    default_port: int = 0,
+) -> None:
+    """Make a service from its state folder and its broker, and run it until it is stopped."""
+    import asyncio
+
+    from stream_rp_services.runtime.lifetime import sole_owner
+    from stream_rp_services.runtime.listener import listen
+
+    broker = address.BrokerAddress.from_args(args)
+    state = options.out(args) / STATE
+    lock = sole_owner(state, name) if keeps_state else nullcontext()
+    with listen(args.http, default_port) as http, lock:
+        display.log_as(name)
+        service = make(state, broker)
+        asyncio.run(service.run(http))
+
+
+def _add_ingest_options(parser: Parser) -> None:
+    _add_service_options(parser)
+    options.add_search_settings(parser, "--gate-threshold")
+    parser.add_argument("--detector", metavar="H1", help="which, if the source has several")
+    sources.add_source_options(parser)
+    options.add_channel_options(parser)
+    options.add_segment_options(parser)
+    options.add_injections(parser)
+    options.add_projection_options(parser)
+
+
+def _run_ingest(args: argparse.Namespace) -> None:
+    from stream_rp_services.ingest.service import Ingest
+
+    detectors = sources.detectors(args)
+    if args.detector is None and len(detectors) > 1:
+        raise InputError(f"ingest needs --detector, one of {', '.join(detectors)}")
+    detector = args.detector or detectors[0]
+    config.require_known("detector in the source", [detector], detectors)
+    injector = None
+    if injections := inputs.injections(args):
+        from stream_rp.simulation.signals import Injector
+
+        injector = Injector(detector, injections)
+    search = options.from_args(SearchSettings, args)
+    source = sources.open_source(args, detector)
+    with thread_map(1):
+        _serve(args, f"ingest-{detector}", partial(Ingest, detector, source, injector, search))
+
+
+def _add_worker_options(parser: Parser) -> None:
+    _add_service_options(parser)
+    options.add_search_settings(parser, "--snr-threshold", "--false-dismissal")
+    parser.add_argument("--shard", type=int, metavar="K", help="this worker, from 0 (default 0)")
+    options.add_workers(parser)
+    options.add_threads(parser)
+    options.add_projection_options(parser)
+
+
+def _run_worker(args: argparse.Namespace) -> None:
+    from stream_rp_services.worker.service import Worker
+
+    shard = args.shard or 0
+    shards = options.workers(args)
+    require_range("shard", shard, 0, shards - 1)
+    search = options.from_args(SearchSettings, args)
+    with thread_map(options.threads(args)) as mapper:
+        make = partial(Worker, shard, shards, search, mapper=mapper)
+        _serve(args, f"worker-{shard}", make, keeps_state=False)
+
+
+def _add_refactorizer_options(parser: Parser) -> None:
+    _add_service_options(parser)
+    options.add_search_settings(parser, "--drift-threshold")
+    options.add_bank_options(parser)
+
+
+def _run_refactorizer(args: argparse.Namespace) -> None:
+    from stream_rp_services.refactorizer.service import RefactorizerService
+
+    start = inputs.starting_point(args)
+    search = options.from_args(SearchSettings, args)
+    os.nice(_REFACTORIZER_NICENESS)
+    with thread_map(options.threads(args)) as mapper:
+        _serve(args, "refactorizer", partial(RefactorizerService, start, search, mapper=mapper))
+
+
+def _add_events_options(parser: Parser) -> None:
+    _add_service_options(parser)
+    applied = ["--snr-threshold", "--far-threshold", "--ranking-threshold"]
+    # The other services act on these. Here they go into the summary and the background file.
+    recorded = ["--false-dismissal", "--gate-threshold", "--drift-threshold"]
+    options.add_search_settings(parser, *applied, *recorded)
+    parser.add_argument(
+        "--detectors", nargs="+", metavar="H1", help="wait for these from the start"
+    )
+    options.add_waits(parser)
+    options.add_refactorize(parser)
+    options.add_projection_options(parser)
+    options.add_injections(parser)
+    options.add_alert_options(parser)
+
+
+def _run_events(args: argparse.Namespace) -> None:
+    from stream_rp_services.events.alerts import Alerts
+    from stream_rp_services.events.service import Events
+
+    detectors = args.detectors or []
+    config.require_known("detector", detectors, DETECTORS)
+    search = options.from_args(SearchSettings, args)
+    waits = options.from_args(WaitSettings, args)
+    out = options.out(args)
+    injections = inputs.injections(args)
+    alerts = Alerts(options.from_args(AlertSettings, args), search, out)
+
+    def make(_state: Path, broker: address.BrokerAddress) -> "Service":
+        return Events(detectors, search, waits, injections, alerts, out, broker)
+
+    with thread_map(1):
+        _serve(args, "events", make)
+
+
+def _run_dashboard(args: argparse.Namespace) -> None:
+    from stream_rp_services.dashboard.service import Dashboard
+
+    def make(_state: Path, broker: address.BrokerAddress) -> "Service":
+        return Dashboard(options.out(args), broker)
+
+    with thread_map(1):
+        _serve(args, "dashboard", make, default_port=options.DASHBOARD_PORT)
+
+
+def _run_broker(args: argparse.Namespace) -> None:
+    import asyncio
+
+    from stream_rp_services.bus.embedded import serve
+
+    port = address.free_port(args.broker_port or address.DEFAULT_PORT)
+    display.log_as("broker")
+    asyncio.run(serve(port))
+
+
+def _service(
+    name: str,
+    purpose: str,
+    add_options: Callable[[Parser], None],
+    run: Callable[[argparse.Namespace], None],
+) -> Command:
+    return Command(
+        name=name,
+        summary=f"one service of `run`: {purpose}",
+        description=f"One service of `stream-rp run`: {purpose}.",
+        add_options=add_options,
+        run=run,
+    )
+
+
+INGEST = _service("ingest", "whiten one detector's strain", _add_ingest_options, _run_ingest)
+WORKER = _service("worker", "search with one shard of the bank", _add_worker_options, _run_worker)
+REFACTORIZER = _service(
+    "refactorizer",
+    "build the factors, and update them when the noise drifts",
+    _add_refactorizer_options,
+    _run_refactorizer,
+)
+EVENTS = _service(
+    "events",
+    "rank the triggers, publish the candidates and write the results",
+    _add_events_options,
+    _run_events,
+)
+DASHBOARD = _service(
+    "dashboard", "show the search in a browser", _add_service_options, _run_dashboard
+)
+BROKER = _service("broker", "an MQTT broker on loopback", options.add_broker_port, _run_broker)
+ALL = (INGEST, WORKER, REFACTORIZER, EVENTS, DASHBOARD, BROKER)
