@@ -1,7 +1,12 @@
-"""Time as integers: samples at the analysis rate, or nanoseconds, from the GPS epoch."""
+"""Time as integers from the GPS epoch, in samples at the analysis rate or in nanoseconds.
+
+Lists of segments are sorted and do not overlap. Their algebra is that of igwn-segments.
+"""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import igwn_segments
 
 RATE_HZ = 2048
 """The rate at which strain is whitened and searched."""
@@ -10,7 +15,10 @@ NS_PER_S = 1_000_000_000
 
 
 class Segment(NamedTuple):
-    """The samples from `start` up to but not including `end`."""
+    """The samples from `start` up to but not including `end`.
+
+    Unlike igwn-segments' own, it has named ends, and goes into messages and JSON as it is.
+    """
 
     start: int
     end: int
@@ -35,20 +43,50 @@ def to_sample(time_ns: int) -> int:
     return (int(time_ns) * RATE_HZ + NS_PER_S // 2) // NS_PER_S
 
 
-def covers(segments: Iterable[Segment], sample: int) -> bool:
-    """Tell whether one of `segments` holds `sample`."""
-    return any(start <= sample < end for start, end in segments)
+def strides_in(seconds: float, stride: int) -> int:
+    """Return how many strides, of so many samples each, it takes to cover a time."""
+    return -(-to_samples(seconds) // stride)
 
 
-def append_segment(segments: list[Segment], segment: Segment) -> None:
-    """Add `segment` to a sorted list, joining it to the last one if they touch."""
-    if segments and segment.start <= segments[-1].end:
-        segments[-1] = Segment(segments[-1].start, max(segments[-1].end, segment.end))
-    else:
-        segments.append(segment)
+def coalesce(segments: Iterable[Segment]) -> list[Segment]:
+    """Return the union of segments in any order."""
+    return _from_igwn(_to_igwn(segments))
 
 
 def clip_segments(segments: Iterable[Segment], window: Segment) -> list[Segment]:
     """Return the parts of `segments` that lie inside `window`."""
-    clipped = (Segment(max(start, window.start), min(end, window.end)) for start, end in segments)
-    return [segment for segment in clipped if segment.start < segment.end]
+    return _from_igwn(_to_igwn(segments) & _to_igwn([window]))
+
+
+def subtract(segments: Iterable[Segment], others: Iterable[Segment]) -> list[Segment]:
+    """Return the parts of `segments` that lie outside all `others`."""
+    return _from_igwn(_to_igwn(segments) - _to_igwn(others))
+
+
+def covers(segments: Iterable[Segment], sample: int) -> bool:
+    """Tell whether one of `segments` holds `sample`."""
+    return sample in _to_igwn(segments)
+
+
+def total_length(segments: Iterable[Segment]) -> int:
+    """Return the number of samples in `segments`."""
+    return int(abs(_to_igwn(segments)))
+
+
+def append_segment(segments: list[Segment], segment: Segment) -> None:
+    """Add a stream's next segment in place. Unlike `coalesce`, it does not go through the list."""
+    if segments and segment.start <= segments[-1].end:
+        last = segments[-1]
+        segments[-1] = Segment(last.start, max(last.end, segment.end))
+    else:
+        segments.append(segment)
+
+
+def _to_igwn(segments: Iterable[Segment]) -> Any:
+    # A segment that ends before it starts is empty here, whereas igwn-segments would turn it round.
+    filled = (igwn_segments.segment(start, end) for start, end in segments if start < end)
+    return igwn_segments.segmentlist(filled).coalesce()
+
+
+def _from_igwn(segments: Any) -> list[Segment]:
+    return [Segment(start, end) for start, end in segments]

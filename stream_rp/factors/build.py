@@ -20,6 +20,21 @@ from stream_rp.projection.qb import BoundedQB, bounded_qb
 from stream_rp.settings import FactorSettings
 
 
+def choose_groups(
+    bank: Bank,
+    psd: Psd,
+    settings: FactorSettings,
+    *,
+    mapper: Mapper = map,
+    progress: Progress = silent,
+) -> list[GroupPlan]:
+    """Divide the bank into the groups that are cheapest for `psd`. They serve any other too."""
+    require_approximants(bank)
+    bank = bank.starting_from(settings.f_lower_hz)
+    whitening = Whitening.design(psd, settings.f_lower_hz)
+    return plan_groups(bank, whitening, settings, mapper, progress)
+
+
 def factorize(
     bank: Bank,
     psds: Sequence[Psd],
@@ -27,12 +42,13 @@ def factorize(
     *,
     mapper: Mapper = map,
     progress: Progress = silent,
+    plans: Sequence[GroupPlan] | None = None,
 ) -> list[Factors]:
-    """Factorize the bank for each PSD. All share the groups, which are chosen for the first."""
-    require_approximants(bank)
+    """Factorize the bank for each PSD. All share the groups: `plans`, or those of the first."""
+    if plans is None:
+        plans = choose_groups(bank, psds[0], settings, mapper=mapper, progress=progress)
     bank = bank.starting_from(settings.f_lower_hz)
     whitenings = [Whitening.design(psd, settings.f_lower_hz) for psd in psds]
-    plans = plan_groups(bank, whitenings[0], settings, mapper, progress)
 
     def build(plan: GroupPlan) -> list[Group]:
         templates = coarse_templates(bank, plan)
