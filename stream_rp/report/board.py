@@ -2,29 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from typing import Any
 
-import lal
 import numpy as np
 
+from stream_rp.core.gps import unix_time, utc_text
 from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
 
+# These three are choices, which keep the page small. A plot is about 900 pixels wide.
 _MOST_POINTS = 900
 _MOST_CANDIDATES = 1000
 _MOST_UPDATES = 500
-_GPS_EPOCH_UNIX = 315_964_800
 _CELLS = np.unique(np.searchsorted(FREQUENCIES_HZ, np.geomspace(8, 1024, 600)))
-
-
-def unix_time(gps_time: float) -> float:
-    """Return the Unix time of a GPS time."""
-    return float(gps_time + _GPS_EPOCH_UNIX - lal.GPSLeapSeconds(min(int(gps_time), 2**31 - 1)))
-
-
-def utc_text(gps_time: float) -> str:
-    """Return a GPS time as UTC, to the millisecond."""
-    return datetime.fromtimestamp(unix_time(gps_time), UTC).strftime("%Y-%m-%d %H:%M:%S.%f")[:-3]
+"""The PSD's bins at which the cells of a plotted spectrum begin, evenly spaced in log frequency."""
+_FOREVER_S = 1e12
 
 
 @dataclass
@@ -43,19 +34,26 @@ class Trend:
         self.times.append(gps_time)
         self.values.append(value)
         while self.times[0] < gps_time - window_s:
-            del self.times[0], self.values[0]
+            del self.times[0]
+            del self.values[0]
         if len(self.times) > _MOST_POINTS:
-            points, self.times, self.values = zip(self.times, self.values, strict=True), [], []
-            self.bin_s *= 2
-            for point in points:
-                self.add(*point, window_s)
+            self._widen_bins(window_s)
+
+    def _widen_bins(self, window_s: float) -> None:
+        points = list(zip(self.times, self.values, strict=True))
+        self.times = []
+        self.values = []
+        self.bin_s *= 2
+        for gps_time, value in points:
+            self.add(gps_time, value, window_s)
 
 
 @dataclass
 class Board:
     """Trends, spectra, updates and candidates."""
 
-    window_s: float = 1e12
+    window_s: float = _FOREVER_S
+    """How far back the trends reach. A replay's reach to its start."""
     trends: dict[str, dict[str, Trend]] = field(default_factory=dict)
     """By quantity, and then by detector or service."""
     spectra: dict[str, dict[str, list[float | None]]] = field(default_factory=dict)
@@ -70,6 +68,7 @@ class Board:
 
     def set_spectrum(self, detector: str, kind: str, psd: Psd) -> None:
         """Note the `present` spectrum, or the one that the factors were `built` for."""
+        # Each cell shows its largest value, so that narrow lines stay visible.
         asd = np.sqrt(np.maximum.reduceat(psd.values, _CELLS[:-1]))
         shown = [float(f"{value:.3g}") if np.isfinite(value) else None for value in asd]
         self.spectra.setdefault(detector, {})[kind] = shown
@@ -84,7 +83,8 @@ class Board:
         if record["revision"] >= self.candidates.get(record["id"], record)["revision"]:
             self.candidates[record["id"]] = {**record, "utc": utc_text(record["gps_time"])}
         if len(self.candidates) > _MOST_CANDIDATES:
-            key = "gps_time" if self.window_s < 1e12 else "ranking_statistic"
+            # A live page forgets its oldest candidate, and a replay's report its weakest.
+            key = "gps_time" if self.window_s < _FOREVER_S else "ranking_statistic"
             del self.candidates[min(self.candidates.values(), key=lambda c: c[key])["id"]]
 
     def view(self) -> dict[str, Any]:

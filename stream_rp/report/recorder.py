@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from stream_rp.core.arrays import Array
+from stream_rp.core.gps import utc_text
 from stream_rp.core.time import RATE_HZ
 from stream_rp.events.snapshot import Snapshot
 from stream_rp.io.atomic import atomic_path
 from stream_rp.io.layout import REPORT
 from stream_rp.replay.pipeline import Pipeline
-from stream_rp.report.board import Board, utc_text
+from stream_rp.report.board import Board
 from stream_rp.report.candidate import candidate_view
 from stream_rp.report.page import report_html
 

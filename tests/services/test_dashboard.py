@@ -13,8 +13,9 @@ from playwright.sync_api import expect, sync_playwright
 import oracle
 from helpers import GPS, bank_around, read_events, write_strain
 from lab import PATIENCE_S, ROOT, free_port, get, tool, until
+from stream_rp.core.gps import utc_text
 from stream_rp.io.banks import write_bank
-from stream_rp.report.board import Board, utc_text
+from stream_rp.report.board import Board
 from stream_rp_services.bus import messages, wire
 
 MARKUP = "<img src=x onerror=alert(1)><script>alert(2)<\\script>"

@@ -4,10 +4,10 @@ import argparse
 import logging
 from collections.abc import Callable, Iterable
 from dataclasses import fields
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from stream_rp.core.gps import parse_time
 from stream_rp.core.parallel import available_cores
 from stream_rp.errors import InputError
 from stream_rp.settings import (
@@ -266,21 +266,9 @@ def out(args: argparse.Namespace) -> Path:
 def gps_time(text: str) -> float:
     """Parse a GPS time, or a date and time in ISO 8601, which is UTC unless it says otherwise."""
     try:
-        seconds = float(text)
-    except ValueError:
-        import lal
-
-        try:
-            moment = datetime.fromisoformat(text.strip().upper().removesuffix("UTC").strip())
-        except ValueError:
-            message = f"{text!r} is neither a GPS time nor UTC, as in 2015-09-14T09:50:45"
-            raise argparse.ArgumentTypeError(message) from None
-        moment = moment.astimezone(UTC) if moment.tzinfo else moment
-        in_range = 1980 < moment.year < 2048
-        seconds = lal.UTCToGPS(moment.timetuple()) + moment.microsecond / 1e6 if in_range else -1
-    if not 0 <= seconds < 2**31:
-        raise argparse.ArgumentTypeError(f"{text} does not lie between 1980 and 2048")
-    return seconds
+        return parse_time(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def given_fields(kind: type, args: argparse.Namespace) -> dict[str, Any]:
