@@ -1,5 +1,11 @@
-"""Template banks in HDF5, LIGO_LW or CSV, whichever tool made them."""
+"""Template banks in HDF5, LIGO_LW or CSV, whichever tool made them.
 
+Each format is first read as columns under the file's own names. One function then decides what
+those names mean, and warns of the columns that the search does not use.
+"""
+
+import logging
+import re
 from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
@@ -11,32 +17,68 @@ from stream_rp.bank.table import COLUMNS, Bank
 from stream_rp.core import limits
 from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
-from stream_rp.io.reading import Format, reading, require_format, sniff, stamp
+from stream_rp.io.reading import (
+    Format,
+    open_hdf,
+    reading,
+    require_format,
+    sniff,
+    stamp,
+    stamped_kind,
+)
 from stream_rp.io.text import read_named_columns
 
+_log = logging.getLogger(__name__)
+
 VERSION = 1
-TRANSVERSE_SPINS = ("spin1x", "spin1y", "spin2x", "spin2y")
-READ_COLUMNS = (*COLUMNS, *TRANSVERSE_SPINS, "alpha6")
+
+# These tables hold names as `_plain` spells them.
+_SPELLINGS = {
+    "mass1": ("mass1", "m1"),
+    "mass2": ("mass2", "m2"),
+    "spin1z": ("spin1z", "s1z", "chi1", "chi1z", "spinz1", "sz1"),
+    "spin2z": ("spin2z", "s2z", "chi2", "chi2z", "spinz2", "sz2"),
+    "lambda1": ("lambda1",),
+    "lambda2": ("lambda2",),
+    "f_lower": ("flower", "flow", "fmin"),
+    "approximant": ("approximant",),
+}
+_MEANINGS = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings}
+_STAND_INS = {
+    "alpha6": "f_lower",  # sngl_inspiral has no column for it, so PyCBC keeps it here.
+    "spin1": "spin1z",
+    "spin2": "spin2z",
+    "approx": "approximant",
+    "waveform": "approximant",
+}
+"""Names that have this meaning only in a bank with no other column for it."""
+_BOOKKEEPING = re.compile(
+    r"(template|event|process|bank|row)?(id|index|hash|number)|unnamed\d+|.*duration|ttotal"
+    r"|ifos?|search|channel|sigmasq|gamma\d|(end|impulse)time(ns|gmst)?"
+    r"|mchirp|chirpmass|mtotal|totalmass|eta|q|massratio|tau\d|psi\d"
+)
+"""Labels, the metric, and what follows from the masses. None of them changes a template."""
+_SPIN_SUMMARIES = ("chi", "chieff")
+"""These follow from the spins, if the bank has spins."""
+_IN_PLANE_SPIN = re.compile(r"(spin|s|chi)[12][xy]|chip")
 
 
-def read_columns(group: h5py.Group) -> dict[str, Array]:
-    """Return the datasets that a search has a use for."""
-    datasets = {name: group.get(name) for name in READ_COLUMNS}
-    for data in datasets.values():
-        limits.require_at_most(getattr(data, "size", 0) or 0, limits.ROWS, "templates")
-    return {
-        name: np.asarray(data.asstr()[()] if h5py.check_string_dtype(data.dtype) else data[()])
-        for name, data in datasets.items()
-        if isinstance(data, h5py.Dataset)
-    }
-
-
-def write_columns(group: h5py.Group, bank: Bank) -> None:
-    """Write the columns in a form that PyCBC can read too."""
-    for name, column in bank.columns().items():
-        data = column.astype("S") if column.dtype.kind == "U" else column
-        group.create_dataset(name, data=data, compression="gzip", shuffle=True, fletcher32=True)
-    group.attrs["parameters"] = list(COLUMNS)
+def load_bank(path: Path | None) -> Bank:
+    """Read a bank in HDF5, LIGO_LW or CSV. With no path, return the package's default bank."""
+    if path is None:
+        with resources.as_file(resources.files("stream_rp.bank") / "default_bank.hdf") as default:
+            return load_bank(default)
+    readers = {Format.HDF5: _read_hdf, Format.XML: _read_xml, Format.TEXT: _read_csv}
+    with reading(path):
+        kind = sniff(path)
+        if kind not in readers:
+            raise InputError(f"it is {kind.value}, not a template bank")
+        stored = readers[kind](path)
+        sources = _sources(stored)
+        bank = Bank.from_columns({name: stored[source] for name, source in sources.items()})
+    unused = {name: column for name, column in stored.items() if name not in sources.values()}
+    _warn_of_unused(path, bank, unused)
+    return bank
 
 
 def write_bank(path: Path, bank: Bank, provenance: Mapping[str, object]) -> None:
@@ -47,71 +89,119 @@ def write_bank(path: Path, bank: Bank, provenance: Mapping[str, object]) -> None
         stamp(file, "bank", VERSION)
 
 
-_NAMES = (
-    {name.replace("_", ""): name for name in READ_COLUMNS}
-    | {
-        f"{short}{body}{axis}": f"{long}{body}{'z' * (long == 'spin')}"
-        for short, axis, long in (
-            ("m", "", "mass"),
-            ("s", "z", "spin"),
-            ("chi", "", "spin"),
-            ("chi", "z", "spin"),
-        )
-        for body in (1, 2)
-    }
-    | {"flow": "f_lower", "fmin": "f_lower"}
-)
+def write_columns(group: h5py.Group, bank: Bank) -> None:
+    """Write the columns in a form that PyCBC can read too."""
+    for name, column in bank.columns().items():
+        data = column.astype("S") if column.dtype.kind == "U" else column
+        group.create_dataset(name, data=data, compression="gzip", shuffle=True, fletcher32=True)
+    group.attrs["parameters"] = list(COLUMNS)
 
 
-def read_csv(path: Path) -> dict[str, Array]:
-    """Return the columns that a search has a use for."""
-    try:
-        columns = read_named_columns(path, _NAMES, "mass1")
-    except InputError as error:
-        raise InputError(f"it is not a template bank in HDF5, XML or CSV: {error}") from error
-    return {name: _values(name, cells) for name, cells in columns.items()}
+def read_columns(group: h5py.Group) -> dict[str, Array]:
+    """Return a group's datasets by name."""
+    columns = {}
+    for name in group:
+        dataset = group[name]
+        if isinstance(dataset, h5py.Dataset):
+            limits.require_at_most(dataset.size or 0, limits.ROWS, "templates")
+            is_text = h5py.check_string_dtype(dataset.dtype)
+            values = dataset.asstr(errors="replace")[()] if is_text else dataset[()]
+            columns[name] = np.asarray(values)
+    return columns
 
 
-def _values(name: str, cells: list[str]) -> Array:
-    if name == "approximant":
-        return np.array(cells)
-    numbers = np.empty(len(cells))
-    for row, cell in enumerate(cells):
-        try:
-            numbers[row] = float(cell)
-        except ValueError:
-            raise InputError(f"row {row} has {name} = {cell!r}, which is not a number") from None
-    return numbers
+def _read_hdf(path: Path) -> dict[str, Array]:
+    with open_hdf(path, "a template bank") as file:
+        if stamped_kind(file) == "factors":
+            raise InputError("it is a factor file, not a template bank; give it as --factors")
+        if stamped_kind(file):
+            require_format(file, "bank", VERSION)
+        columns = read_columns(file)
+        if stamped_kind(file):
+            return columns  # Our attributes tell how the bank was placed.
+        # An attribute holds what all rows share.
+        rows = max((column.size for column in columns.values()), default=0)
+        for name in file.attrs:
+            if _plain(name) in _MEANINGS or _plain(name) == "ffinal":
+                columns.setdefault(name, np.full(rows, file.attrs[name]))
+        return columns
 
 
-def load_bank(path: Path | None) -> Bank:
-    """Read a bank in HDF5, LIGO_LW or CSV. With no path, return the package's default bank."""
-    if path is None:
-        with resources.as_file(resources.files("stream_rp.bank") / "default_bank.hdf") as default:
-            return load_bank(default)
-    with reading(path):
-        columns = _read_columns(path)
-        for name in TRANSVERSE_SPINS:
-            if np.any(columns.get(name, 0)):
-                raise InputError(f"column {name} is not zero, and only aligned spins are searched")
-        # sngl_inspiral has no column for the lower frequency, so PyCBC keeps it in alpha6.
-        if "f_lower" not in columns and "alpha6" in columns:
-            columns["f_lower"] = columns["alpha6"]
-        return Bank.from_columns(columns)
-
-
-def _read_columns(path: Path) -> dict[str, Array]:
-    kind = sniff(path)
-    if kind is Format.GWF:
-        raise InputError("it is a frame file, not a template bank")
-    if kind is Format.HDF5:
-        with h5py.File(path) as file:
-            if file.attrs.get("format") == "stream-rp bank":
-                require_format(file, "bank", VERSION)
-            return read_columns(file)
-    if kind is Format.TEXT:
-        return read_csv(path)
+def _read_xml(path: Path) -> dict[str, Array]:
     from stream_rp.io.ligolw import load_document, read_table
 
     # GstLAL's SVD banks have a table for each sub-bank.
-    return read_table(load_document(path), "sngl_inspiral", READ_COLUMNS, several=True)
+    return read_table(load_document(path), "sngl_inspiral", several=True)
+
+
+def _read_csv(path: Path) -> dict[str, Array]:
+    try:
+        table = read_named_columns(path, lambda name: _plain(name) in _SPELLINGS["mass1"], "mass1")
+    except InputError as error:
+        raise InputError(f"it cannot be read as a template bank in CSV: {error}") from error
+    columns = {}
+    for name, cells in table.cells.items():
+        meaning = _MEANINGS.get(_plain(name), "approximant")
+        try:
+            columns[name] = np.array([float(cell) for cell in cells])
+        except ValueError:
+            if meaning != "approximant":
+                _refuse_first_word(name, cells, table.line_numbers)
+            columns[name] = np.array(cells, object)
+    return columns
+
+
+def _refuse_first_word(name: str, cells: list[str], line_numbers: list[int]) -> None:
+    for cell, number in zip(cells, line_numbers, strict=True):
+        try:
+            float(cell)
+        except ValueError:
+            raise InputError(f"line {number} has {name} = {cell!r}, not a number") from None
+
+
+def _sources(stored: Mapping[str, Array]) -> dict[str, str]:
+    """Return, for each parameter that the file has, the name of the column that holds it."""
+    sources: dict[str, str] = {}
+    # If two columns mean the same and both are filled, the one with our own name is taken.
+    for source in sorted(stored, key=lambda name: name not in COLUMNS):
+        name = _MEANINGS.get(_plain(source))
+        if name is None:
+            continue
+        if name not in sources or _is_blank(stored[sources[name]]):
+            sources[name] = source
+        elif sources[name] != name and not np.array_equal(stored[source], stored[sources[name]]):
+            raise InputError(f"it has two columns for {name}: {sources[name]} and {source}")
+    for source in stored:
+        if name := _STAND_INS.get(_plain(source)):
+            sources.setdefault(name, source)
+    return sources
+
+
+def _warn_of_unused(path: Path, bank: Bank, unused: Mapping[str, Array]) -> None:
+    """Name, in one warning, the columns that might have been meant to change the templates."""
+    has_spins = bank.spin1z.any() or bank.spin2z.any()
+    names = [
+        name
+        for name, column in unused.items()
+        if not _is_blank(column)
+        and not _BOOKKEEPING.fullmatch(_plain(name))
+        and not (has_spins and _plain(name) in _SPIN_SUMMARIES)
+    ]
+    if not names:
+        return
+    notes = [f"{path}: these columns are not used: {', '.join(names)}"]
+    if any(_IN_PLANE_SPIN.fullmatch(_plain(name)) for name in names):
+        notes.append("Only aligned spins are searched")
+    if any(_plain(name) == "ffinal" for name in names):
+        notes.append("A template ends where its model does, or at --f-upper")
+    _log.warning("%s", ". ".join(notes))
+
+
+def _plain(name: str) -> str:
+    """Return a column's name in lower case, and with nothing but its letters and digits."""
+    return re.sub(r"\W|_", "", name.lower())
+
+
+def _is_blank(column: Array) -> bool:
+    """Tell whether a column holds nothing but zeros or empty text."""
+    return column.dtype.kind != "V" and not column.astype(bool).any()

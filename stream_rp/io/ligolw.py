@@ -3,6 +3,7 @@
 import re
 from io import BytesIO
 from pathlib import Path
+from typing import Any
 from xml.sax import SAXException
 
 import numpy as np
@@ -28,7 +29,7 @@ def load_document(path: Path) -> ligolw.Document:
 
 
 def read_table(
-    document: ligolw.Document, name: str, columns: tuple[str, ...], *, several: bool = False
+    document: ligolw.Document, name: str, columns: tuple[str, ...] = (), *, several: bool = False
 ) -> dict[str, Array]:
     """Return those of `columns` that the document's table `name` has. An empty cell is zero.
 
@@ -39,6 +40,17 @@ def read_table(
         raise InputError(f"it has {len(tables)} {name} tables, where one is needed")
     return {
         column: np.array([getattr(row, column, 0) or 0 for table in tables for row in table])
-        for column in columns
+        for column in columns or tables[0].columnnames
         if any(column in table.columnnames for table in tables)
     }
+
+
+def read_psd_series(document: ligolw.Document) -> dict[str, Any]:
+    """Return the document's PSDs by detector, as LAL's frequency series."""
+    from lalmetaio.series import read_psd_xmldoc
+
+    try:
+        found = read_psd_xmldoc(document, root_name=None)
+    except (ValueError, RuntimeError, AttributeError) as error:
+        raise InputError(f"its PSDs cannot be read ({error})") from error
+    return {detector: series for detector, series in found.items() if series is not None}

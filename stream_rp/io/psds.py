@@ -1,117 +1,323 @@
-"""Noise curves: PyCBC's named models, two-column text of a PSD or an ASD, and LIGO_LW."""
+"""Noise curves: PyCBC's named models, text of a PSD or an ASD, LIGO_LW, and PyCBC's HDF5.
+
+A source is a model's name or a file, and ``FILE:H1`` picks one detector's curve from a file. Curves
+are kept by detector, and the key "" serves any detector.
+"""
 
 import difflib
+import logging
+import os
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
+from stream_rp.core import limits
 from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
-from stream_rp.io.reading import Format, reading, sniff
-from stream_rp.io.text import read_numbers
+from stream_rp.io.reading import Format, open_hdf, reading, sniff
+from stream_rp.io.text import read_number_table
 from stream_rp.noise.blocks import INPUT_RATES_HZ
 from stream_rp.noise.psd import DELTA_F_HZ, Psd
 from stream_rp.settings import DETECTORS
 
+if TYPE_CHECKING:
+    import h5py
+
+_log = logging.getLogger(__name__)
 T = TypeVar("T")
+
 _MODELS_FROM_HZ = 4.0
-# The lowest point of any ground-based detector's curve lies in one of these, with room to spare.
+"""The lowest frequency from which an injection may start."""
 _ASD_RANGE = (1e-27, 1e-18)
 _PSD_RANGE = (1e-54, 1e-36)
+"""The floor of any ground-based detector's curve lies in one of these, with room to spare."""
+_PYCBC_DYNAMIC_RANGE = 2.0**69
+"""pycbc.DYN_RANGE_FAC, by which PyCBC multiplies strain so that it fits single precision."""
 
 
-def load_psds(name_or_path: str, f_lower_hz: float) -> dict[str, Psd]:
-    """Return the noise curves on the search's grid, by detector. The key "" serves any."""
-    psds = {name: Psd.from_samples(*curve) for name, curve in _load_curves(name_or_path).items()}
-    with reading(name_or_path):
-        for psd in psds.values():
-            psd.band_hz(f_lower_hz)
+class Samples(NamedTuple):
+    """A curve at the frequencies at which it was given."""
+
+    frequencies_hz: Array
+    values: Array
+
+
+def load_psds(options: str | Sequence[str], f_lower_hz: float) -> dict[str, Psd]:
+    """Return the noise curves on the search's grid, by detector. The key "" serves any.
+
+    Parameters
+    ----------
+    options : str, or sequence of str
+        The values of ``--psd``: ``H1=SOURCE`` for any number of detectors, and at most one plain
+        source, which serves the rest.
+    f_lower_hz : float
+        Where the search starts. A curve must cover some of the band above it.
+
+    Examples
+    --------
+    >>> sorted(load_psds(["aLIGOZeroDetHighPower", "V1=AdvVirgo"], 20))
+    ['', 'V1']
+    """
+    psds = {}
+    # The plain source sorts first, so that a detector's own takes its place.
+    for detector, source in sorted(_sources_by_detector(options).items()):
+        curves = _load_curves(source)
+        if detector:
+            curves = {detector: _curve_for(detector, source, curves)}
+        elif len(curves) == 1:
+            curves = {"": _the_one(source, curves)}
+        for name, curve in curves.items():
+            psds[name] = _on_grid(source, curve, f_lower_hz)
     return psds
 
 
-def load_psd(name_or_path: str, f_lower_hz: float) -> Psd:
-    """Return the one noise curve in a file, or the PyCBC model of that name."""
-    return _the_one(name_or_path, load_psds(name_or_path, f_lower_hz))
+def load_psd(options: str | Sequence[str], f_lower_hz: float) -> Psd:
+    """Return the one noise curve that a command needs, on the search's grid."""
+    sources = list(_sources_by_detector(options).values())
+    if len(sources) != 1:
+        raise InputError(f"--psd is given {len(sources)} times, but one PSD is needed here")
+    return _the_one(sources[0], load_psds(options, f_lower_hz))
 
 
-def load_curve(name_or_path: str) -> tuple[Array, Array]:
+def load_curve(source: str) -> Samples:
     """Return the ascending frequencies and the PSD of a file or a model, as they are given."""
-    return _the_one(name_or_path, _load_curves(name_or_path))
+    return _the_one(source, _load_curves(source))
 
 
-def _the_one(name_or_path: str, found: dict[str, T]) -> T:
-    if "" not in found:
+def _sources_by_detector(options: str | Sequence[str]) -> dict[str, str]:
+    sources: dict[str, str] = {}
+    for option in [options] if isinstance(options, str) else options:
+        detector, source = _split_option(option)
+        if detector in sources:
+            both = f"({sources[detector]} and {source})"
+            if detector:
+                raise InputError(f"--psd names {detector} twice {both}")
+            raise InputError(
+                f"--psd is given twice with no detector {both}; "
+                f"say whose each is, as in --psd H1={sources[detector]} --psd L1={source}"
+            )
+        sources[detector] = source
+    return sources
+
+
+def _split_option(option: str) -> tuple[str, str]:
+    """Return the detector, or "", and the source. A file that is named like H1=x is a file."""
+    named = re.fullmatch(r"([A-Za-z]\d)=(.*)", option)
+    if not named or _exists(option):
+        return "", option
+    detector = named[1].upper()
+    if detector not in DETECTORS:
+        raise InputError(f"--psd {option}: the detectors are {', '.join(DETECTORS)}")
+    if not named[2]:
+        raise InputError(f"--psd {option}: a file or a model must follow the = sign")
+    return detector, named[2]
+
+
+def _exists(name: str) -> bool:
+    """Tell whether there is such a file. Unlike `Path.exists`, this takes any text."""
+    return os.path.lexists(name)
+
+
+def _curve_for(detector: str, source: str, curves: Mapping[str, Samples]) -> Samples:
+    """Return the curve that ``DETECTOR=SOURCE`` means."""
+    if detector in curves:
+        return curves[detector]
+    curve = _the_one(source, curves)
+    if "" not in curves:
+        _log.warning("%s: its PSD is %s's, and is used for %s", source, *curves, detector)
+    return curve
+
+
+def _the_one(source: str, found: Mapping[str, T]) -> T:
+    first = next(iter(found))
+    if len(found) > 1:
         raise InputError(
-            f"{name_or_path}: it has PSDs of {', '.join(found)}; choose one, as in "
-            f"{name_or_path}:{next(iter(found))}"
+            f"{source}: it has PSDs of {', '.join(found)}; choose one, as in {source}:{first}"
         )
-    return found[""]
+    return found[first]
 
 
-def _load_curves(name_or_path: str) -> dict[str, tuple[Array, Array]]:
-    name, _, detector = name_or_path.rpartition(":")
-    path, detector = (Path(name), detector) if detector in DETECTORS else (Path(name_or_path), "")
-    if path.exists() or not name_or_path.isidentifier():
-        with reading(path):
-            tables = read_psd_tables(path) if sniff(path) is Format.XML else {"": _read_text(path)}
-            if detector and detector not in tables:
-                raise InputError(f"it has no PSD that is named {detector}")
-            tables = {detector: tables[detector]} if detector else tables
-            return {name * (len(tables) > 1): _as_psd(own) for name, own in sorted(tables.items())}
+def _on_grid(source: str, curve: Samples, f_lower_hz: float) -> Psd:
+    psd = Psd.from_samples(curve.frequencies_hz, curve.values)
+    with reading(source):
+        start_hz, _ = psd.band_hz(f_lower_hz)
+    # A curve's first sample seldom falls on the very frequency that it was meant to start at.
+    if start_hz > f_lower_hz + 1:
+        _log.warning(
+            "%s: the PSD starts at %g Hz, so the band does too, and not at %g Hz",
+            source,
+            start_hz,
+            f_lower_hz,
+        )
+    return psd
+
+
+def _load_curves(source: str) -> dict[str, Samples]:
+    """Return a source's PSDs, by the names that it gives them. One that is picked has none."""
+    if source.isidentifier() and not _exists(source):
+        return {"": _model(source)}
+    name, _, picked = source.rpartition(":")
+    if _exists(source) or not (picked.upper() in DETECTORS or _exists(name)):
+        return _read_file(Path(source))
+    curves = _read_file(Path(name))
+    for spelling in (picked, picked.upper()):
+        if spelling in curves:
+            return {"": curves[spelling]}
+    held = "one without a name" if "" in curves else ", ".join(curves)
+    raise InputError(f"{name}: it has no PSD that is named {picked}, only {held}")
+
+
+def _model(name: str) -> Samples:
     from pycbc.psd import from_string, get_psd_model_list
 
-    models = {name.lower(): name for name in get_psd_model_list()}
-    if name_or_path.lower() not in models:
-        near = difflib.get_close_matches(name_or_path.lower(), models, n=3, cutoff=0.4)
-        hint = f"; the nearest are {', '.join(models[name] for name in near)}" if near else ""
-        raise InputError(f"{name_or_path}: no such file, and no such PyCBC noise model{hint}")
+    models = {model.lower(): model for model in get_psd_model_list()}
+    if name.lower() not in models:
+        near = difflib.get_close_matches(name.lower(), models, n=3, cutoff=0.4)
+        hint = f"; the nearest are {', '.join(models[model] for model in near)}" if near else ""
+        raise InputError(f"{name}: no such file, and no such PyCBC noise model{hint}")
     length = round(INPUT_RATES_HZ[-1] / 2 / DELTA_F_HZ) + 1
-    series = from_string(models[name_or_path.lower()], length, DELTA_F_HZ, _MODELS_FROM_HZ)
-    return {"": (np.arange(length) * DELTA_F_HZ, series.numpy())}
+    try:
+        series = from_string(models[name.lower()], length, DELTA_F_HZ, _MODELS_FROM_HZ)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name}: PyCBC cannot make it from its name alone ({error})") from error
+    return Samples(np.arange(length) * DELTA_F_HZ, series.numpy())
 
 
-def _read_text(path: Path) -> Array:
-    if (kind := sniff(path)) is not Format.TEXT:
-        raise InputError(f"it is {kind.value}, not text with columns of frequency and PSD or ASD")
-    return read_numbers(path, (2,))
+def _read_file(path: Path) -> dict[str, Samples]:
+    readers = {Format.TEXT: _read_text, Format.XML: _read_xml, Format.HDF5: _read_hdf}
+    with reading(path):
+        kind = sniff(path)
+        if kind not in readers:
+            raise InputError(f"it is {kind.value}, not a PSD")
+        return {name: _as_psd(curve) for name, curve in sorted(readers[kind](path).items())}
 
 
-def _as_psd(table: Array) -> tuple[Array, Array]:
-    """Return the frequencies and PSD in rows of frequency and either PSD or ASD."""
-    frequencies, values = table[np.argsort(table[:, 0], kind="stable")].T
-    if not np.all(np.isfinite(frequencies) & (frequencies >= 0)) or np.any(values < 0):
+def _read_text(path: Path) -> dict[str, Samples]:
+    """Read two columns. Frequency is the first, unless the header says that it is the second."""
+    table = read_number_table(path, (2,))
+    is_frequency = [bool(re.match(r"f\b|freq", name)) for name in table.names]
+    rows = table.rows[:, ::-1] if is_frequency == [False, True] else table.rows
+    return {"": Samples(frequencies_hz=rows[:, 0], values=rows[:, 1])}
+
+
+def _read_xml(path: Path) -> dict[str, Samples]:
+    from stream_rp.io.ligolw import load_document, read_psd_series
+
+    curves = {
+        detector: Samples(series.f0 + series.deltaF * np.arange(series.data.length), values)
+        for detector, series in read_psd_series(load_document(path)).items()
+        if len(values := np.array(series.data.data, float))
+    }
+    if not curves:
+        raise InputError("it is LIGO_LW XML, but holds no PSD")
+    return curves
+
+
+def _read_hdf(path: Path) -> dict[str, Samples]:
+    """Read what pycbc_calculate_psd writes, or frequency series that PyCBC or gwpy saved."""
+    with open_hdf(path, "a PSD file") as file:
+        estimates = _frequency_series(file)
+        if not estimates:
+            raise InputError("it is an HDF5 file, but holds no PSD: no dataset has a delta_f")
+        curves = {}
+        for name, datasets in estimates.items():
+            if len(datasets) > 1:
+                _log.warning("%s: the mean of its %d PSDs of %s is used", path, len(datasets), name)
+            frequencies_hz, values = _harmonic_mean(datasets)
+            values /= _dynamic_range(path, file, values) ** 2
+            # PyCBC's strain is high-passed, so its estimate is too low below the cutoff.
+            values[frequencies_hz < file.attrs.get("low_frequency_cutoff", 0)] = np.inf
+            curves[name] = Samples(frequencies_hz, values)
+    if len(curves) == 1 and not curves.keys() <= set(DETECTORS):
+        return {"": _the_one(str(path), curves)}
+    return curves
+
+
+def _frequency_series(file: "h5py.File") -> dict[str, list["h5py.Dataset"]]:
+    """Return the datasets that are frequency series, by detector or else by their own name."""
+    found: dict[str, list[h5py.Dataset]] = {}
+
+    def collect(name: str, item: "h5py.HLObject") -> None:
+        if "delta_f" in item.attrs or str(item.attrs.get("xunit")) == "Hz":
+            detector = re.match(r"([A-Z]\d)(/psds/\d+|/psd)?$", name)
+            found.setdefault(detector[1] if detector else name, []).append(item)
+
+    file.visititems(collect)
+    return found
+
+
+def _harmonic_mean(datasets: Sequence["h5py.Dataset"]) -> Samples:
+    """Average estimates over time as pycbc_average_psd does: S = n / sum(1 / S_i).
+
+    A signal's squared SNR is linear in 1 / S, so this curve gives its mean.
+    """
+    frequencies_hz = _frequencies_hz(datasets[0])
+    inverse_sum = np.zeros(len(frequencies_hz))
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+        for dataset in datasets:
+            if not np.array_equal(_frequencies_hz(dataset), frequencies_hz):
+                raise InputError(f"{dataset.name} and {datasets[0].name} differ in frequencies")
+            inverse_sum += 1 / dataset[()].astype(float)
+        return Samples(frequencies_hz, len(datasets) / inverse_sum)
+
+
+def _frequencies_hz(dataset: "h5py.Dataset") -> Array:
+    if dataset.ndim != 1 or dataset.dtype.kind != "f":
+        raise InputError(f"{dataset.name} is not one row of real numbers, so it is not a PSD")
+    limits.require_at_most(dataset.size, limits.ROWS, "frequencies")
+    step_hz = dataset.attrs["delta_f" if "delta_f" in dataset.attrs else "dx"]
+    first_hz = dataset.attrs.get("x0", 0)
+    return np.asarray(float(first_hz) + float(step_hz) * np.arange(dataset.size))
+
+
+def _dynamic_range(path: Path, file: "h5py.File", values: Array) -> float:
+    """Return the factor by which the strain was multiplied before its PSD was estimated."""
+    if "dynamic_range_factor" in file.attrs:
+        factor = float(file.attrs["dynamic_range_factor"])
+        if not 1e-100 < factor < 1e100:
+            raise InputError(f"its dynamic_range_factor is {factor:g}")
+        return factor
+    # FrequencySeries.save does not record the factor, but the size of the values shows it.
+    if _within(_floor(values) / _PYCBC_DYNAMIC_RANGE**2, _PSD_RANGE):
+        _log.warning("%s: its values are taken to include PyCBC's dynamic-range factor", path)
+        return _PYCBC_DYNAMIC_RANGE
+    return 1.0
+
+
+def _as_psd(curve: Samples) -> Samples:
+    """Sort a curve by frequency, and square it if its size shows that it is an ASD."""
+    order = np.argsort(curve.frequencies_hz, kind="stable")
+    frequencies_hz = curve.frequencies_hz[order]
+    values = curve.values[order]
+    if not np.all(np.isfinite(frequencies_hz) & (frequencies_hz >= 0)) or np.any(values < 0):
         raise InputError("frequencies must be finite, and neither they nor the values negative")
-    usable = values[np.isfinite(values) & (values > 0)]
-    if usable.size < 2:
-        raise InputError("it has fewer than two finite, positive values")
-    lowest = np.quantile(usable, 0.05)
-    if _ASD_RANGE[0] <= lowest <= _ASD_RANGE[1]:
-        return frequencies, np.where(values < 1e100, values, np.inf) ** 2
-    if _PSD_RANGE[0] <= lowest <= _PSD_RANGE[1]:
-        return frequencies, values
+    floor = _floor(values)
+    if _within(floor, _PSD_RANGE):
+        return Samples(frequencies_hz, values)
+    if _within(floor, _ASD_RANGE):
+        with np.errstate(over="ignore"):  # Huge values mark where a curve has no weight.
+            return Samples(frequencies_hz, values**2)
+    advice = ""
+    if frequencies_hz[-1] < 1:
+        advice = "; frequency must be the first column"
+    elif _within(floor / _PYCBC_DYNAMIC_RANGE**2, _PSD_RANGE):
+        advice = "; if it is scaled for PyCBC, divide a PSD by pycbc.DYN_RANGE_FAC squared"
     raise InputError(
-        f"its low values are near {lowest:.0e}, which is neither a strain ASD (about 1e-23) nor a "
-        "strain PSD (about 1e-46)"
+        f"its low values are near {floor:.0e}, which is neither a strain ASD (about 1e-23) nor a "
+        f"strain PSD (about 1e-46){advice}"
     )
 
 
-def read_psd_tables(path: Path) -> dict[str, Array]:
-    """Return each detector's rows of frequency and PSD."""
-    from lalmetaio.series import read_psd_xmldoc
+def _floor(values: Array) -> float:
+    """Return a curve's low level. A quantile is not misled by a filter's roll-off at the ends."""
+    usable = values[np.isfinite(values) & (values > 0)]
+    if usable.size < 2:
+        raise InputError("it has fewer than two finite, positive values")
+    return float(np.quantile(usable, 0.05))
 
-    from stream_rp.io.ligolw import load_document
 
-    document = load_document(path)
-    try:
-        found = read_psd_xmldoc(document, root_name=None)
-    except (ValueError, RuntimeError, AttributeError) as error:
-        raise InputError(f"its PSDs cannot be read ({error})") from error
-    tables = {
-        name: np.column_stack([own.f0 + own.deltaF * np.arange(own.data.length), own.data.data])
-        for name, own in found.items()
-        if own is not None
-    }
-    if not tables:
-        raise InputError("it is LIGO_LW XML, but holds no PSD")
-    return tables
+def _within(value: float, bounds: tuple[float, float]) -> bool:
+    return bounds[0] <= value <= bounds[1]

@@ -1,11 +1,19 @@
-"""The one place where bytes become text, and text becomes a table of numbers."""
+"""The one place where bytes become text, and text becomes a table.
+
+Tables come from programs, from spreadsheets and from people. So the encoding, the line ending, the
+separator and the decimal mark are told from the content, and comments and a title are passed over.
+A line that might be a row is never passed over in silence.
+"""
 
 import codecs
 import csv
 import gzip
+import logging
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from io import TextIOWrapper
 from itertools import chain, islice
@@ -18,31 +26,274 @@ from stream_rp.core import limits
 from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_MOST_HEADER_LINES = 5
-_BEST_COMPRESSION = 1032
-_PEEK_BYTES = 8192
+_log = logging.getLogger(__name__)
+
+Lines = Iterator[tuple[int, str]]
+"""Lines with their numbers, which count from 1."""
+
 COMMENT = re.compile(r"#(?!DIV/0!|N/A\b|NAME\?|NULL!|NUM!|REF!|VALUE!).*", re.DOTALL)
 """A spreadsheet's error values look like comments, but stand for a number that is lacking."""
+_LACKING = re.compile(r"#.*|n/?a|n\.a\.?|none|null|missing|unknown|tbd|\?+|-", re.IGNORECASE)
+"""What is written in place of a number."""
 _NUMBER = re.compile(r"[-+.]*\d[-+.eE\d]*")
 _MEASUREMENT = re.compile(r"[-+]?(\d{9,}|\d*\.\d+|[.\d]+[eE][-+]?\d+)")
+"""A number that no title would hold: a GPS time, or one with a fraction or an exponent."""
+_THOUSANDS = re.compile(r"(?<![\d.,])[1-9]\d{0,2},\d{3}(?![\d.,eE])")
+_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])")
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+"""In the order in which they are tried. A cell may hold those that come after its own."""
+_MOST_TITLE_LINES = 5
+"""Without a comment mark, the header among them. A file with more is something else."""
+_HEADER_WITHIN_LINES = 100
+
+_GZIP_MAGIC = b"\x1f\x8b"
+_BEST_COMPRESSION = 1032
+"""Deflate codes a run of 258 bytes in two bits at best."""
+_PEEK_BYTES = 8192
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # It starts with UTF-16's mark, so it comes first.
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 
 
-def open_bytes(path: Path, most_bytes: int) -> BinaryIO:
-    """Open a file, through gzip if that is what it holds. Its size is checked first."""
-    with path.open("rb") as file:
-        compressed = file.read(2) == b"\x1f\x8b"
-    size = path.stat().st_size
-    if compressed and size * _BEST_COMPRESSION > most_bytes:
-        with gzip.open(path) as file:
-            size = file.seek(most_bytes + 1)
-    limits.require_at_most(size, most_bytes, "bytes")
-    return cast(BinaryIO, gzip.open(path, "rb") if compressed else path.open("rb"))
+@dataclass(frozen=True)
+class NumberTable:
+    """A table of numbers, with what its header calls the columns."""
+
+    rows: Array
+    """Of shape (rows, columns)."""
+    names: tuple[str, ...]
+    """One for each column, in lower case and without a unit in brackets. Empty without a header.
+
+    A header may be a comment, and a remark with one word for each column looks the same. So names
+    that mean nothing to the caller say nothing of the columns.
+    """
+
+
+def read_number_table(
+    path: Path, columns: tuple[int, ...], most_rows: int = limits.ROWS
+) -> NumberTable:
+    """Read a table of numbers and its header.
+
+    Parameters
+    ----------
+    path : Path
+        The file, gzipped or not.
+    columns : tuple of int
+        The numbers of columns that the table may have. All rows must have as many as the first.
+    most_rows : int
+        More rows than this are refused.
+
+    Raises
+    ------
+    InputError
+        With the number of the line, if one is neither a row, a comment nor a heading.
+    """
+    lines = lines_of(path)
+    headings, first_row = _read_to_first_row(path, lines, columns)
+    width = len(first_row)
+    rows = chain([first_row], islice(_rows(lines, width), most_rows))
+    table = np.fromiter(rows, (np.float64, (width,)))
+    limits.require_at_most(len(table), most_rows, "rows")
+    return NumberTable(rows=table, names=_column_names(headings, width))
+
+
+def read_numbers(path: Path, columns: tuple[int, ...], most_rows: int = limits.ROWS) -> Array:
+    """Return the rows of `read_number_table`, for a caller that has no use for the header."""
+    return read_number_table(path, columns, most_rows).rows
+
+
+def _read_to_first_row(
+    path: Path, lines: Lines, columns: tuple[int, ...]
+) -> tuple[list[str], list[float]]:
+    """Return the lines above the table, likeliest header first, and the table's first row."""
+    comments: deque[str] = deque(maxlen=_HEADER_WITHIN_LINES)
+    titles: list[str] = []
+    for number, line in lines:
+        cells = _number_cells(number, line, columns)
+        if not cells:
+            comments.appendleft(line)
+        elif all(map(_is_float, cells)):
+            return [*titles, *comments], _row(number, line, cells, columns)
+        elif _is_broken_row(cells, columns) or len(titles) == _MOST_TITLE_LINES:
+            raise _not_a_row(number, line)
+        else:
+            if len(cells) in columns and any(map(_NUMBER.fullmatch, cells)):
+                _log.warning("%s: line %d is taken for a title: %s", path, number, _quoted(line))
+            titles.insert(0, line)
+    raise InputError("it holds no numbers")
+
+
+def _is_broken_row(cells: list[str], columns: tuple[int, ...]) -> bool:
+    """Tell a row that has gone wrong from a title or a header."""
+    if _NUMBER.fullmatch(cells[0]):
+        return True
+    if all(_NUMBER.fullmatch(cell) or _LACKING.fullmatch(cell) for cell in cells):
+        return True
+    if len(cells) in columns and any(map(_MEASUREMENT.fullmatch, cells)):
+        return True
+    return len(cells) <= max(columns) + 1 and bool(_MEASUREMENT.fullmatch(cells[-1]))
+
+
+def _column_names(headings: list[str], width: int) -> tuple[str, ...]:
+    """Return the cells of the first of `headings` that has `width` of them."""
+    for heading in headings:
+        text = COMMENT.sub("", _UNIT.sub("", heading).lstrip("#% \t")).lower()
+        if not any(character.isalpha() for character in text):
+            continue
+        for separator in _SEPARATORS:
+            cells = _split(text, separator)
+            # pandas gives its index no name, and a spreadsheet may add empty columns.
+            for names in ([cell for cell in cells if cell], cells):
+                if len(names) == width:
+                    return tuple(names)
+    return ()
+
+
+def _rows(lines: Lines, width: int) -> Iterator[list[float]]:
+    for number, line in lines:
+        if cells := _number_cells(number, line, (width,)):
+            yield _row(number, line, cells, (width,))
+
+
+def _row(number: int, line: str, cells: list[str], columns: tuple[int, ...]) -> list[float]:
+    try:
+        row = [float(cell) for cell in cells]
+    except ValueError:
+        raise _not_a_row(number, line) from None
+    if len(row) not in columns:
+        wanted = " or ".join(map(str, columns))
+        raise InputError(f"line {number} has {len(row)} numbers, not {wanted}: {_quoted(line)}")
+    return row
+
+
+def _number_cells(number: int, line: str, columns: tuple[int, ...]) -> list[str]:
+    """Split a line of numbers, and give them decimal points.
+
+    `csv` needs one separator. Tables of numbers mix them, as in ``20.5,\\t1e-46``, and a number
+    holds none but its decimal comma.
+    """
+    text = COMMENT.sub("", line).replace("\N{MINUS SIGN}", "-")
+    text = re.sub(r'[;|"]', " ", text)
+    between_commas = text.replace(",", " ").split()
+    between_spaces = text.split()
+    # Commas are decimal marks if they stand between digits, and only that gives the right width.
+    has_decimal_commas = (
+        len(between_commas) > len(between_spaces)
+        and len(between_spaces) in columns
+        and not re.search(r"\D,|,\D", text)
+    )
+    if not has_decimal_commas:
+        return between_commas
+    _refuse_thousands(number, text)
+    return text.replace(",", ".").split()
+
+
+def _refuse_thousands(number: int, text: str) -> None:
+    """Refuse a number such as 1,024 beside one with a decimal point. It would be read as 1.024."""
+    if "." in text and (found := _THOUSANDS.search(text)):
+        raise InputError(
+            f"line {number} has {found[0]} and also a decimal point: "
+            "write numbers without a separator of thousands"
+        )
+
+
+def _is_float(cell: str) -> bool:
+    try:
+        float(cell)
+    except ValueError:
+        return False
+    return True
+
+
+def _not_a_row(number: int, line: str) -> InputError:
+    return InputError(f"line {number} is not a row of numbers: {_quoted(line)}")
+
+
+def _quoted(line: str) -> str:
+    return repr(line.strip()[:60])
+
+
+@dataclass(frozen=True)
+class NamedColumns:
+    """A table whose header names its columns."""
+
+    cells: dict[str, list[str]]
+    """By the header's own spelling. Decimal commas have become points."""
+    line_numbers: list[int]
+    """Of each row."""
+
+
+def read_named_columns(path: Path, is_key: Callable[[str], bool], key: str) -> NamedColumns:
+    """Read the table below the first line that names a certain column.
+
+    Parameters
+    ----------
+    path : Path
+        The file, gzipped or not.
+    is_key : callable
+        Tells whether a cell of the header names that column.
+    key : str
+        What to call that column if no line names it.
+    """
+    lines = lines_of(path)
+    separator, header = _find_header(lines, is_key, key)
+    table = NamedColumns(cells={name: [] for name in header if name}, line_numbers=[])
+    for number, line in lines:
+        cells = _split(COMMENT.sub("", line), separator)
+        if not any(cells):
+            continue
+        if any(cells[len(header) :]) or any(header[len(cells) :]):
+            raise InputError(
+                f"line {number} has {len(cells)} cells, but the header has {len(header)}"
+            )
+        _refuse_thousands(number, " ".join(cells))
+        for name, cell in zip(header, cells, strict=False):
+            if name:
+                table.cells[name].append(cell.replace("\N{MINUS SIGN}", "-").replace(",", "."))
+        table.line_numbers.append(number)
+        limits.require_at_most(len(table.line_numbers), limits.ROWS, "rows")
+    return table
+
+
+def _find_header(lines: Lines, is_key: Callable[[str], bool], key: str) -> tuple[str, list[str]]:
+    """Read up to the header, and return its separator and its cells."""
+    for _, line in islice(lines, _HEADER_WITHIN_LINES):
+        for separator in _SEPARATORS:
+            header = _split(_UNIT.sub("", line).lstrip("# "), separator)
+            if len(header) < 2 or not any(map(is_key, header)):
+                continue
+            if twice := [name for name in header if name and header.count(name) > 1]:
+                raise InputError(f"it has two columns for {twice[0]}")
+            return separator, header
+    raise InputError(f"it has no header with a {key} column")
+
+
+def _split(line: str, separator: str) -> list[str]:
+    text = " ".join(line.split()) if separator == " " else line.rstrip("\n")
+    cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
+
+
+def lines_of(path: Path) -> Lines:
+    """Yield numbered lines. What is not text in them, as in an old comment, is replaced."""
+    with open_text(path, errors="replace") as file:
+        read_line = partial(file.readline, limits.LINE_CHARACTERS + 1)
+        for number, line in enumerate(iter(read_line, ""), 1):
+            if len(line) > limits.LINE_CHARACTERS:
+                what = f"characters in line {number}"
+                limits.require_at_most(len(line), limits.LINE_CHARACTERS, what)
+            # Files that were joined keep their byte-order marks, and DOS's end-of-file marks.
+            yield number, line.replace("\ufeff", "").replace("\x1a", "")
+
+
+def peek(path: Path) -> str:
+    """Return the beginning of a file as text, whatever its size."""
+    with gzip.open(path) if _is_gzipped(path) else path.open("rb") as file:
+        head = file.read(_PEEK_BYTES)
+    return head.decode(_encoding(head[:4]), "replace")
 
 
 @contextmanager
@@ -59,113 +310,28 @@ def open_text(
             raise InputError(f"it is not UTF-8 or UTF-16 text ({error})") from error
 
 
-def _encoding(head: bytes) -> str:
-    if len(head) == 4 and head.count(0) == 2 and not head.startswith(tuple(dict(_MARKS))):
-        return "utf-16-be" if head[0] == 0 else "utf-16-le"
-    return next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8-sig")
-
-
-def peek(path: Path) -> str:
-    """Return the beginning of a file as text, whatever its size."""
-    with path.open("rb") as file:
-        head = file.read(_PEEK_BYTES)
-    if head.startswith(b"\x1f\x8b"):
+def open_bytes(path: Path, most_bytes: int) -> BinaryIO:
+    """Open a file, through gzip if that is what it holds. Its size is checked first."""
+    gzipped = _is_gzipped(path)
+    size = path.stat().st_size
+    if gzipped and size * _BEST_COMPRESSION > most_bytes:
         with gzip.open(path) as file:
-            head = file.read(_PEEK_BYTES)
-    return head.decode(_encoding(head[:4]), "replace")
+            size = file.seek(most_bytes + 1)
+    limits.require_at_most(size, most_bytes, "bytes")
+    return cast(BinaryIO, gzip.open(path, "rb") if gzipped else path.open("rb"))
 
 
-def lines_of(path: Path) -> Iterator[tuple[int, str]]:
-    """Yield numbered lines. What is not text in them, as in an old comment, is replaced."""
-    with open_text(path, errors="replace") as file:
-        for number, line in enumerate(
-            iter(partial(file.readline, limits.LINE_CHARACTERS + 1), ""), 1
-        ):
-            limits.require_at_most(
-                len(line), limits.LINE_CHARACTERS, f"characters in line {number}"
-            )
-            yield number, line.replace("\ufeff", "").replace("\x1a", "")
+def _is_gzipped(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == _GZIP_MAGIC
 
 
-def read_numbers(path: Path, columns: tuple[int, ...], most_rows: int = limits.ROWS) -> Array:
-    """Read a table with one of these numbers of columns. Comments and a header are skipped."""
-    rows = _rows(lines_of(path), columns)
-    if (first := next(rows, None)) is None:
-        raise InputError("it holds no numbers")
-    table = np.fromiter(chain([first], islice(rows, most_rows)), (np.float64, (len(first),)))
-    limits.require_at_most(len(table), most_rows, "rows")
-    return table
-
-
-def read_named_columns(path: Path, names: Mapping[str, str], needed: str) -> dict[str, list[str]]:
-    """Read the table whose header has the column `needed`. `names` maps spellings to names."""
-    lines = lines_of(path)
-    headers = (
-        (separator, [names.get(re.sub(r"\W|_", "", cell.lower())) for cell in cells])
-        for _, line in islice(lines, 100)
-        for separator in ("\t", ";", ",", "|", " ")
-        if len(cells := _split(line.lstrip("# "), separator)) > 1
-    )
-    separator, header = next((pair for pair in headers if needed in pair[1]), ("", []))
-    if not header:
-        raise InputError(f"it has no header with a {needed} column")
-    if twice := [name for name in header if name and header.count(name) > 1]:
-        raise InputError(f"it has two columns for {twice[0]}")
-    columns: dict[str, list[str]] = {name: [] for name in header if name}
-    for number, line in lines:
-        cells = [] if COMMENT.match(line.lstrip()) else _split(line, separator)
-        if not any(cells):
-            continue
-        if any(cells[len(header) :]) or any(header[len(cells) :]):
-            raise InputError(
-                f"line {number} has {len(cells)} cells, but the header has {len(header)}"
-            )
-        for name, cell in zip(header, cells, strict=False):
-            if name:
-                columns[name].append(cell.replace("\N{MINUS SIGN}", "-").replace(",", "."))
-        limits.require_at_most(len(columns[needed]), limits.ROWS, "rows")
-    return columns
-
-
-def _split(line: str, separator: str) -> list[str]:
-    text = " ".join(line.split()) if separator == " " else line.rstrip("\n")
-    cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]
-
-
-def _rows(lines: Iterable[tuple[int, str]], columns: tuple[int, ...]) -> Iterator[list[float]]:
-    headers, started = 0, False
-    for number, line in lines:
-        cells = _cells(line, columns)
-        if not cells:
-            continue
-        try:
-            row = [float(cell) for cell in cells]
-        except ValueError:
-            headers += 1
-            # Among headers, such a line is a row that has gone wrong.
-            broken = _NUMBER.fullmatch(cells[0]) or (
-                len(cells) <= max(columns) + 1 and _MEASUREMENT.fullmatch(cells[-1])
-            )
-            if started or broken or headers > _MOST_HEADER_LINES:
-                raise InputError(f"line {number} is not a row of numbers: {line[:40]!r}") from None
-            continue
-        if len(row) not in columns:
-            wanted = " or ".join(map(str, columns))
-            raise InputError(f"line {number} has {len(row)} numbers, not {wanted}: {line[:60]!r}")
-        started, columns = True, (len(row),)
-        yield row
-
-
-def _cells(line: str, columns: tuple[int, ...]) -> list[str]:
-    text = COMMENT.sub("", line).replace('"', " ").replace("\N{MINUS SIGN}", "-")
-    spaced = re.sub(r"[;|]", " ", text)
-    cells = spaced.replace(",", " ").split()
-    # If commas as separators give too many cells and as decimal marks the right number, they are.
-    if (
-        len(cells) > len(spaced.split())
-        and len(spaced.split()) in columns
-        and not re.search(r"\D,|,\D", spaced)
-    ):
-        return spaced.replace(",", ".").split()
-    return cells
+def _encoding(head: bytes) -> str:
+    """Tell the encoding from a file's first four bytes."""
+    for mark, name in _BYTE_ORDER_MARKS.items():
+        if head.startswith(mark):
+            return name
+    # In UTF-16 without a mark, each ASCII character has one zero byte.
+    if len(head) == 4 and head.count(0) == 2:
+        return "utf-16-be" if head[0] == 0 else "utf-16-le"
+    return "utf-8-sig"

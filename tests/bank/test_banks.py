@@ -84,7 +84,6 @@ def test_the_reference_banks_load(data):
         ({"mass1": [3.0, 4], "mass2": [1.0]}, "mass2 has shape"),
         ({"mass1": [3.0, np.nan], "mass2": [1.0, 1]}, "row 1 has mass1 = nan"),
         ({"mass1": [3.0], "mass2": [1.0], "spin2z": [1.2]}, "row 0 has spin2z = 1.2"),
-        ({"mass1": [3.0], "mass2": [1.0], "spin1x": [0.2]}, "only aligned spins"),
         ({"mass1": [b"heavy"], "mass2": [1.0]}, "mass1 does not hold numbers"),
         ({"mass1": [], "mass2": []}, "no templates"),
     ],

@@ -129,7 +129,7 @@ def test_what_is_ambiguous_or_broken_is_named(tmp_path):
     with pytest.raises(InputError, match="line 3 has 4 cells"):
         load_bank(tmp_path / "bank.csv")
     (tmp_path / "bank.csv").write_text("mass1,mass2\n# a remark\n#REF!,20\n30,20\n")
-    with pytest.raises(InputError, match="row 0 has mass1 = '#REF!'"):
+    with pytest.raises(InputError, match="line 3 has mass1 = '#REF!'"):
         load_bank(tmp_path / "bank.csv")
     with pytest.raises(InputError, match="more than 1 rows"):
         read_numbers(tmp_path / "psd.txt", (2,), most_rows=1)
