@@ -51,12 +51,14 @@ class WhitenedBlock:
 
     def part(self, segment: Segment) -> "WhitenedBlock":
         """Return the piece of this block that lies in `segment`."""
-        data = self.data[segment.start - self.start : segment.end - self.start]
-        present, searched, gates = (
-            tuple(clip_segments(segments, segment))
-            for segments in (self.present, self.searched, self.gates)
+        return WhitenedBlock(
+            start=segment.start,
+            data=self.data[segment.start - self.start : segment.end - self.start],
+            present=tuple(clip_segments(self.present, segment)),
+            searched=tuple(clip_segments(self.searched, segment)),
+            gates=tuple(clip_segments(self.gates, segment)),
+            epoch=self.epoch,
         )
-        return WhitenedBlock(segment.start, data, present, searched, gates, self.epoch)
 
     def strides(self, stride: int) -> Iterator["WhitenedBlock"]:
         """Cut the block into strides, counted back from its end."""

@@ -1,4 +1,9 @@
-"""The stage that turns one detector's raw strain into whitened, gated strain."""
+"""From one detector's raw strain to whitened, gated strain.
+
+If the settings ask for it, each whitened stride also passes through the paper's sketch.
+Correlating sketched data with sketched surrogates equals correlating the surrogates with data
+that were sketched and lifted again. So only the data change, and the noise that they carry.
+"""
 
 from functools import lru_cache
 
@@ -18,8 +23,10 @@ from stream_rp.settings import SearchSettings
 DELAY = resampling.DELAY + gating.LOOK_AHEAD
 """How many samples a whitened block lags the raw block that completes it."""
 _LONGEST_HOLE = 5 * RATE_HZ // 8
+"""The longest glitch that is fitted, since the cost of the fit grows as its length cubed."""
 _LOUDEST = 1e6
 """Keeps squares of the whitened strain within single precision when the gate is off."""
+_SKETCHES = {"gaussian": GaussianSketch, "structured": StructuredSketch}
 
 
 class Conditioner:
@@ -51,7 +58,8 @@ class Conditioner:
 
     def switch(self, whitening: Whitening, epoch: int) -> None:
         """Use a new filter from the next block on."""
-        self.whitening, self.epoch = whitening, epoch
+        self.whitening = whitening
+        self.epoch = epoch
         self._gate.forget_level()
 
     def past(self, segment: Segment | None = None) -> WhitenedBlock:
@@ -80,7 +88,8 @@ class Conditioner:
         whitened = np.zeros(segment.end - segment.start)
         for run in self.history.runs:
             settled = run.start + SETTLE
-            first, last = max(settled, segment.start), min(run.end, segment.end)
+            first = max(settled, segment.start)
+            last = min(run.end, segment.end)
             if first < last:
                 part = self._filter(run, Segment(first, last))
                 if first < settled + gating.TAPER:
@@ -93,31 +102,23 @@ class Conditioner:
         if self._sketch is not None:
             pass_through(self._sketch, whitened)
         return WhitenedBlock(
-            segment.start,
-            np.clip(whitened, -_LOUDEST, _LOUDEST).astype(np.float32),
-            tuple(clip_segments(self.history.present(), segment)),
-            tuple(clip_segments(self.history.settled(), segment)),
-            tuple(clip_segments(self._gate.segments, segment)),
-            self.epoch,
+            start=segment.start,
+            data=np.clip(whitened, -_LOUDEST, _LOUDEST).astype(np.float32),
+            present=tuple(clip_segments(self.history.present(), segment)),
+            searched=tuple(clip_segments(self.history.settled(), segment)),
+            gates=tuple(clip_segments(self._gate.segments, segment)),
+            epoch=self.epoch,
         )
-
-
-# The paper's random projection, applied to each stride of the whitened stream.
-#
-# Correlating projected data with projected surrogates equals correlating the surrogates with
-# data that were projected and lifted again. So only the data change, and the noise that they carry.
-
-_KINDS = {"gaussian": GaussianSketch, "structured": StructuredSketch}
 
 
 @lru_cache(maxsize=1)
 def sketch_for(search: SearchSettings) -> Sketch | None:
-    """Return the random projection that the settings choose, if any."""
-    kind = _KINDS.get(search.projection)
+    """Return the sketch that the settings choose, if any."""
+    kind = _SKETCHES.get(search.projection)
     return kind(to_samples(search.stride_s), search.k) if kind else None
 
 
 def pass_through(sketch: Sketch, whitened: Array) -> None:
-    """Project and lift each whole stride, counted back from the end, in place."""
+    """Sketch and lift each whole stride, counted back from the end, in place."""
     strides = whitened[len(whitened) % sketch.n :].reshape(-1, sketch.n)
     strides[:] = sketch.lift(sketch.project(strides))

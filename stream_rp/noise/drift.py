@@ -14,9 +14,13 @@ from stream_rp.noise.estimation import WINDOW_S, PsdEstimate
 from stream_rp.noise.psd import FREQUENCIES_HZ
 from stream_rp.noise.whitening import Whitening, cell_edges
 
+# These three are choices, which trade a quick response for fewer needless updates.
 _FEWEST_SEGMENTS = 24
+"""An estimate from fewer segments than this calls for no update."""
 _CONFIRMATIONS = 2
+"""How many estimates in a row must show the loss."""
 _PAUSE_S = 32
+"""The least time between two calls for an update."""
 
 
 def expected_losses(
@@ -26,6 +30,13 @@ def expected_losses(
 
     `power` is (signals, frequencies), the squared amplitudes before whitening. The scale is the
     variance of the SNR. It does not enter the loss, since the search divides it out.
+
+    A filter with the weight w(f), in noise with the PSD S(f), gives a signal h(f) an SNR that is
+    proportional to
+
+        rho(w) = integral(|h|^2 w df) / sqrt(integral(|h|^2 w^2 S df)).
+
+    The loss is 1 - rho(assumed) / rho(trial), for the present filter and for the estimate's trial.
     """
     usable = np.isfinite(estimate.psd.values) & (whitening.f_lower_hz <= FREQUENCIES_HZ)
     usable &= at_hz[-1] >= FREQUENCIES_HZ
@@ -35,9 +46,12 @@ def expected_losses(
     def integral(weight: Array) -> Array:
         return np.asarray(power @ np.bincount(cell, weight * usable, len(at_hz)))
 
-    signal, noise = integral(assumed), integral(assumed * (assumed * estimate.measured))
-    reachable = integral(estimate.trial_weight) / np.sqrt(integral(estimate.trial_noise))
-    return np.maximum(1 - signal / np.sqrt(noise) / reachable, 0), float(np.median(noise / signal))
+    signal = integral(assumed)
+    noise = integral(assumed * (assumed * estimate.measured))
+    present_snr = signal / np.sqrt(noise)
+    trial_snr = integral(estimate.trial_weight) / np.sqrt(integral(estimate.trial_noise))
+    losses = np.maximum(1 - present_snr / trial_snr, 0)
+    return losses, float(np.median(noise / signal))
 
 
 class Hysteresis:
@@ -62,5 +76,7 @@ class Hysteresis:
         drifted = self._above >= _CONFIRMATIONS and since_s >= _PAUSE_S
         settled = self._settling and trusted and since_s >= WINDOW_S
         if drifted or settled:
-            self._above, self._last_call, self._settling = 0, estimate.end, drifted
+            self._above = 0
+            self._last_call = estimate.end
+            self._settling = drifted
         return drifted or settled

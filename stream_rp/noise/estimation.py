@@ -25,6 +25,7 @@ _UNIT_ASD = 1e-23
 """Periodograms are kept in single precision, in which the square of strain would underflow."""
 _SEGMENTS_PER_ESTIMATE = 16
 _RUN = 16
+"""How many consecutive segments go to one half of the data, before the other has its turn."""
 _STALE = 4 * WINDOW_S * RATE_HZ
 """After a gap this long, the noise before it says little about the noise after it."""
 _SEGMENTS_PER_INDEPENDENT = 1.92
@@ -96,8 +97,9 @@ class PsdTracker:
         power = np.array([periodogram[band] for periodogram in self._periodograms])
         power = without_transients(power, f, self._f_lower_hz)
         scale = (_UNIT_ASD / np.abs(highpass.response(self._f_lower_hz, f))) ** 2
-        # Runs of segments take turns, so that the halves span the same time but share few samples.
-        turn = np.arange(len(power)) * 2 * max(1, len(power) // (2 * _RUN)) // len(power) % 2
+        # Runs of segments take turns, so that the halves cover the same time but share few samples.
+        runs = 2 * max(1, len(power) // (2 * _RUN))
+        turn = np.arange(len(power)) * runs // len(power) % 2
         halves = [
             power.mean(0, np.float64, where=(turn == half)[:, None]) * scale for half in (0, 1)
         ]
@@ -115,10 +117,10 @@ class PsdTracker:
         weights = np.array([1 / smoothed(half, len(power) / 2) for half in halves])
         others = np.array([on_grid(half[live], 0) for half in reversed(halves)])
         return PsdEstimate(
-            Psd(smoothed(mean, len(power))),
-            len(power),
-            self._next - _HOP + _SEGMENT,
-            on_grid(mean[live], 0),
-            weights.mean(axis=0),
-            np.mean(weights * (weights * others), axis=0),
+            psd=Psd(smoothed(mean, len(power))),
+            segments=len(power),
+            end=self._next - _HOP + _SEGMENT,
+            measured=on_grid(mean[live], 0),
+            trial_weight=weights.mean(axis=0),
+            trial_noise=np.mean(weights * (weights * others), axis=0),
         )

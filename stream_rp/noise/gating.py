@@ -1,4 +1,9 @@
-"""Gates that silence loud glitches in the whitened strain."""
+"""Gates that silence loud glitches, and the fit that takes a glitch out of the strain.
+
+Each notch of the whitening filter rings for seconds after a loud glitch. Silencing just the glitch
+would leave that ringing, and silencing all of it would hide the signals that follow. So the glitch
+is also fitted, and subtracted from the strain before whitening.
+"""
 
 from collections import deque
 
@@ -9,19 +14,24 @@ from stream_rp.core.arrays import Array, ramp
 from stream_rp.core.time import RATE_HZ, Segment, append_segment
 
 _PAD = RATE_HZ // 16
+"""How much is silenced on either side of a loud sample."""
 TAPER = RATE_HZ // 16
 LOOK_AHEAD = _PAD + TAPER
 """How far before the first loud sample a gate begins to close."""
 AFTERMATH = RATE_HZ // 8
 """How much data after a glitch is gated with it, and used to fit it."""
 _RELEASE_SIGMA = 6.0
+"""A sample this loud holds a gate shut. Of Gaussian noise, 2 samples in 10^9 are."""
 _LEVEL_CELL = RATE_HZ // 16
 _LEVEL_CELLS = 16 * 16
 _SIGMA_PER_MEDIAN = 1.4826
+"""The standard deviation of Gaussian noise over the median of its absolute value."""
+_RIDGE = 1e-10
+"""Bounds the fit at the frequencies that the filter stops, where nothing else does."""
 
 
 class Gate:
-    """Finds the spans to silence. One opens at a loud sample and holds while the data ring."""
+    """Finds the segments to silence. One begins at a loud sample and lasts while the data ring."""
 
     def __init__(self, threshold_sigma: float) -> None:
         self._threshold_sigma = threshold_sigma
@@ -43,7 +53,8 @@ class Gate:
         """
         size = np.abs(whitened) / self._level
         for index in np.flatnonzero(size > _RELEASE_SIGMA).tolist():
-            sample, glitch = start + index, self._glitch
+            sample = start + index
+            glitch = self._glitch
             if glitch and sample >= glitch.end + AFTERMATH:
                 break
             if size[index] > self._threshold_sigma:
@@ -76,19 +87,11 @@ class Gate:
         self._levels.clear()
 
 
-# Removal of a glitch from the strain before whitening, so that the filter does not ring with it.
-#
-# Each notch of the whitening filter rings for seconds after a loud glitch. Silencing just it
-# would leave that ringing, and silencing all of it would hide the signals that follow.
-
-_RIDGE = 1e-10
-"""Bounds the fit at the frequencies that the filter stops, where nothing else does."""
-
-
 def fit_glitch(whitened: Array, taps: Array, hole: int) -> Array:
     """Return the `hole` samples of strain that, once whitened, explain the most of `whitened`.
 
-    `whitened` starts where the hole does and goes on past its end.
+    `whitened` starts where the hole does and goes on past its end. With w for it, and T for the
+    matrix that convolves with `taps`, the result x minimizes |w - T x|^2 + ridge |x|^2.
     """
     response = linalg.toeplitz(taps[: len(whitened)], np.zeros(hole))
     normal = response.T @ response

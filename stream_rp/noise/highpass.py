@@ -12,7 +12,11 @@ _ORDER = 8
 
 
 def corner_hz(f_lower_hz: float) -> float:
-    """Return a corner so far below the band that the band loses under 0.1% of its power."""
+    """Return a corner so far below the band that the band loses under 0.1% of its power.
+
+    A Butterworth high-pass of order n passes the power 1 / (1 + (corner / f)^2n), and
+    0.6^16 is 0.03%.
+    """
     return 0.6 * f_lower_hz
 
 

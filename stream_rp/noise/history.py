@@ -9,6 +9,7 @@ from stream_rp.noise import highpass, resampling
 from stream_rp.noise.blocks import StrainBlock, true_segments
 
 _FADE_IN = RATE_HZ // 2
+"""The samples over which data fade in after a gap, since a step would make the filters ring."""
 SETTLE = RATE_HZ
 """The samples after a gap in which the filters still ring, and that are not searched."""
 

@@ -1,24 +1,65 @@
-"""From a stack of periodograms to a PSD: outliers, the band's ends, and smoothing."""
+"""From a stack of periodograms to a PSD, in three steps.
+
+1. `without_transients` leaves out glitches and loud signals.
+2. `live_band` finds the band that the strain really covers. Data that were filtered, upsampled or
+   simulated can have next to no power in part of it. That is no sensitivity, and whitening must
+   not lift it.
+3. `smooth_spectrum` smooths the continuum and leaves the lines as they were measured. The scatter
+   of a raw estimate makes the whitening filter ring, which costs SNR twice: as a wrong weighting,
+   and as template power that falls after the look-ahead.
+"""
 
 import numpy as np
 from scipy import interpolate, ndimage, signal, special, stats
 
 from stream_rp.core.arrays import Array
 
+BINS_PER_INDEPENDENT = 1.94
+"""Neighbouring bins of a Hann periodogram are correlated; this many count as one.
+
+Their powers have the correlations (2/3)^2 and (1/6)^2, and 1 + 2 (4/9 + 1/36) is 1.94.
+"""
+
 _OUTLIER_SIGMA = 3.5
+"""A segment is left out if an octave departs this far. Steady noise does so once in 2,000."""
 _TRACK_BELOW_HZ = 200.0
+"""Above this, an inspiral sweeps too fast to leave a narrow track."""
 _TRACK_BINS = 8
 _TRACK_EXCESS = 3.7
 """Noise exceeds this, in the mean over `_TRACK_BINS`, about once in ten thousand times."""
+
+_CLIFF = 30.0
+"""No detector's noise falls by this factor so steeply towards either end of its band."""
+_MIDDLE_HZ = 128.0
+"""A cliff below this frequency is the band's lower end, and one above it the upper."""
+_CLEARANCE_HZ = 1.0
+
+_KNOT_RATIO = 1.12
+"""The ratio of the frequencies of neighbouring knots: six to an octave."""
+_STIFFNESS = 0.05
+"""The penalty on bending, which carries the spline across stretches that are all lines."""
+_LINE_WEIGHT = 1e-4
+"""The weight of a line's bins in the fit of the continuum: next to none."""
+_LINE_CHANCE = 2e-4
+"""A bin is a line if the continuum alone would be that high with no more than this chance."""
+_SHOULDER_CHANCE = 0.05
+"""The same for the bins that adjoin a line."""
+_PASSES = 4
+"""How often lines and continuum are found in turn."""
+_FEATURE_BINS = (16, 4)
+_FEATURE_SIGMA = 4.0
+"""The widths at which features of the continuum are sought, and the significance that they need."""
 
 
 def without_transients(power: Array, frequencies_hz: Array, f_lower_hz: float) -> Array:
     """Return the (segments, frequencies) periodograms that show steady noise alone."""
     by_bin = np.ascontiguousarray(power.T)
     by_bin.sort(axis=1)
+    # A periodogram of noise is exponentially distributed, with a median of log(2) times its mean.
     typical = by_bin[:, len(power) // 2] / np.float32(np.log(2))
     del by_bin
-    power = power[_steady_segments(power, typical, np.floor(np.log2(frequencies_hz / f_lower_hz)))]
+    octave = np.floor(np.log2(frequencies_hz / f_lower_hz))
+    power = power[_steady_segments(power, typical, octave)]
     low = np.searchsorted(frequencies_hz, _TRACK_BELOW_HZ)
     _fill_tracks(power[:, :low], typical[:low])
     return power
@@ -45,56 +86,40 @@ def _fill_tracks(power: Array, typical: Array) -> None:
     level = np.maximum(typical, ndimage.median_filter(typical, 2 * _TRACK_BINS + 1, mode="nearest"))
     excess = ndimage.uniform_filter1d((power / level).clip(max=1e3), _TRACK_BINS, axis=1)
     track = ndimage.maximum_filter(excess > _TRACK_EXCESS, (5, _TRACK_BINS + 1))
+    # What is there for most of the time is a line.
     track[:, 2 * track.sum(axis=0) > len(power)] = False
     np.copyto(power, power.mean(axis=0, where=~track), where=track)
 
 
-# Finding the band that strain really covers.
-#
-# Data that were filtered, upsampled or simulated can have next to no power in part of the band.
-# That is no sensitivity, and whitening must not lift it.
-
-_CLIFF = 30.0
-"""No detector's noise falls by this factor so steeply towards either end of its band."""
-_MIDDLE_HZ = 128.0
-_CLEARANCE_HZ = 1.0
-
-
 def live_band(frequencies_hz: Array, power: Array) -> slice:
     """Return the bins of a raw spectrum that lie between its cliffs, if it has any."""
-    f, level = frequencies_hz, ndimage.median_filter(power, 9, mode="nearest")
+    f = frequencies_hz
+    level = ndimage.median_filter(power, 9, mode="nearest")
     # The wide median steps over clusters of lines, beside which anything looks like a cliff.
-    inward = np.interp(
-        np.where(f < _MIDDLE_HZ, 1.5 * f, 0.8 * f),
-        f,
-        ndimage.median_filter(power, 65, mode="nearest"),
-    )
-    sunk = level * _CLIFF < inward
-    low, high = f[sunk & (f < _MIDDLE_HZ)], f[sunk & (f >= _MIDDLE_HZ)]
+    wide_level = ndimage.median_filter(power, 65, mode="nearest")
+    inward_hz = np.where(f < _MIDDLE_HZ, 1.5 * f, 0.8 * f)
+    sunk = level * _CLIFF < np.interp(inward_hz, f, wide_level)
+    low = f[sunk & (f < _MIDDLE_HZ)]
+    high = f[sunk & (f >= _MIDDLE_HZ)]
     first = np.searchsorted(f, low[-1] + _CLEARANCE_HZ) if low.size else 0
     last = np.searchsorted(f, 0.98 * high[0]) if high.size else len(f)
     return slice(int(first), int(last))
 
 
-# Smoothing of a PSD's continuum that leaves its lines as they were measured.
-#
-# The scatter of a raw estimate makes the whitening filter ring, which costs SNR twice: as a wrong
-# weighting, and as template power that falls after the look-ahead.
-
-_KNOT_RATIO = 1.12
-_LINE_CHANCE = 2e-4
-_SHOULDER_CHANCE = 0.05
-_PASSES = 4
-_FEATURE_BINS = (16, 4)
-_FEATURE_SIGMA = 4.0
-BINS_PER_INDEPENDENT = 1.94
-"""Neighbouring bins of a Hann periodogram are correlated; this many count as one."""
-
-
 def smooth_spectrum(frequencies_hz: Array, power: Array, averages: float) -> Array:
-    """Return `power`, the mean of `averages` periodograms, with a spline for its continuum."""
-    log_f, log_power = np.log(frequencies_hz), np.log(power + np.finfo(float).tiny)
-    knots = np.linspace(log_f[0], log_f[-1], int((log_f[-1] - log_f[0]) / np.log(_KNOT_RATIO)) + 2)
+    """Return `power`, the mean of `averages` periodograms, with a spline for its continuum.
+
+    The spline, with the basis B and the coefficients c, minimizes
+
+        sum(w (log(power) - B c)^2) + stiffness |second differences of c|^2,
+
+    where the weight w is 1 except at lines. In Gaussian noise, `power` over its expectation
+    follows a gamma distribution of shape `averages`, which gives the thresholds for lines.
+    """
+    log_f = np.log(frequencies_hz)
+    log_power = np.log(power + np.finfo(float).tiny)
+    knot_count = int((log_f[-1] - log_f[0]) / np.log(_KNOT_RATIO)) + 2
+    knots = np.linspace(log_f[0], log_f[-1], knot_count)
     basis = interpolate.BSpline.design_matrix(log_f, np.pad(knots, 3, mode="edge"), 3)
     bending = np.diff(np.eye(basis.shape[1]), 2, axis=0)
     # The mean of a log lies below the log of the mean by this much.
@@ -106,8 +131,8 @@ def smooth_spectrum(frequencies_hz: Array, power: Array, averages: float) -> Arr
     for _ in range(_PASSES):
         excess = log_power - continuum
         lines = ndimage.binary_propagation(excess > line, mask=excess > shoulder)
-        weighted = basis.T.multiply(np.where(lines, 1e-4, 1.0))
-        normal = (weighted @ basis).toarray() + 0.05 * bending.T @ bending
+        weighted = basis.T.multiply(np.where(lines, _LINE_WEIGHT, 1.0))
+        normal = (weighted @ basis).toarray() + _STIFFNESS * bending.T @ bending
         continuum = basis @ np.linalg.solve(normal, weighted @ log_power) + bias
     for width in _FEATURE_BINS:
         continuum += _features(log_power + bias - continuum, ~lines, width, averages)
@@ -117,14 +142,9 @@ def smooth_spectrum(frequencies_hz: Array, power: Array, averages: float) -> Arr
 def _features(residual: Array, usable: Array, width: int, averages: float) -> Array:
     """Return the steps, humps and dips that the spline is too stiff for, where they are certain."""
     window = signal.get_window("hann", 2 * width, fftbins=False)
-    weight, squares, total = (
-        ndimage.convolve1d(values, shape, mode="constant")
-        for values, shape in (
-            (usable * 1.0, window),
-            (usable * 1.0, window**2),
-            (residual * usable, window),
-        )
-    )
+    weight = ndimage.convolve1d(usable.astype(float), window, mode="constant")
+    squares = ndimage.convolve1d(usable.astype(float), window**2, mode="constant")
+    total = ndimage.convolve1d(residual * usable, window, mode="constant")
     score = np.abs(total) / np.sqrt(BINS_PER_INDEPENDENT / averages * squares + 1e-30)
     certain = ndimage.binary_propagation(score > _FEATURE_SIGMA, mask=score > 1)
     return np.asarray(np.where(certain, total / (weight + 1e-30), 0))
@@ -132,5 +152,6 @@ def _features(residual: Array, usable: Array, width: int, averages: float) -> Ar
 
 def _running_median(frequencies_hz: Array, values: Array) -> Array:
     """Return a first guess that lines do not pull up, from windows that widen with frequency."""
-    narrow, wide = (ndimage.median_filter(values, bins, mode="nearest") for bins in (21, 129))
+    narrow = ndimage.median_filter(values, 21, mode="nearest")
+    wide = ndimage.median_filter(values, 129, mode="nearest")
     return np.where(frequencies_hz < 150, narrow, wide)

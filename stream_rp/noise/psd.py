@@ -11,8 +11,17 @@ from stream_rp.errors import InputError
 DELTA_F_HZ = 0.125
 FREQUENCIES_HZ = np.arange(round(RATE_HZ / 2 / DELTA_F_HZ) + 1) * DELTA_F_HZ
 _BELOW_NYQUIST_HZ = 24.0
-_CHIRP_S, _MPC_S = 1.4 * 2**-0.2 * 4.925491e-6, 1.0292713e14
+"""The top of the spectrum that is left out, because anti-aliasing filters roll off there."""
+_NARROWEST_BAND_HZ = 64
+_SOLAR_MASS_S = 4.925491e-6
+"""G M_sun / c^3."""
+_MPC_S = 1.0292713e14
+"""A megaparsec over c."""
+_CHIRP_MASS_S = 1.4 * 2**-0.2 * _SOLAR_MASS_S
+"""The chirp mass of two neutron stars of 1.4 solar masses."""
+_RANGE_SNR = 8
 _HORIZON_PER_RANGE = 2.2648
+"""The reach for the best sky position and orientation, over its average by volume over all."""
 
 
 def highest_frequency_hz(rate_hz: int) -> float:
@@ -30,7 +39,8 @@ class Psd:
     def from_samples(cls, frequencies_hz: Array, values: Array) -> "Psd":
         """Bring a PSD onto the grid. Zeros, NaNs and infinities carry no weight."""
         valid = np.isfinite(values) & (values > 0)
-        frequencies, power = frequencies_hz[valid], values[valid]
+        frequencies = frequencies_hz[valid]
+        power = values[valid]
         gridded = np.exp(np.interp(FREQUENCIES_HZ, frequencies, np.log(power)))
         # Where the input is finer than the grid, average it, so that narrow lines are kept.
         cells = np.rint(frequencies / DELTA_F_HZ).astype(int).clip(0, len(FREQUENCIES_HZ))
@@ -45,15 +55,24 @@ class Psd:
         return Psd(np.where(f_hz >= FREQUENCIES_HZ, self.values, np.inf))
 
     def range_mpc(self, f_lower_hz: float) -> float:
-        """Return the mean distance at which two neutron stars of 1.4 solar masses have SNR 8."""
+        """Return the mean distance at which two neutron stars of 1.4 solar masses have SNR 8.
+
+        At leading order, with G = c = 1, a binary of chirp mass M that is overhead and face on at
+        the distance D has the SNR
+
+            sigma = sqrt(5/6 integral(f^(-7/3) / S(f) df)) M^(5/6) / (pi^(2/3) D).
+        """
         band = f_lower_hz <= FREQUENCIES_HZ
         integral = np.sum(FREQUENCIES_HZ[band] ** (-7 / 3) / self.values[band]) * DELTA_F_HZ
-        sigma = np.sqrt(5 / 6 * integral) * _CHIRP_S ** (5 / 6) / np.pi ** (2 / 3) / _MPC_S
-        return float(sigma / 8 / _HORIZON_PER_RANGE)
+        sigma = np.sqrt(5 / 6 * integral) * _CHIRP_MASS_S ** (5 / 6) / np.pi ** (2 / 3) / _MPC_S
+        return float(sigma / _RANGE_SNR / _HORIZON_PER_RANGE)
 
     def band_hz(self, f_lower_hz: float) -> tuple[float, float]:
         """Return the lowest and highest frequency from `f_lower_hz` up that carry weight."""
         weighted = FREQUENCIES_HZ[np.isfinite(self.values)]
-        if weighted.size == 0 or weighted[-1] < max(f_lower_hz, weighted[0]) + 64:
-            raise InputError(f"the PSD covers less than 64 Hz of the band above {f_lower_hz:g} Hz")
+        if weighted.size == 0 or weighted[-1] < max(f_lower_hz, weighted[0]) + _NARROWEST_BAND_HZ:
+            raise InputError(
+                f"the PSD covers less than {_NARROWEST_BAND_HZ} Hz "
+                f"of the band above {f_lower_hz:g} Hz"
+            )
         return max(f_lower_hz, float(weighted[0])), float(weighted[-1])

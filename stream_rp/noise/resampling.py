@@ -12,6 +12,7 @@ from stream_rp.noise.blocks import StrainBlock
 DELAY = RATE_HZ // 32
 """Half the length of the interpolation filter, in samples of the analysis rate."""
 _KAISER_BETA = 10.0
+"""By Kaiser's rule, beta = 0.1102 (A - 8.7), this window stops aliases by A = 99 dB."""
 
 
 class Resampler:
@@ -33,12 +34,17 @@ class Resampler:
         data[missing] = 0
         if block.rate_hz < RATE_HZ:
             up = RATE_HZ // block.rate_hz
-            data, missing = np.kron(data, np.eye(up)[0] * up), np.repeat(missing, up)
+            stuffed = np.zeros(up * len(data))
+            stuffed[::up] = up * data
+            data = stuffed
+            missing = np.repeat(missing, up)
         taps = _taps(block.rate_hz, block.offset_ns)
         down = max(1, block.rate_hz // RATE_HZ)
         output: Array = signal.fftconvolve(data, taps, "valid")[::down]
+        # An output sample is spoilt if the count of missing samples grows within its taps.
         so_far = np.concatenate([[0], np.cumsum(missing)])
-        output[(so_far[len(taps) :] > so_far[: -len(taps)])[::down]] = np.nan
+        spoilt = so_far[len(taps) :] > so_far[: -len(taps)]
+        output[spoilt[::down]] = np.nan
         return output
 
 
@@ -52,7 +58,7 @@ def _is_missing(data: Array) -> Array:
 @lru_cache(maxsize=16)
 def _taps(rate_hz: int, offset_ns: int) -> Array:
     """Return a windowed sinc, centred so that it also takes out the offset."""
-    fast, slow = max(rate_hz, RATE_HZ), min(rate_hz, RATE_HZ)
+    slow, fast = sorted([rate_hz, RATE_HZ])
     half = DELAY * fast // RATE_HZ
     lag = np.arange(-half, half + 1) - offset_ns * fast / NS_PER_S
     window = special.i0(_KAISER_BETA * np.sqrt(1 - (lag / (half + 1)) ** 2))

@@ -15,11 +15,17 @@ FILTER_S = 4
 QUIETEST_VARIANCE = 0.02
 """Whitened data below this are not scaled up: they may be a test signal with no noise at all."""
 _DESIGN_S = 64
+"""The length of the cepstrum: far more than the filter's, so that little of it wraps around."""
 _RESPONSE_S = 128
+"""The response is tabulated at steps of one over this, fine enough to interpolate linearly."""
 _STOP_GAIN = 1e-5
+"""The least gain, relative to the largest. The design takes its logarithm, so it cannot be zero."""
 _HOLE_GAIN = 1e-2
+"""The relative gain where a PSD has no value within its band."""
 _WALL_ORDER = 10
+"""The power of frequency with which the gain falls below the PSD's first value."""
 _ROLL_OFF_HZ = 24.0
+"""The width over which the gain falls to zero at the top of the band."""
 
 
 @dataclass(frozen=True)
@@ -32,14 +38,19 @@ class Whitening:
 
     @classmethod
     def design(cls, psd: Psd, f_lower_hz: float) -> "Whitening":
-        """Find the minimum-phase filter by folding the cepstrum of its gain."""
+        """Find the minimum-phase filter by folding the cepstrum of its gain.
+
+        A filter H has minimum phase if log H is causal. So the cepstrum, the inverse transform of
+        log |H|, is doubled at positive times and zeroed at negative ones, which gives that of H.
+        """
         size = _DESIGN_S * RATE_HZ
         fine = fft.rfftfreq(size, 1 / RATE_HZ)
         cepstrum = fft.irfft(np.interp(fine, FREQUENCIES_HZ, np.log(_gain(psd, f_lower_hz))))
         cepstrum[1 : size // 2] *= 2
         cepstrum[size // 2 + 1 :] = 0
         taps = fft.irfft(np.exp(fft.rfft(cepstrum)))[: FILTER_S * RATE_HZ]
-        return cls(psd, f_lower_hz, taps * ramp(np.linspace(4, 0, len(taps))))
+        fade_last_quarter = ramp(np.linspace(4, 0, len(taps)))
+        return cls(psd, f_lower_hz, taps * fade_last_quarter)
 
     @property
     def band_hz(self) -> tuple[float, float]:

@@ -1,4 +1,13 @@
-"""One detector's factors and the sliding buffer that fits them."""
+"""Filtering of one detector's whitened strain with the surrogates, by partitioned convolution.
+
+The factors cut each surrogate b into windows p = 0, 1, ..., a hop apart, and keep the Fourier
+coefficients B_p(f) that matter. With D_p(f) the spectrum of the data p hops ago, the spectrum of
+the surrogate's filter output is
+
+    Y(f) = sum_p conj(B_p(f)) D_p(f).
+
+So each stride costs one short transform of the data, however long the templates are.
+"""
 
 from collections.abc import Iterable, Mapping
 
@@ -20,7 +29,7 @@ from stream_rp.core.vectors import (
 )
 from stream_rp.factors.model import HOPS_PER_TRANSFORM, SLACK_S, Factors, Group, transform_s
 from stream_rp.noise.blocks import WhitenedBlock
-from stream_rp.search.triggers import NO_TRIGGERS, TRIGGER
+from stream_rp.search.triggers import NO_TRIGGERS, PEAK, TRIGGER, join
 
 PEAK_MARGIN_S = 1 / 32
 """How far past the end of a stride the SNR is known, to see whether a peak is the top."""
@@ -40,11 +49,13 @@ class Correlator:
         self.valid = to_samples(settings.hop_s + SLACK_S)
         """How many samples of a stride's circular output are exact."""
         self.spare = (2 * settings.hop_s + 2) * RATE_HZ // self.stride
+        """For how many strides before the latest the outputs can still be had."""
         self.switch(factors, epoch, ())
 
     def switch(self, factors: Factors, epoch: int, past: Iterable[WhitenedBlock]) -> None:
         """Go on with the factors of `epoch`, given the strides before as it whitens them."""
-        self.factors, self.epoch = factors, epoch
+        self.factors = factors
+        self.epoch = epoch
         self.windows = max(len(group.lag_power) for group in factors.groups)
         hop = factors.settings.hop_s * RATE_HZ
         self.buffer = SlidingBuffer(self.stride, hop, self.windows, self.spare)
@@ -82,28 +93,36 @@ class Correlator:
 
     def outputs(self, group: Group, ago: int = 0) -> Array:
         """Return the conjugate spectra of the surrogates' outputs, which begin at `known`."""
-        cells = group.coefficients, group.lags, group.bin_starts
-        return output_spectra(*cells, self.buffer.spectra, self.buffer.rows(ago))
+        rows = self.buffer.rows(ago)
+        spectra = self.buffer.spectra
+        return output_spectra(group.coefficients, group.lags, group.bin_starts, spectra, rows)
 
     def as_triggers(self, peaks: Mapping[int, Array], ago: int = 0) -> Array:
-        """Make triggers of each group's peaks."""
+        """Make triggers of the `PEAK` arrays of some groups, given by the groups' numbers."""
         peaks = {number: own for number, own in peaks.items() if len(own)}
         if not peaks:
             return NO_TRIGGERS
-        groups = [(self.factors.groups[n], own[:, 0].astype(int)) for n, own in peaks.items()]
-        variance = np.repeat(self.variance[list(peaks)], [len(rows) for _, rows in groups])
-        _, turns, real, imag, chisq, bands = np.concatenate(list(peaks.values())).T
+        template_ids = []
+        sigmasq = []
+        for number, own in peaks.items():
+            group = self.factors.groups[number]
+            rows = own["row"].astype(int)
+            template_ids.append(group.plan.template_ids[rows])
+            sigmasq.append(group.sigmasq[rows])
+        variance = np.repeat(self.variance[list(peaks)], [len(own) for own in peaks.values()])
+
+        found = join(peaks.values(), PEAK)
         # Amplitude and phase take two degrees of freedom. The time is fitted too, and takes one.
-        dof = np.maximum(2 * bands - 3, 1)
-        after_ns = np.rint(turns * self.length_s * NS_PER_S).astype(np.int64)
-        triggers = np.empty(len(turns), TRIGGER)
+        dof = np.maximum(2 * found["bands"] - 3, 1)
+        after_ns = np.rint(found["turns"] * self.length_s * NS_PER_S).astype(np.int64)
+        triggers = np.empty(len(found), TRIGGER)
         triggers["time_ns"] = to_ns(self.known(ago).start) + after_ns
-        triggers["template_id"] = np.concatenate([g.plan.template_ids[rows] for g, rows in groups])
-        triggers["snr"] = np.sqrt((real**2 + imag**2) / variance)
-        triggers["phase"] = np.arctan2(imag, real)
-        triggers["chisq"] = chisq / dof / variance
+        triggers["template_id"] = np.concatenate(template_ids)
+        triggers["snr"] = np.sqrt((found["real"] ** 2 + found["imag"] ** 2) / variance)
+        triggers["phase"] = np.arctan2(found["imag"], found["real"])
+        triggers["chisq"] = found["chisq"] / dof / variance
         triggers["chisq_dof"] = dof
-        triggers["sigmasq"] = np.concatenate([g.sigmasq[rows] for g, rows in groups]) / variance
+        triggers["sigmasq"] = np.concatenate(sigmasq) / variance
         return triggers
 
 
@@ -112,26 +131,27 @@ class SlidingBuffer:
 
     def __init__(self, stride: int, hop: int, windows: int, spare: int) -> None:
         self._length = HOPS_PER_TRANSFORM * hop
-        self._back = np.arange(windows) * (hop // stride)
+        self._strides_back = np.arange(windows) * (hop // stride)
         self._samples = SampleRing(self._length, np.float32)
         self._clean = SampleRing(self._length, np.bool_)
         self._head = 0
-        depth = int(self._back[-1]) + 1 + spare
+        depth = int(self._strides_back[-1]) + 1 + spare
         self.spectra = np.zeros((depth, self._length // 2 + 1), np.complex64)
         self._clean_share = np.zeros(depth)
-        self._rows = self._back
+        self._rows = self._strides_back
 
     def push(self, block: WhitenedBlock) -> None:
         """Slide on by one stride."""
         clean = np.zeros(len(block.data), bool)
-        for segments, value in ((block.searched, True), (block.gates, False)):
-            for segment in segments:
-                clean[segment.start - block.start : segment.end - block.start] = value
+        for start, end in block.searched:
+            clean[start - block.start : end - block.start] = True
+        for start, end in block.gates:
+            clean[start - block.start : end - block.start] = False
         self._samples.append(block.start, block.data)
         self._clean.append(block.start, clean)
         segment = Segment(block.segment.end - self._length, block.segment.end)
         self._head = (self._head + 1) % len(self.spectra)
-        self._rows = (self._head - self._back) % len(self.spectra)
+        self._rows = (self._head - self._strides_back) % len(self.spectra)
         # With this factor, unit white noise gives a unit-norm template an SNR squared of mean 2.
         scale = np.float32(np.sqrt(2 / self._length))
         self.spectra[self._head] = fft.rfft(self._samples.read(segment)) * scale
@@ -139,7 +159,9 @@ class SlidingBuffer:
 
     def rows(self, ago: int = 0) -> Array:
         """Return the row of `spectra` that each window met `ago` strides before the latest."""
-        return np.asarray((self._rows - ago) % len(self.spectra)) if ago else self._rows
+        if ago == 0:
+            return self._rows
+        return np.asarray((self._rows - ago) % len(self.spectra))
 
     def clean_shares(self) -> Array:
         """Return, for each window, the share of its data that is neither a gap nor a gate."""
@@ -150,13 +172,17 @@ class SlidingBuffer:
 def output_spectra(
     coefficients: Array, lags: Array, bin_starts: Array, spectra: Array, rows: Array
 ) -> Array:
-    """Return the spectra of the surrogates' filter outputs, as (bins, 2 r padded) floats.
+    """Return conj(Y) for each of r surrogates, as (bins, 2 r padded) floats.
 
-    The padding holds finite numbers without meaning.
+    Row k of `coefficients` holds B_p(f) for the window p = ``lags[k]``, and D_p is row ``rows[p]``
+    of `spectra`. The padding holds finite numbers without meaning.
     """
-    bins, width = len(bin_starts) - 1, coefficients.shape[1]
-    padded = -(-width // PADDING) * PADDING
-    data, outputs = np.empty(len(lags), np.complex64), aligned(bins * padded)
+    bins = len(bin_starts) - 1
+    width = coefficients.shape[1]
+    padded = (width + PADDING - 1) // PADDING * PADDING
+    data = np.empty(len(lags), np.complex64)
+    outputs = aligned(bins * padded)
+    # Unsigned indices spare numba's test for negative ones.
     for f in range(bins):
         for k in range(bin_starts[f], bin_starts[f + 1]):
             data[k] = spectra[rows[np.uint32(lags[k])], f]

@@ -1,9 +1,15 @@
-"""The stage that turns one detector's whitened blocks into triggers."""
+"""The matched-filter search of one detector: whitened strides in, triggers out.
+
+For each stride, the correlator filters the data with every group's surrogates. A compiled scan
+rebuilds the templates' SNRs from those outputs and finds their peaks. The peaks are normalized by
+the measured variance of the SNR, and those that no earlier stride reported become triggers.
+"""
 
 import math
 import time
 from collections.abc import Iterable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -19,20 +25,42 @@ from stream_rp.noise.conditioning import sketch_for
 from stream_rp.search.correlator import PEAK_MARGIN_S, Correlator
 from stream_rp.search.scan import Scan, scan_group
 from stream_rp.search.transform import transform_plan
-from stream_rp.search.triggers import EDGE_NS, NO_TRIGGERS
+from stream_rp.search.triggers import EDGE_NS, NO_TRIGGERS, as_peaks
 from stream_rp.search.variance import VarianceTracker
 from stream_rp.settings import SearchSettings
 
 _BATCHES = 32
 """Groups go to the threads in this many batches, since handing over each costs too much."""
-_HEAD_START, _PACE = 0.25, 0.4
-"""The shares of the budget by which the first group is due, and after that the last."""
+_HEAD_START = 0.25
+"""The share of a stride's time budget by which the first group is due."""
+_PACE = 0.4
+"""The further share by which the last is due. Both are choices that leave time for the rest."""
+_SHORTFALL_SIGMA = 3
+"""Without a screen, a peak's nearest sample may fall short by this many standard deviations."""
 _SLACK = 0.8
 """The scatter of a parabola's estimate of a peak, in units of the dip between two samples."""
 _SIGNAL_SNR = 6.0
 """A stride with a peak this far above its own level is no measure of the noise."""
 _ECHO_NS = NS_PER_S // 10
 """A weaker peak this soon after a template's last trigger is a side lobe of it."""
+
+
+class _GroupSetup(NamedTuple):
+    """What the scan of a group needs besides its factors. It holds for a whole epoch."""
+
+    transform: tuple[Array, Array]
+    scan: Scan
+    mean_weights: Array
+    """The weight of each surrogate's squared output in the templates' mean SNR squared."""
+
+
+class _GroupResult(NamedTuple):
+    """What the scan of a group found in one stride."""
+
+    peaks: Array
+    mean_power: float
+    """The SNR squared, averaged over templates and time. It is 2 in noise that fits the PSD."""
+    ringing_skipped: bool
 
 
 class Engine:
@@ -57,112 +85,149 @@ class Engine:
         # After a step back in time, the triggers of what is now the future are to be found again.
         self._last_time_ns[self._last_time_ns >= to_ns(self.correlator.owned.end)] = 0
 
-    def _start_epoch(self) -> None:
-        groups, windows = self.correlator.factors.groups, self.correlator.windows
-        self._lag_power = np.array(
-            [np.pad(group.lag_power, (0, windows - len(group.lag_power))) for group in groups]
-        )
-        bins = np.array([1 / np.sum(np.square(group.spectrum)) for group in groups])
-        bandwidths_hz = bins / self.correlator.length_s
-        self._tracker = VarianceTracker(bandwidths_hz, self._search.stride_s)
-        sketch, level = sketch_for(self._search), self.correlator.factors.whitening.noise_level
-        gain, scatter = (
-            np.array([getattr(g.screen, n) for g in groups]) for n in ("gain", "scatter")
-        )
-        levels = least_level(
-            gain, scatter, self._search.snr_threshold, self._search.false_dismissal
-        )
-        self._scans = list(map(self._prepare, groups, levels.tolist(), bandwidths_hz.tolist()))
-        size = -(-len(groups) // _BATCHES)
-        self._batches = [range(len(groups))[n : n + size] for n in range(0, len(groups), size)]
-        self._known_variance = sketch.variance(level**2) if sketch else 1.0
-
     def process(self, block: WhitenedBlock) -> Array:
         """Take one stride. Return the triggers with the merger times that it owns, by time."""
-        correlator, began, self.ringing_skipped = self.correlator, time.perf_counter(), 0
+        began = time.perf_counter()
+        self.ringing_skipped = 0
+        correlator = self.correlator
         correlator.push(block)
         if not clip_segments(correlator.searched, correlator.owned):
             return NO_TRIGGERS
         correlator.variance = self._tracker.variance * self._known_variance
-        batches = self._mapper(partial(self._search_groups, began), self._batches)
-        peaks, powers, raised = zip(*(own for batch in batches for own in batch), strict=True)
-        self.ringing_skipped = sum(raised)
-        self._track_variance(peaks, np.array(powers))
-        return self._select(correlator.as_triggers(dict(enumerate(peaks))))
 
-    def _search_groups(self, began: float, numbers: range) -> list[tuple[Array, float, bool]]:
-        """Return what `scan_group` does for each of some groups."""
-        correlator, groups, results = self.correlator, self.correlator.factors.groups, []
+        batches = self._mapper(partial(self._search_groups, began), self._batches)
+        results = [result for batch in batches for result in batch]
+        self.ringing_skipped = sum(result.ringing_skipped for result in results)
+        self._track_variance(results)
+        peaks = {number: result.peaks for number, result in enumerate(results)}
+        return self._select(correlator.as_triggers(peaks))
+
+    def _start_epoch(self) -> None:
+        """Work out all that depends on the factors alone."""
+        factors = self.correlator.factors
+        groups = factors.groups
+        self._lag_power = np.zeros((len(groups), self.correlator.windows))
+        for row, group in zip(self._lag_power, groups, strict=True):
+            row[: len(group.lag_power)] = group.lag_power
+
+        # Power that has the shares p_f in the bins f fills 1 / sum(p_f^2) of them in effect.
+        effective_bins = np.array([1 / np.sum(np.square(group.spectrum)) for group in groups])
+        bandwidths_hz = effective_bins / self.correlator.length_s
+        self._tracker = VarianceTracker(bandwidths_hz, self._search.stride_s)
+        sketch = sketch_for(self._search)
+        self._known_variance = sketch.variance(factors.whitening.noise_level**2) if sketch else 1.0
+
+        levels = least_level(
+            np.array([group.screen.gain for group in groups]),
+            np.array([group.screen.scatter for group in groups]),
+            self._search.snr_threshold,
+            self._search.false_dismissal,
+        )
+        self._setups = list(map(self._set_up, groups, levels.tolist(), bandwidths_hz.tolist()))
+
+        numbers = range(len(groups))
+        size = math.ceil(len(groups) / _BATCHES)
+        self._batches = [numbers[first : first + size] for first in numbers[::size]]
+
+    def _set_up(self, group: Group, level: float, bandwidth_hz: float) -> _GroupSetup:
+        # The columns of Q are orthogonal, so the templates' mean power has no cross terms.
+        column_power = np.mean(np.square(np.abs(group.q)), axis=0)
+        return _GroupSetup(
+            transform=transform_plan(group.sampling.rate_hz * self.correlator.length_s),
+            scan=self._plan_scan(group, level, bandwidth_hz),
+            mean_weights=np.repeat(column_power, 2),
+        )
+
+    def _plan_scan(self, group: Group, level: float, bandwidth_hz: float) -> Scan:
+        """Decide how to scan a group, whose screen shows a peak at the threshold as `level`."""
+        search = self._search
+        rate_hz = group.sampling.rate_hz
+        dip = group.sampling.dip
+        threshold = float(search.snr_threshold)
+        scanned_s = search.stride_s + PEAK_MARGIN_S + 2 * EDGE_NS / NS_PER_S
+        samples = math.ceil(scanned_s * rate_hz)
+        last = self.correlator.valid * rate_hz // RATE_HZ
+        exhaustive = Scan(
+            first=last - samples,
+            last=last,
+            step=1,
+            rank=group.rank,
+            integers=False,
+            threshold=threshold,
+            slope=dip,
+            margin=_SHORTFALL_SIGMA * math.sqrt(1 - dip**2),
+            slack=1.0,
+            cells=bandwidth_hz * samples / rate_hz,
+        )
+        if not search.false_dismissal:
+            return exhaustive
+        slope = float(group.screen.gain.min())
+        return exhaustive._replace(
+            step=group.screen.step,
+            rank=group.screen.rank,
+            integers=HAS_DOT_PAIRS,
+            slope=slope,
+            margin=slope * threshold - level,
+            slack=float(-_SLACK * (1 - dip) * special.ndtri(search.false_dismissal)),
+        )
+
+    def _search_groups(self, began: float, numbers: range) -> list[_GroupResult]:
+        """Scan some of the groups, in a stride whose processing `began` at the given time."""
+        correlator = self.correlator
+        groups = correlator.factors.groups
+        results = []
         for number in numbers:
-            group, (transform, plan, weights) = groups[number], self._scans[number]
+            group = groups[number]
+            setup = self._setups[number]
             due_s = self.budget_s * (_HEAD_START + _PACE * number / len(groups))
-            results.append(
-                scan_group(
-                    correlator.outputs(group),
-                    transform,
-                    group.q,
-                    (group.screen.weights, group.screen.scales),
-                    group.sampling.interpolator,
-                    (group.band_edges, group.band_power),
-                    plan,
-                    weights,
-                    math.sqrt(correlator.variance[number]),
-                    time.perf_counter() - began > due_s,
-                )
+            rows, mean_power, ringing_skipped = scan_group(
+                outputs=correlator.outputs(group),
+                transform=setup.transform,
+                q=group.q,
+                screen=(group.screen.weights, group.screen.scales),
+                interpolator=group.sampling.interpolator,
+                bands=(group.band_edges, group.band_power),
+                plan=setup.scan,
+                mean_weights=setup.mean_weights,
+                sigma=math.sqrt(correlator.variance[number]),
+                hurried=time.perf_counter() - began > due_s,
             )
+            results.append(_GroupResult(as_peaks(rows), mean_power, ringing_skipped))
         return results
 
-    def _prepare(
-        self, group: Group, level: float, bandwidth_hz: float
-    ) -> tuple[tuple[Array, Array], Scan, Array]:
-        """Return a group's transform, its scan, and each output's weight in the mean power."""
-        search, screen, rate_hz = self._search, group.screen, group.sampling.rate_hz
-        last = self.correlator.valid * rate_hz // RATE_HZ
-        reach = math.ceil((search.stride_s + PEAK_MARGIN_S + 2 * EDGE_NS / NS_PER_S) * rate_hz)
-        threshold, dip = float(search.snr_threshold), group.sampling.dip
-        if search.false_dismissal:
-            slope = float(screen.gain.min())
-            slack = -_SLACK * (1 - dip) * special.ndtri(search.false_dismissal)
-            how = (
-                screen.step,
-                screen.rank,
-                HAS_DOT_PAIRS,
-                threshold,
-                slope,
-                slope * threshold - level,
-                float(slack),
-            )
-        else:
-            how = 1, group.rank, False, threshold, dip, 3 * math.sqrt(1 - dip**2), 1.0
-        # The columns of Q are orthogonal, so the templates' mean power has no cross terms.
-        weights = np.repeat(np.mean(np.square(np.abs(group.q)), axis=0), 2)
-        return (
-            transform_plan(rate_hz * self.correlator.length_s),
-            Scan(last - reach, last, *how, bandwidth_hz * reach / rate_hz),
-            weights,
-        )
-
-    def _track_variance(self, found: Sequence[Array], powers: Array) -> None:
-        peaks = np.array([np.square(own[:, 2:4]).sum(axis=1).max(initial=0) for own in found])
+    def _track_variance(self, results: Sequence[_GroupResult]) -> None:
+        """Measure each group's variance as <|z|^2> / 2, where z is the complex SNR."""
+        mean_power = np.array([result.mean_power for result in results])
+        peak_power = np.array([_largest_power(result.peaks) for result in results])
+        no_signal = peak_power < _SIGNAL_SNR**2 * mean_power / 2
         # Gaps and gates lower the variance for a known reason, which is not to be corrected.
-        shares = self.correlator.buffer.clean_shares()
-        expected = self._lag_power @ shares
-        reliable = (expected > 0.5) & (shares[0] == 1) & (peaks < _SIGNAL_SNR**2 * powers / 2)
-        self._tracker.update(
-            powers / (2 * self._known_variance) / np.where(reliable, expected, np.nan)
-        )
+        clean_shares = self.correlator.buffer.clean_shares()
+        expected = self._lag_power @ clean_shares
+        reliable = (expected > 0.5) & (clean_shares[0] == 1) & no_signal
+        measured = mean_power / (2 * self._known_variance)
+        self._tracker.update(measured / np.where(reliable, expected, np.nan))
 
     def _select(self, peaks: Array) -> Array:
         """Keep the peaks that are this stride's to report, and were not reported before."""
-        time_ns, template, owned = peaks["time_ns"], peaks["template_id"], self.correlator.owned
+        time_ns = peaks["time_ns"]
         searched = np.zeros(len(peaks), bool)
         for segment in self.correlator.searched:
             searched |= (time_ns >= to_ns(segment.start)) & (time_ns < to_ns(segment.end))
-        since = time_ns - self._last_time_ns[template]
-        weaker = peaks["snr"] <= self._last_snr[template]
-        repeated = (since < EDGE_NS) | ((since < _ECHO_NS) & weaker)
-        mine = (time_ns >= to_ns(owned.start) - EDGE_NS) & (time_ns < to_ns(owned.end))
-        triggers = peaks[searched & mine & ~repeated]
+        owned = self.correlator.owned
+        in_stride = (time_ns >= to_ns(owned.start) - EDGE_NS) & (time_ns < to_ns(owned.end))
+
+        since_ns = time_ns - self._last_time_ns[peaks["template_id"]]
+        weaker = peaks["snr"] <= self._last_snr[peaks["template_id"]]
+        repeated = (since_ns < EDGE_NS) | ((since_ns < _ECHO_NS) & weaker)
+
+        triggers = peaks[searched & in_stride & ~repeated]
         self._last_time_ns[triggers["template_id"]] = triggers["time_ns"]
         self._last_snr[triggers["template_id"]] = triggers["snr"]
         return np.asarray(triggers[np.lexsort((triggers["template_id"], triggers["time_ns"]))])
+
+
+def _largest_power(peaks: Array) -> float:
+    """Return the SNR squared of the loudest peak, or zero if there is none."""
+    if len(peaks) == 0:
+        return 0.0
+    return float((peaks["real"] ** 2 + peaks["imag"] ** 2).max())

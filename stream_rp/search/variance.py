@@ -6,9 +6,13 @@ from stream_rp.core.arrays import Array
 from stream_rp.noise.whitening import QUIETEST_VARIANCE
 
 _WINDOWS_S = (256, 32, 8)
+"""The averaging times, from the steadiest to the quickest. They are choices."""
 _FEWEST_CELLS = 3
+"""The fewest measurements whose median can outvote one glitch."""
 _SIGNIFICANCE = 4.0
+"""The standard errors that make a departure clear. Gaussian scatter does so once in 16,000."""
 _LOUD_SIGMA = 3.5
+"""A cell this many standard errors from the median is left out. Of noise, one in 2,000 is."""
 _LEAST_ERROR = 0.01
 """Signals too weak to be left out raise even a long average by about this much."""
 
@@ -19,6 +23,9 @@ class VarianceTracker:
     An average over a few seconds scatters by a few per cent, and dividing by it would add that
     scatter to every SNR. A shorter window therefore overrules a longer one only when they differ
     by several standard errors.
+
+    The measurements are kept in cells of about a second. The power in a cell of length T, for
+    templates of bandwidth B, has the relative standard error 1 / sqrt(B T).
     """
 
     def __init__(self, bandwidths_hz: Array, stride_s: float) -> None:
@@ -45,19 +52,17 @@ class VarianceTracker:
             mean, count = self._quiet_mean(self._cells[:, :window])
             error = np.maximum(self._error / np.sqrt(np.maximum(count, 1)), _LEAST_ERROR)
             departure = np.abs(np.log(mean / variance)) / error
-            clear = (
-                (count >= _FEWEST_CELLS) & (departure > _SIGNIFICANCE) & (mean > QUIETEST_VARIANCE)
-            )
-            variance = np.where(clear, mean, variance)
+            measurable = (count >= _FEWEST_CELLS) & (mean > QUIETEST_VARIANCE)
+            variance = np.where(measurable & (departure > _SIGNIFICANCE), mean, variance)
         self.variance = variance
 
     def _quiet_mean(self, cells: Array) -> tuple[Array, Array]:
         """Return the mean and number of the cells near the median: no signal or glitch is there."""
         known = np.count_nonzero(~np.isnan(cells), axis=1)
-        middle = np.sort(cells, axis=1)[np.arange(len(cells)), np.maximum(known - 1, 0) // 2]
-        quiet = np.abs(np.log(cells / middle[:, None])) <= _LOUD_SIGMA * self._error[:, None]
+        # NaNs are sorted to the end.
+        median = np.sort(cells, axis=1)[np.arange(len(cells)), np.maximum(known - 1, 0) // 2]
+        quiet = np.abs(np.log(cells / median[:, None])) <= _LOUD_SIGMA * self._error[:, None]
         count = np.count_nonzero(quiet, axis=1)
         count[2 * count < known] = 0  # These cells do not look like steady noise.
-        return np.where(count > 0, np.sum(cells, axis=1, where=quiet), 1) / np.maximum(
-            count, 1
-        ), count
+        total = np.where(count > 0, np.sum(cells, axis=1, where=quiet), 1)
+        return total / np.maximum(count, 1), count
