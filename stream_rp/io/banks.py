@@ -97,17 +97,11 @@ def write_columns(group: h5py.Group, bank: Bank) -> None:
     group.attrs["parameters"] = list(COLUMNS)
 
 
-def read_columns(group: h5py.Group) -> dict[str, Array]:
-    """Return a group's datasets by name."""
-    columns = {}
-    for name in group:
-        dataset = group[name]
-        if isinstance(dataset, h5py.Dataset):
-            limits.require_at_most(dataset.size or 0, limits.ROWS, "templates")
-            is_text = h5py.check_string_dtype(dataset.dtype)
-            values = dataset.asstr(errors="replace")[()] if is_text else dataset[()]
-            columns[name] = np.asarray(values)
-    return columns
+def read_column(dataset: h5py.Dataset) -> Array:
+    """Return a dataset's numbers or text."""
+    limits.require_at_most(dataset.size or 0, limits.ROWS, "templates")
+    is_text = h5py.check_string_dtype(dataset.dtype)
+    return np.asarray(dataset.asstr(errors="replace")[()] if is_text else dataset[()])
 
 
 def _read_hdf(path: Path) -> dict[str, Array]:
@@ -116,7 +110,8 @@ def _read_hdf(path: Path) -> dict[str, Array]:
             raise InputError("it is a factor file, not a template bank; give it as --factors")
         if stamped_kind(file):
             require_format(file, "bank", VERSION)
-        columns = read_columns(file)
+        datasets = [name for name in file if isinstance(file[name], h5py.Dataset)]
+        columns = {name: read_column(file[name]) for name in datasets}
         if stamped_kind(file):
             return columns  # Our attributes tell how the bank was placed.
         # An attribute holds what all rows share.

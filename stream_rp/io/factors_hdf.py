@@ -4,7 +4,7 @@ Each field of all groups lies in one plain dataset, so that a reader maps it and
 """
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -12,17 +12,18 @@ from typing import Any
 import h5py
 import numpy as np
 
-from stream_rp.bank.table import Bank
+from stream_rp.bank.table import COLUMNS, Bank
 from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
 from stream_rp.factors.model import Factors, Group
 from stream_rp.io import banks
-from stream_rp.io.reading import Format, reading, require_format, sniff, stamp
+from stream_rp.io.reading import open_hdf, reading, require_format, stamp
 from stream_rp.noise.psd import DELTA_F_HZ, Psd
 from stream_rp.noise.whitening import Whitening
 from stream_rp.settings import FactorSettings
 
 VERSION = 1
+_WHAT = "a factor file, which `stream-rp factorize` makes"
 
 
 def write_factors(path: Path, factors: Factors) -> None:
@@ -39,22 +40,13 @@ def write_factors(path: Path, factors: Factors) -> None:
 
 def read_factors(path: Path) -> Factors:
     """Map a factor file. Checksums guard every array."""
-    with reading(path):
-        if sniff(path) is not Format.HDF5:
-            raise InputError("it is not a factor file; `stream-rp factorize` makes one")
-        with h5py.File(path) as file:
-            require_format(file, "factors", VERSION)
-            try:
-                return _read(file, np.asarray(np.memmap(path, mode="c")))
-            except (KeyError, RuntimeError, TypeError) as error:
-                raise InputError(f"the factor file is incomplete or damaged ({error})") from error
-
-
-def _read(file: h5py.File, content: Array) -> Factors:
-    settings = FactorSettings(**{name: v.item() for name, v in file["settings"].attrs.items()})
-    whitening = Whitening(Psd(file["psd"][()]), settings.f_lower_hz, file["taps"][()])
-    bank = Bank.from_columns(banks.read_columns(file["bank"]))
-    return Factors(bank, settings, whitening, tuple(_get(file["groups"], Group, content)))
+    with reading(path), open_hdf(path, _WHAT) as file:
+        require_format(file, "factors", VERSION)
+        settings = FactorSettings(**{name: v.item() for name, v in file["settings"].attrs.items()})
+        whitening = Whitening(Psd(file["psd"][()]), settings.f_lower_hz, file["taps"][()])
+        bank = Bank.from_columns({name: banks.read_column(file["bank"][name]) for name in COLUMNS})
+        content = np.asarray(np.memmap(path, mode="c"))
+        return Factors(bank, settings, whitening, tuple(_get(file["groups"], Group, content)))
 
 
 def _put(parent: h5py.Group, items: Sequence[Any]) -> None:
@@ -63,33 +55,49 @@ def _put(parent: h5py.Group, items: Sequence[Any]) -> None:
         values = [getattr(item, field.name) for item in items]
         if is_dataclass(values[0]):
             _put(parent.create_group(field.name), values)
-        elif not isinstance(values[0], np.ndarray):
-            parent.create_dataset(field.name, data=values, fletcher32=True)
+        elif isinstance(values[0], np.ndarray):
+            _put_arrays(parent, field.name, values)
         else:
-            shapes = [value.shape for value in values]
-            parent.create_dataset(f"{field.name}_shapes", data=shapes, fletcher32=True)
-            joined = parent.create_dataset(field.name, sum(v.size for v in values), values[0].dtype)
-            done = checksum = 0
-            for value in values:
-                flat = np.ascontiguousarray(value, joined.dtype).ravel()
-                joined[done : done + len(flat)] = flat
-                done, checksum = done + len(flat), zlib.crc32(flat.data, checksum)
-            joined.attrs["crc32"] = checksum
+            parent.create_dataset(field.name, data=values, fletcher32=True)
 
 
-def _get(parent: h5py.Group, kind: Any, content: Array) -> Iterator[Any]:
+def _put_arrays(parent: h5py.Group, name: str, arrays: Sequence[Array]) -> None:
+    """Store arrays end to end. HDF5's own checksum needs chunks, and those cannot be mapped."""
+    parent.create_dataset(f"{name}_shapes", data=[array.shape for array in arrays], fletcher32=True)
+    joined = parent.create_dataset(name, sum(array.size for array in arrays), arrays[0].dtype)
+    written = 0
+    checksum = 0
+    for array in arrays:
+        flat = np.ascontiguousarray(array, joined.dtype).ravel()
+        joined[written : written + len(flat)] = flat
+        written += len(flat)
+        checksum = zlib.crc32(flat.data, checksum)
+    joined.attrs["crc32"] = checksum
+
+
+def _get(parent: h5py.Group, kind: Any, content: Array) -> list[Any]:
     """Make the dataclasses that `_put` stored. Their arrays are views of the file's `content`."""
+    columns = []
+    for field in fields(kind):
+        if is_dataclass(field.type):
+            columns.append(_get(parent[field.name], field.type, content))
+        elif f"{field.name}_shapes" in parent:
+            columns.append(_get_arrays(parent, field.name, content))
+        else:
+            columns.append(parent[field.name][()].tolist())
+    return [kind(*values) for values in zip(*columns, strict=True)]
 
-    def column(name: str, own_kind: Any) -> Any:
-        if is_dataclass(own_kind):
-            return _get(parent[name], own_kind, content)
-        if f"{name}_shapes" not in parent:
-            return parent[name][()].tolist()
-        dataset, shapes = parent[name], parent[f"{name}_shapes"][()]
-        stored = content[dataset.id.get_offset() :][: dataset.nbytes]
-        if zlib.crc32(stored.data) != dataset.attrs["crc32"]:
-            raise InputError(f"the factor file is damaged: the checksum of {dataset.name} is wrong")
-        parts = np.split(stored.view(dataset.dtype), np.cumsum(shapes.prod(axis=1))[:-1])
-        return map(np.reshape, parts, shapes)
 
-    return map(kind, *(column(field.name, field.type) for field in fields(kind)))
+def _get_arrays(parent: h5py.Group, name: str, content: Array) -> list[Array]:
+    dataset = parent[name]
+    if dataset.chunks:
+        raise InputError(
+            f"{dataset.name} was repacked, and cannot be mapped; use the original file"
+        )
+    stored = content[dataset.id.get_offset() :][: dataset.nbytes]
+    if zlib.crc32(stored.data) != dataset.attrs["crc32"]:
+        raise InputError(f"the factor file is damaged: the checksum of {dataset.name} is wrong")
+    shapes = parent[f"{name}_shapes"][()]
+    ends = np.cumsum(shapes.prod(axis=1))
+    parts = np.split(stored.view(dataset.dtype), ends[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]

@@ -1,56 +1,204 @@
-"""Tables in LIGO_LW XML, whichever version of the schema they follow."""
+"""Tables and PSDs in LIGO_LW XML, whichever version of the schema they follow.
+
+igwn-ligolw loads a whole document or none of it, holds each table that it knows to today's schema,
+and drops a last row that is incomplete. Older tools' files break that schema, often in tables that
+are of no use here. So the XML is parsed on its own, and igwn-ligolw is given only what is asked
+for.
+"""
 
 import re
+from collections.abc import Iterator
+from functools import partial
 from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
+from xml.etree.ElementTree import Element, ParseError, XMLPullParser, tostring
 from xml.sax import SAXException
 
 import numpy as np
-from igwn_ligolw import ligolw, utils
+from igwn_ligolw import ligolw, tokenizer, types, utils
 
 from stream_rp.core import limits
 from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
 from stream_rp.io.text import open_text
 
+Document = Element
+"""The outermost LIGO_LW element."""
 
-def load_document(path: Path) -> ligolw.Document:
-    """Parse a document, gzipped or not. Every table's name gains the suffix ``_any``."""
-    with open_text(path, errors="replace", most_bytes=limits.XML_BYTES) as file:
-        content = re.sub(r"\A\s*<\?xml[^>]*>", "", file.read()).encode()
-    # The parser holds tables that it knows to today's schema, which older tools' files break.
-    # Their ilwd:char ids are strings in all but name.
-    content = content.replace(b':table"', b'_any:table"').replace(b'"ilwd:char"', b'"lstring"')
+_CHUNK_CHARACTERS = 2**16
+_LIBRARY_ERRORS = (
+    ligolw.ElementError,
+    SAXException,
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+"""igwn-ligolw and LAL pass on whatever a missing or wrong element causes in them."""
+
+
+def load_document(path: Path) -> Document:
+    """Parse a document, gzipped or not. Its tables stay text until `read_table` asks for them."""
+    depth = 0
     try:
-        return utils.load_fileobj(BytesIO(content))
-    except (SAXException, ligolw.ElementError, ValueError, TypeError) as error:
+        for event, element in _parse(path):
+            depth += 1 if event == "start" else -1
+            limits.require_at_most(depth, limits.NESTING, "levels of nesting")
+            if depth == 1 and event == "start":
+                root = element
+                if root.tag != "LIGO_LW":
+                    raise InputError(f"it starts with <{root.tag[:40]}>, so it is not LIGO_LW XML")
+    except ParseError as error:
         raise InputError(f"it is not valid LIGO_LW XML ({error})") from error
+    return root
+
+
+def table_names(document: Document) -> set[str]:
+    """Return the names of the tables, such as ``sngl_inspiral``."""
+    return {_table_name(table) for table in document.iter("Table")}
 
 
 def read_table(
-    document: ligolw.Document, name: str, columns: tuple[str, ...] = (), *, several: bool = False
+    document: Document, name: str, columns: tuple[str, ...] = (), *, several: bool = False
 ) -> dict[str, Array]:
-    """Return those of `columns` that the document's table `name` has. An empty cell is zero.
+    """Return the columns of a table. An empty cell is zero, or empty text.
 
-    If there may be `several` such tables, their rows follow each other.
+    Parameters
+    ----------
+    document : Document
+        From `load_document`.
+    name : str
+        The table's name, such as ``sngl_inspiral``.
+    columns : tuple of str
+        Those that are wanted, if the table has them. By default, all.
+    several : bool
+        Whether there may be several such tables, whose rows then follow each other.
     """
-    tables = ligolw.Table.getTablesByName(document, f"{name}_any")
-    if not tables or (len(tables) > 1 and not several):
+    tables = [table for table in document.iter("Table") if _table_name(table) == name]
+    if not tables:
+        others = ", ".join(sorted(table_names(document)))[:200]
+        raise InputError(f"it has no {name} table" + (f", only {others}" if others else ""))
+    if len(tables) > 1 and not several:
         raise InputError(f"it has {len(tables)} {name} tables, where one is needed")
-    return {
-        column: np.array([getattr(row, column, 0) or 0 for table in tables for row in table])
-        for column in columns or tables[0].columnnames
-        if any(column in table.columnnames for table in tables)
-    }
+    parts = [_columns(table, name) for table in tables]
+    present = dict.fromkeys(column for part in parts for column in part)
+    return {column: _joined(parts, column) for column in columns or present if column in present}
 
 
-def read_psd_series(document: ligolw.Document) -> dict[str, Any]:
+def read_psd_series(document: Document) -> dict[str, Any]:
     """Return the document's PSDs by detector, as LAL's frequency series."""
     from lalmetaio.series import read_psd_xmldoc
 
+    found: dict[str, Any] = {}
+    for element in document.iter("LIGO_LW"):
+        if element.get("Name") != "REAL8FrequencySeries":
+            continue
+        try:
+            _require_array_fits(element)
+            own = utils.load_fileobj(BytesIO(tostring(element)))
+            ((detector, series),) = read_psd_xmldoc(own, root_name=None).items()
+        except InputError:
+            raise
+        except _LIBRARY_ERRORS as error:
+            cause = " ".join(str(error).split())[:200]
+            raise InputError(f"its PSDs cannot be read ({cause})") from error
+        if detector in found:
+            raise InputError(f"it has two PSDs of {detector}")
+        if series is not None:
+            found[str(detector)] = series
+    return found
+
+
+def _require_array_fits(series: Element) -> None:
+    """Refuse a series whose size, which is allocated before it is read, is not credible."""
+    size = 1
+    for dimension in series.iter("Dim"):
+        size *= int(dimension.text or "")
+    limits.require_at_most(size // 2, limits.ROWS, "frequencies")
+
+
+def _parse(path: Path) -> Iterator[tuple[str, Element]]:
+    """Yield the start and the end of each element as the file is read, so that we can stop."""
+    parser: XMLPullParser[Element] = XMLPullParser(["start", "end"])
+    with open_text(path, errors="replace", most_bytes=limits.XML_BYTES) as file:
+        # The text is decoded by now, so the encoding that it declares no longer holds.
+        parser.feed(re.sub(r"\A\s*<\?xml[^>]*>", "", file.read(_CHUNK_CHARACTERS)))
+        for chunk in iter(partial(file.read, _CHUNK_CHARACTERS), ""):
+            yield from cast(Iterator[tuple[str, Element]], parser.read_events())
+            parser.feed(chunk)
+    parser.close()
+    yield from cast(Iterator[tuple[str, Element]], parser.read_events())
+
+
+def _table_name(table: Element) -> str:
+    """Return ``process`` for ``process:table``, or for the old ``processgroup:process:table``."""
+    return _last_word(table.get("Name", "").removesuffix(":table"))
+
+
+def _last_word(name: str) -> str:
+    return " ".join(name.rpartition(":")[2].split())
+
+
+def _columns(table: Element, name: str) -> dict[str, Array]:
+    """Return all of one table's columns."""
+    kinds: dict[str, type] = {}
+    for element in table.iter("Column"):
+        column = _last_word(element.get("Name", ""))
+        if column in kinds:
+            raise InputError(f"its {name} table has two columns for {column}")
+        # Any other type is read as text. The old ilwd:char ids are text in all but name.
+        kind = types.ToPyType.get(element.get("Type"))
+        kinds[column] = kind if kind in (int, float) else str
+    if not kinds:
+        raise InputError(f"its {name} table has no columns")
+    cells = []
+    for stream in table.iter("Stream"):
+        cells += _cells(stream, list(kinds.values()), name)
+    limits.require_at_most(len(cells) // len(kinds), limits.ROWS, "rows")
+    return {
+        column: np.array([kind() if cell is None else cell for cell in cells[n :: len(kinds)]])
+        for n, (column, kind) in enumerate(kinds.items())
+    }
+
+
+def _cells(stream: Element, kinds: list[type], name: str) -> list[Any]:
+    """Return a stream's cells, row after row. An empty one is None."""
+    if stream.get("Type", "Local") != "Local":
+        raise InputError(f"the rows of its {name} table are kept in another file")
+    delimiter = stream.get("Delimiter", ",")
+    text = (stream.text or "").strip()
+    if not text:
+        return []
+    # Old writers escaped a comma in quoted text too, which igwn-ligolw takes for an error.
+    text = re.sub(r"(\\\\)|\\(,)", r"\1\2", text)
     try:
-        found = read_psd_xmldoc(document, root_name=None)
-    except (ValueError, RuntimeError, AttributeError) as error:
-        raise InputError(f"its PSDs cannot be read ({error})") from error
-    return {detector: series for detector, series in found.items() if series is not None}
+        splitter = tokenizer.Tokenizer(delimiter)
+        splitter.set_types(kinds)
+        cells = list(splitter.append(text + delimiter))
+    except (ValueError, TypeError) as error:
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(f"its {name} table cannot be read ({cause})") from error
+    if splitter.data.strip():
+        raise InputError(f"its {name} table has a quotation mark that is not closed")
+    if len(cells) % len(kinds) == 1 and cells[-1] is None:
+        cells.pop()  # Some writers end the last row with a delimiter, like the others.
+    if len(cells) % len(kinds):
+        raise InputError(
+            f"its {name} table has {len(cells)} cells, which do not fill rows of {len(kinds)}"
+        )
+    return cells
+
+
+def _joined(parts: list[dict[str, Array]], column: str) -> Array:
+    """Return a column of several tables. It is empty in those that lack it."""
+    like = next(part[column] for part in parts if column in part)
+    lengths = [len(next(iter(part.values()))) for part in parts]
+    return np.concatenate(
+        [
+            part.get(column, np.zeros(length, like.dtype))
+            for part, length in zip(parts, lengths, strict=True)
+        ]
+    )

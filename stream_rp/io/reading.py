@@ -93,7 +93,7 @@ def open_hdf(path: Path, what: str) -> Iterator["h5py.File"]:
         except InputError:
             raise
         except (LookupError, RuntimeError, TypeError, ValueError, AttributeError) as error:
-            raise InputError(f"as {what}, it is incomplete or damaged ({error})") from error
+            raise InputError(f"the file is incomplete or damaged ({error})") from error
 
 
 def stamp(file: "h5py.File", kind: str, version: int) -> None:

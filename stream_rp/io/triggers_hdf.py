@@ -13,16 +13,7 @@ from stream_rp.search.triggers import NO_TRIGGERS, join
 
 VERSION = 1
 _BATCH = 50_000
-
-
-def _columns(triggers: Array) -> dict[str, Array]:
-    seconds, nanoseconds = np.divmod(triggers["time_ns"], NS_PER_S)
-    same = ("snr", "template_id", "chisq", "chisq_dof", "sigmasq")
-    return {
-        "end_time": seconds + nanoseconds / NS_PER_S,
-        "coa_phase": triggers["phase"],
-        **{name: triggers[name] for name in same},
-    }
+"""Triggers that wait before they are written: 1.6 MB."""
 
 
 class TriggerWriter:
@@ -64,3 +55,14 @@ class TriggerWriter:
                 dataset[done:] = column
             parts.clear()
         self._waiting = 0
+
+
+def _columns(triggers: Array) -> dict[str, Array]:
+    """Return the triggers' fields under PyCBC Live's names."""
+    seconds, nanoseconds = np.divmod(triggers["time_ns"], NS_PER_S)
+    same = ("snr", "template_id", "chisq", "chisq_dof", "sigmasq")
+    return {
+        "end_time": seconds + nanoseconds / NS_PER_S,
+        "coa_phase": triggers["phase"],
+        **{name: triggers[name] for name in same},
+    }

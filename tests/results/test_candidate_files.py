@@ -187,9 +187,7 @@ def test_the_reference_injection_files_agree_with_each_other_and_with_pycbc(data
         for k, v in vars(signal).items()
         if k not in ("time", "snr", "ra", "dec", "polarization")
     }
-    plus, cross = get_td_waveform(
-        **parameters | {"f_lower": 0.9 * signal.f_lower}, delta_t=1 / 4096
-    )
+    plus, cross = get_td_waveform(**parameters, delta_t=1 / 4096)
     plus.start_time += signal.time
     cross.start_time += signal.time
     theirs = Detector("L1", reference_time=None).project_wave(
