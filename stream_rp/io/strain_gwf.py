@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache, partial
 from pathlib import Path
+from typing import Any
 
 import gwframe
 import numpy as np
@@ -15,25 +16,15 @@ from stream_rp.io.timeline import StoredSeries
 
 
 def list_series(path: Path) -> list[StoredSeries]:
-    """Describe every channel in every frame of a file."""
-    with _frame_errors():
+    """Describe every channel in every frame of a file. All its frames have the same channels."""
+    with _frame_errors(path):
         frames = gwframe.inspect.get_info(path).frames
         channels = gwframe.inspect.get_channel_details(path)
-    longest = max((f.duration * c.sample_rate for f in frames[:1] for c in channels), default=0)
-    limits.require_at_most(round(longest), limits.SAMPLES_AT_ONCE, "samples in a frame")
-    stamp = path.stat().st_mtime_ns
     return [
-        StoredSeries(
-            path,
-            channel.name,
-            frame.start,
-            channel.sample_rate,
-            round(frame.duration * channel.sample_rate),
-            channel.dtype is not None and channel.dtype.kind == "f",
-            partial(_read, path, stamp, channel.name, frame.index, frame.start),
-        )
+        _describe(path, frame, channel)
         for frame in frames
         for channel in channels
+        if channel.sample_rate > 0
     ]
 
 
@@ -45,32 +36,59 @@ def write_frame(path: Path, channel: str, start_gps: float, rate_hz: int, data: 
     series.write(path, format="gwf", overwrite=True)
 
 
-def _read(
-    path: Path, stamp: int, channel: str, index: int, start_gps: float, first: int, last: int
-) -> Array:
-    samples, begins_gps, rate_hz = _frame(path, stamp, channel, index)
+def _describe(path: Path, frame: Any, channel: Any) -> StoredSeries:
+    length = frame.duration * channel.sample_rate
+    if not length >= 0:
+        raise InputError(f"the frame file is damaged: a frame lasts {frame.duration} s")
+    limits.require_at_most(length, limits.SAMPLES_AT_ONCE, "samples in a frame")
+    return StoredSeries(
+        path=path,
+        channel=channel.name,
+        start_gps=frame.start,
+        rate_hz=channel.sample_rate,
+        length=round(length),
+        is_float=channel.dtype is not None and channel.dtype.kind == "f",
+        read=partial(_read, path, channel.name, frame.index, frame.start),
+        unit=channel.unit or "",
+    )
+
+
+def _read(path: Path, channel: str, index: int, start_gps: float, first: int, last: int) -> Array:
+    series = _read_frame(path, path.stat().st_mtime_ns, channel, index)
     # A channel may begin after its frame does, or end before it.
-    late = round((begins_gps - start_gps) * rate_hz)
+    late = round((series.start - start_gps) * series.sample_rate)
     wanted = np.arange(first, last) - late
-    inside = (wanted >= 0) & (wanted < len(samples))
-    return np.where(inside, samples.take(wanted, mode="clip"), np.nan)
+    inside = (wanted >= 0) & (wanted < len(series.array))
+    if series.mask is not None:
+        inside[inside] = ~series.mask[wanted[inside]]
+    samples = np.full(last - first, np.nan)
+    samples[inside] = series.array[wanted[inside]]
+    return samples
 
 
-@lru_cache(maxsize=8)
-def _frame(path: Path, stamp: int, channel: str, index: int) -> tuple[Array, float, float]:
-    """Read a whole frame, since it is compressed as one. `stamp` tells a rewritten file apart."""
-    with _frame_errors():
-        # Damage inside the compressed samples shows only in the checksum, which covers the file.
-        series = gwframe.read(
-            path, channel, index, validate_checksum=index == 0, allow_invalid=True
-        )
-    samples = series.array if series.mask is None else np.where(series.mask, np.nan, series.array)
-    return samples, series.start, series.sample_rate
+@lru_cache(maxsize=16)
+def _read_frame(path: Path, stamp: int, channel: str, index: int) -> Any:
+    """Read a whole frame, since it is compressed as one. `stamp` tells a rewritten file apart.
+
+    The cache has room for the strain and two state channels of each of five detectors.
+    """
+    # Damage inside the compressed samples shows only in the checksum. It covers the whole file,
+    # so it is verified with the first frame alone, whichever frame is wanted.
+    if index > 0:
+        _verify_checksum(path, stamp, channel)
+    with _frame_errors(path):
+        return gwframe.read(path, channel, index, validate_checksum=index == 0, allow_invalid=True)
+
+
+@lru_cache(maxsize=16)
+def _verify_checksum(path: Path, stamp: int, channel: str) -> None:
+    _read_frame(path, stamp, channel, 0)
 
 
 @contextmanager
-def _frame_errors() -> Iterator[None]:
+def _frame_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # The frame library's errors share no narrower base class.
+        path.open("rb").close()  # If the file is gone or forbidden, this says so.
         raise InputError(f"the frame file is truncated or damaged ({error})") from error

@@ -1,31 +1,56 @@
 """One detector's stored strain as a single stream, however it is cut into files."""
 
+import logging
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, append_segment
+from stream_rp.core.gps import EARLIEST_GPS, LATEST_GPS, signed_gps
+from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, coalesce, subtract
+from stream_rp.errors import InputError
 from stream_rp.io.reading import reading
-from stream_rp.noise.blocks import StrainBlock
+from stream_rp.noise.blocks import INPUT_RATES_HZ, StrainBlock
+
+_log = logging.getLogger(__name__)
 
 _RATE_ERROR = 2e-4
+"""The relative error of a rate that is put down to rounding. 1/16384 s to four digits has 8e-5."""
+_SAME_GRID_NS = 500
+"""Starts that differ by less share a sampling grid. Today's GPS times are doubles 238 ns apart."""
+_SAME_STRAIN = 1e-5
+"""The relative difference up to which two files hold the same strain. Single precision has 6e-8."""
+_CHUNK_S = 16
+"""How much is read at once: the longest stride."""
+_CHUNKS_KEPT = 4
+"""Enough for a block that crosses the edge of a chunk in each of two files."""
 
 
-def _exact_rate_hz(rate_hz: float) -> float:
-    """Return the power of two that a rate stands for, if its period was rounded or derived."""
-    nearest = 2.0 ** round(math.log2(rate_hz)) if 0 < rate_hz < 1e9 else math.nan
-    return nearest if abs(rate_hz / nearest - 1) < _RATE_ERROR else rate_hz
+class NoStrainError(InputError):
+    """The file is whole, but lacks a channel that the search needs."""
+
+
+class Mask(Protocol):
+    """Something that takes times out of one series. Its `repr` changes when its effect may."""
+
+    @property
+    def name(self) -> str:
+        """What the user calls it, for messages."""
+
+    def excluded(self, samples: Segment) -> list[Segment]:
+        """Return the parts of these samples of the series that are not to be searched."""
 
 
 @dataclass(frozen=True)
 class StoredSeries:
-    """One unbroken series. `read(first, last)` returns those of its samples."""
+    """One channel's unbroken samples in one file. They are read only when they are needed."""
 
     path: Path
     channel: str
@@ -34,55 +59,103 @@ class StoredSeries:
     length: int
     is_float: bool
     read: Callable[[int, int], Array]
-    masks: tuple[str, ...] = ()
-    """What has been applied to the samples, in words."""
+    """``read(first, last)`` returns the samples from `first` up to `last`, with no mask applied."""
+    unit: str = ""
+    masks: tuple[Mask, ...] = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "rate_hz", _exact_rate_hz(self.rate_hz))
+        object.__setattr__(self, "rate_hz", exact_rate_hz(self.rate_hz))
+        object.__setattr__(self, "start_gps", signed_gps(self.start_gps))
+        if self.is_strain and not EARLIEST_GPS <= self.start_gps < self.end_gps <= LATEST_GPS:
+            raise InputError(
+                f"{self.channel} runs from GPS {self.start_gps:.12g} to {self.end_gps:.12g}, "
+                "which does not lie between 1980 and 2048"
+            )
 
     @classmethod
     def in_memory(
         cls, source: str, channel: str, start_gps: float, rate_hz: float, samples: Array
     ) -> "StoredSeries":
         """Describe samples that are at hand. `source` stands for the file in messages."""
-        is_float = samples.dtype.kind == "f"
-        timing = start_gps, rate_hz, len(samples)
-        return cls(Path(source), channel, *timing, is_float, lambda a, b: samples[a:b])
+        return cls(
+            path=Path(source),
+            channel=channel,
+            start_gps=start_gps,
+            rate_hz=rate_hz,
+            length=len(samples),
+            is_float=samples.dtype.kind == "f",
+            read=lambda first, last: samples[first:last],
+        )
+
+    @property
+    def end_gps(self) -> float:
+        """Where the last sample ends."""
+        return self.start_gps + self.length / self.rate_hz
+
+    @property
+    def is_strain(self) -> bool:
+        """Whether the type and the rate are ones that can be searched."""
+        return self.is_float and self.length > 0 and self.rate_hz in INPUT_RATES_HZ
+
+    def samples_in(self, times_gps: Array) -> list[Segment]:
+        """Return the samples within an (n, 2) array of starts and ends, to the nearest sample."""
+        inside = np.clip(times_gps, self.start_gps, self.end_gps)
+        edges = np.rint((inside - self.start_gps) * self.rate_hz).astype(int)
+        filled = edges[edges[:, 0] < edges[:, 1]]
+        return coalesce(Segment(start, end) for start, end in filled.tolist())
+
+    def with_mask(self, mask: Mask) -> "StoredSeries":
+        """Return the series with one more mask."""
+        return replace(self, masks=(*self.masks, mask))
 
 
-_SAME_GRID_NS = 500
-"""A GPS time stored as a double is uncertain by half of this."""
-_READ_S = 16
+def exact_rate_hz(rate_hz: float) -> float:
+    """Return the power of two that a rate stands for, if its period was rounded or derived."""
+    if not 0 < rate_hz < NS_PER_S:
+        return rate_hz
+    nearest = 2.0 ** round(math.log2(rate_hz))
+    return nearest if abs(rate_hz / nearest - 1) < _RATE_ERROR else rate_hz
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Piece:
+    """A series, placed on a sampling grid."""
+
     series: StoredSeries
     rate_hz: int
     first: int
     """The first sample, counted at `rate_hz` from the GPS epoch."""
     offset_ns: int
+    """How much later than that the sample was taken."""
 
     @property
     def segment(self) -> Segment:
+        """The samples of the analysis rate that it touches."""
         last = self.first + self.series.length
         return Segment(self.first * RATE_HZ // self.rate_hz, -(-last * RATE_HZ // self.rate_hz))
+
+    def samples_in(self, segment: Segment) -> Segment:
+        """Return the series' own samples, counted from its first, that lie in `segment`."""
+        start, end = (sample * self.rate_hz // RATE_HZ - self.first for sample in segment)
+        return Segment(max(start, 0), min(end, self.series.length))
+
+    def shares_grid(self, other: "_Piece") -> bool:
+        return self.rate_hz == other.rate_hz and self.offset_ns == other.offset_ns
 
 
 class Timeline:
     """Serves raw blocks from series in any order. In an overlap, the earliest with data wins."""
 
-    def __init__(self, stored: list[StoredSeries]) -> None:
+    def __init__(self, stored: Iterable[StoredSeries]) -> None:
         self._pieces: list[_Piece] = []
         for series in sorted(stored, key=lambda s: (s.start_gps, -s.rate_hz, str(s.path))):
             self._pieces.append(self._place(series))
         self._starts = [piece.segment.start for piece in self._pieces]
         self._reach = list(accumulate((piece.segment.end for piece in self._pieces), max))
-        self._chunks: dict[tuple[int, int], Array] = {}
-        self.segments: list[Segment] = []
+        self._chunks: dict[tuple[_Piece, int], Array] = {}
+        self._warned: set[str] = set()
+        self.segments = coalesce(piece.segment for piece in self._pieces)
         """The times that the files cover."""
-        for piece in self._pieces:
-            append_segment(self.segments, piece.segment)
 
     @property
     def lowest_rate_hz(self) -> int:
@@ -97,66 +170,163 @@ class Timeline:
     @property
     def source(self) -> str:
         """The first file's name and channel."""
-        return f"{self._pieces[0].series.path.name}, {self._pieces[0].series.channel}"
+        series = self._pieces[0].series
+        return f"{series.path.name}, {series.channel}"
 
     def stamps(self) -> list[object]:
         """Return each series' file, channel and masks, and the file's size and time of change."""
-        stats = ((piece.series, piece.series.path.stat()) for piece in self._pieces)
-        return [(s.path, s.channel, s.masks, stat.st_size, stat.st_mtime_ns) for s, stat in stats]
+        stamps: list[object] = []
+        for series in (piece.series for piece in self._pieces):
+            with _reading_listed(series.path):
+                stat = series.path.stat()
+            stamps.append(
+                (series.path, series.channel, series.masks, stat.st_size, stat.st_mtime_ns)
+            )
+        return stamps
+
+    def masks_that_leave_nothing(self, segment: Segment) -> list[str]:
+        """Return the names of the masks to blame, if they take all strain in `segment` out."""
+        pieces = self._pieces_in(segment)
+
+        def leave_nothing(names: list[str]) -> bool:
+            for piece in pieces:
+                masks = (mask for mask in piece.series.masks if mask.name in names)
+                with _reading_listed(piece.series.path):
+                    if _allowed(masks, piece.samples_in(segment)):
+                        return False
+            return True
+
+        names = sorted({mask.name for piece in pieces for mask in piece.series.masks})
+        if not leave_nothing(names):
+            return []
+        return [name for name in names if leave_nothing([name])] or names
 
     def block(self, segment: Segment, within: Segment) -> StrainBlock:
         """Return the strain in `segment`, with NaN where there is none or outside `within`."""
-        numbers = range(
-            bisect_right(self._reach, segment.start), bisect_left(self._starts, segment.end)
-        )
-        pieces = {
-            n: self._pieces[n] for n in numbers if self._pieces[n].segment.end > segment.start
-        }
+        pieces = self._pieces_in(segment)
         if not pieces:
             return StrainBlock.gap(segment)
         # A block has one sampling grid: that of the series that covers most of it.
-        lead = max(
-            pieces.values(),
-            key=lambda p: min(p.segment.end, segment.end) - max(p.segment.start, segment.start),
-        )
-        rate = lead.rate_hz
-        start, end = (sample * rate // RATE_HZ for sample in segment)
-        low, high = (sample * rate // RATE_HZ for sample in within)
+        lead = max(pieces, key=lambda piece: _length(_overlap(piece.segment, segment)))
+        start, end = (sample * lead.rate_hz // RATE_HZ for sample in segment)
         data = np.full(end - start, np.nan)
-        for number, piece in pieces.items():
-            first = max(start, low, piece.first)
-            last = min(end, high, piece.first + piece.series.length)
-            if (piece.rate_hz, piece.offset_ns) == (rate, lead.offset_ns) and first < last:
-                samples = self._samples(number, first - piece.first, last - piece.first)
-                part = data[first - start : last - start]
-                np.copyto(part, np.concatenate(list(samples)), where=np.isnan(part))
-        return StrainBlock(segment.start, rate, data, lead.offset_ns)
+        for piece in pieces:
+            wanted = piece.samples_in(_overlap(segment, within))
+            if _length(wanted) <= 0:
+                continue
+            if piece.shares_grid(lead):
+                first = piece.first + wanted.start - start
+                self._fill(data[first : first + _length(wanted)], piece, wanted)
+            else:
+                self._warn_of_two_grids(lead, piece, segment)
+        return StrainBlock(segment.start, lead.rate_hz, data, lead.offset_ns)
+
+    def _pieces_in(self, segment: Segment) -> list[_Piece]:
+        first = bisect_right(self._reach, segment.start)
+        last = bisect_left(self._starts, segment.end)
+        return [piece for piece in self._pieces[first:last] if piece.segment.end > segment.start]
 
     def _place(self, series: StoredSeries) -> _Piece:
         rate = round(series.rate_hz)
         second, fraction = divmod(series.start_gps, 1)
         # Staying on the grid of the series before keeps rounding from opening a gap.
-        before = self._pieces[-1].offset_ns if self._pieces else 0
-        for known_ns in (before, 0):
+        before_ns = self._pieces[-1].offset_ns if self._pieces else 0
+        half_sample_ns = NS_PER_S / rate / 2 + 1
+        for known_ns in (before_ns, 0):
             sample = round((fraction - known_ns / NS_PER_S) * rate)
             offset_ns = round((fraction - sample / rate) * NS_PER_S)
-            if (
-                abs(offset_ns - known_ns) <= _SAME_GRID_NS
-                and abs(known_ns) * rate <= NS_PER_S / 2 + rate
-            ):
+            if abs(offset_ns - known_ns) <= _SAME_GRID_NS and abs(known_ns) <= half_sample_ns:
                 offset_ns = known_ns
                 break
-        return _Piece(series, rate, int(second) * rate + sample, offset_ns)
+        return _Piece(series, rate, first=int(second) * rate + sample, offset_ns=offset_ns)
 
-    def _samples(self, number: int, first: int, last: int) -> Iterator[Array]:
+    def _fill(self, part: Array, piece: _Piece, wanted: Segment) -> None:
+        """Copy a series' samples into those places of `part` that no earlier one has filled."""
+        samples = np.concatenate(list(self._samples(piece, wanted)))
+        empty = np.isnan(part)
+        if not empty.all() and _differ(part, samples):
+            self._warn_once(
+                "overlap",
+                f"{piece.series.path} overlaps another file near GPS "
+                f"{piece.series.start_gps + wanted.start / piece.rate_hz:.0f}, and their strain "
+                "differs. The file that starts first is used",
+            )
+        np.copyto(part, samples, where=empty)
+
+    def _samples(self, piece: _Piece, wanted: Segment) -> Iterator[Array]:
         """Yield a series' samples from chunks of some seconds, of which the latest are kept."""
-        series, size = self._pieces[number].series, _READ_S * self._pieces[number].rate_hz
-        for chunk in range(first // size, (last - 1) // size + 1):
-            start = chunk * size
-            if (number, chunk) not in self._chunks:
-                self._chunks = dict(list(self._chunks.items())[-3:])
-                with reading(series.path):
-                    self._chunks[number, chunk] = series.read(
-                        start, min(start + size, series.length)
-                    )
-            yield self._chunks[number, chunk][max(first - start, 0) : last - start]
+        size = _CHUNK_S * piece.rate_hz
+        for start in range(wanted.start // size * size, wanted.end, size):
+            if (piece, start) not in self._chunks:
+                self._chunks = dict(list(self._chunks.items())[1 - _CHUNKS_KEPT :])
+                chunk = Segment(start, min(start + size, piece.series.length))
+                self._chunks[piece, start] = _read_masked(piece.series, chunk)
+            yield self._chunks[piece, start][max(wanted.start - start, 0) : wanted.end - start]
+
+    def _warn_of_two_grids(self, used: _Piece, other: _Piece, segment: Segment) -> None:
+        if used.rate_hz == other.rate_hz:
+            difference = f"{abs(used.offset_ns - other.offset_ns)} ns off the grid of"
+        else:
+            difference = f"at {other.rate_hz} Hz, not at the {used.rate_hz} Hz of"
+        self._warn_once(
+            "grid",
+            f"{other.series.path} is sampled {difference} {used.series.path.name}. A stride that "
+            f"holds both, as near GPS {segment.start // RATE_HZ}, uses only the one that covers "
+            "more of it",
+        )
+
+    def _warn_once(self, kind: str, message: str) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            _log.warning("%s", message)
+
+
+def _overlap(one: Segment, other: Segment) -> Segment:
+    """Return what two segments share. If that is nothing, it ends no later than it starts."""
+    return Segment(max(one.start, other.start), min(one.end, other.end))
+
+
+def _length(segment: Segment) -> int:
+    return segment.end - segment.start
+
+
+def _differ(one: Array, other: Array) -> bool:
+    both = np.isfinite(one) & np.isfinite(other)
+    if not both.any():
+        return False
+    return bool(np.abs(one[both] - other[both]).max() > _SAME_STRAIN * np.abs(one[both]).max())
+
+
+def _allowed(masks: Iterable[Mask], samples: Segment) -> list[Segment]:
+    """Return what the masks leave of these samples. Once nothing is left, no more are asked."""
+    allowed = coalesce([samples])
+    for mask in masks:
+        if allowed:
+            allowed = subtract(allowed, mask.excluded(samples))
+    return allowed
+
+
+def _read_masked(series: StoredSeries, samples: Segment) -> Array:
+    """Read samples, with NaN where a mask excludes them. If all are excluded, none is read."""
+    masked = np.full(_length(samples), np.nan)
+    with _reading_listed(series.path):
+        allowed = _allowed(series.masks, samples)
+        if not allowed:
+            return masked
+        stored = series.read(samples.start, samples.end)
+        if len(stored) != len(masked):
+            raise InputError("it has become shorter since it was listed")
+    for start, end in allowed:
+        part = slice(start - samples.start, end - samples.start)
+        masked[part] = stored[part]
+    return masked
+
+
+@contextmanager
+def _reading_listed(path: Path) -> Iterator[None]:
+    """Name a failure to read a file that was there when the search began."""
+    with reading(path):
+        try:
+            yield
+        except FileNotFoundError as error:
+            raise InputError("no such file: it was deleted or moved after it was listed") from error

@@ -1,16 +1,20 @@
 """Stored strain from several detectors, cut into the strides that a replay works through."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from stream_rp.core.time import RATE_HZ, Segment, append_segment, clip_segments, to_samples
+from stream_rp.core.time import RATE_HZ, Segment, clip_segments, coalesce, to_samples
 from stream_rp.errors import InputError
+from stream_rp.io.strain import no_data_between
 from stream_rp.io.timeline import Timeline
 from stream_rp.noise import estimation
 from stream_rp.noise.blocks import StrainBlock
 from stream_rp.noise.estimation import PsdEstimate
 from stream_rp.noise.history import StrainHistory
 from stream_rp.noise.psd import highest_frequency_hz
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,13 @@ class Archive:
     def between(
         cls, timelines: Mapping[str, Timeline], start_gps: float | None, end_gps: float | None
     ) -> "Archive":
-        """Limit the timelines to the given times, where there are any."""
+        """Limit the timelines to the given times, where there are any.
+
+        Raises
+        ------
+        InputError
+            If no strain lies between them, or if segments, vetoes and state channels leave none.
+        """
         first = min(timeline.segments[0].start for timeline in timelines.values())
         last = max(timeline.segments[-1].end for timeline in timelines.values())
         segment = Segment(
@@ -32,21 +42,39 @@ class Archive:
             last if end_gps is None else min(last, to_samples(end_gps)),
         )
         if not any(clip_segments(timeline.segments, segment) for timeline in timelines.values()):
-            raise InputError(
-                "no data lie between --start and --end: the files cover GPS "
-                f"{first / RATE_HZ:.3f} to {last / RATE_HZ:.3f}"
-            )
-        return cls(timelines, segment)
+            raise no_data_between(first / RATE_HZ, last / RATE_HZ)
+        archive = cls(timelines, segment)
+        archive._require_unmasked_strain()
+        return archive
+
+    def _require_unmasked_strain(self) -> None:
+        """Warn of a detector whose strain is all masked, and refuse if that is so for all."""
+        covered = {
+            name: segments
+            for name, timeline in self.timelines.items()
+            if (segments := clip_segments(timeline.segments, self.segment))
+        }
+        causes = [
+            f"all of {name}'s strain, GPS {segments[0].start / RATE_HZ:.13g} to "
+            f"{segments[-1].end / RATE_HZ:.13g}, is left out by {' and '.join(masks)}"
+            for name, segments in covered.items()
+            if (masks := self.timelines[name].masks_that_leave_nothing(self.segment))
+        ]
+        if len(causes) == len(covered):
+            raise InputError(causes[0])
+        for cause in causes:
+            _log.warning("%s", cause)
 
     def stretches(self, stride: int, flush: int, bridge: int) -> list[range]:
         """Return the strides' first samples, in one range for each stretch with data.
 
         A stretch goes on for `flush` samples after its data, and across gaps shorter than `bridge`.
         """
-        merged: list[Segment] = []
         covered = (segment for timeline in self.timelines.values() for segment in timeline.segments)
-        for start, end in sorted(clip_segments(covered, self.segment)):
-            append_segment(merged, Segment(start // stride * stride, end + bridge))
+        merged = coalesce(
+            Segment(start // stride * stride, end + bridge)
+            for start, end in clip_segments(covered, self.segment)
+        )
         return [range(start, end - bridge + flush, stride) for start, end in merged]
 
     def blocks(self, segment: Segment) -> dict[str, StrainBlock]:

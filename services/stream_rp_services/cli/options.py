@@ -171,15 +171,26 @@ def add_channel_options(parser: Parser) -> None:
         "--state-channel",
         action="append",
         metavar="H1:NAME[:ON[:OFF]]",
-        help="search only where this channel has the bits ON (default 0b11) and none of OFF",
+        help="search only where this channel has the bits ON and none of OFF, by number or name "
+        "(default 0b11, or the usual rule of DMT-DQ_VECTOR and DQ_ANALYSIS_STATE_VECTOR)",
     )
 
 
 def add_segment_options(parser: Parser) -> None:
     """Add the options that say which times of stored strain to search."""
     add = parser.add_argument
-    add("--segments", action="append", metavar="[H1=]FILE", help="search only within these times")
-    add("--vetoes", action="append", metavar="[H1=]FILE", help="leave these times out")
+    add(
+        "--segments",
+        action="append",
+        metavar="[H1=]FILE[:FLAG]",
+        help="search only within these times",
+    )
+    add(
+        "--vetoes",
+        action="append",
+        metavar="[H1=]FILE[:FLAG]",
+        help="leave out these times, or the gates in PyCBC's gating list",
+    )
     add(
         "--quality",
         nargs="+",

@@ -65,6 +65,8 @@ def detectors(args: argparse.Namespace) -> list[str]:
         found = list(scene(args, args.simulate).detectors)
     elif not (found := list(channels.strain)):
         raise InputError("--arrakis needs each detector's strain channel, as in --channel H1:NAME")
+    if args.frames or args.arrakis:
+        channels.warn_of_unused(found)
     _speed(args)
     config.require_known("detector in the source", args.detectors or [], found)
     return sorted(args.detectors or found)
@@ -107,7 +109,10 @@ def _archive(args: argparse.Namespace) -> "Archive":
     from stream_rp.io.strain import open_strain
     from stream_rp.replay.archive import Archive
 
-    return Archive.between(open_strain(args.play, inputs.channels(args)), args.start, args.end)
+    timelines = open_strain(
+        args.play, inputs.channels(args), start_gps=args.start, end_gps=args.end
+    )
+    return Archive.between(timelines, args.start, args.end)
 
 
 def _folders(args: argparse.Namespace) -> dict[str, Path]:

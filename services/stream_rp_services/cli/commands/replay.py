@@ -18,7 +18,7 @@ def _add_options(parser: Parser) -> None:
         nargs="*",
         type=Path,
         metavar="FILE",
-        help="HDF5, GWF or GWOSC text; a folder, a pattern or a LAL cache",
+        help="HDF5, GWF or text; a folder, a pattern or a LAL cache",
     )
     parser.add_argument(
         "--start", type=options.gps_time, metavar="TIME", help="use no earlier data"
@@ -57,7 +57,8 @@ def _run(args: argparse.Namespace) -> None:
     files = options.required(args, "files", "at least one strain FILE, or --event")
     # A cluster's workers have another working folder.
     files = [path.absolute() for path in files] if args.scheduler else files
-    archive = Archive.between(open_strain(files, inputs.channels(args)), args.start, args.end)
+    timelines = open_strain(files, inputs.channels(args), start_gps=args.start, end_gps=args.end)
+    archive = Archive.between(timelines, args.start, args.end)
     start = inputs.starting_point(args)
     search, injections = options.search_settings(args), inputs.injections(args)
     alerts = Alerts(options.from_args(AlertSettings, args), search, out)
