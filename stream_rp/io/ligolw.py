@@ -61,12 +61,6 @@ def table_names(document: Document) -> set[str]:
     return {_table_name(table) for table in document.iter("Table")}
 
 
-def table_names(document: ligolw.Document) -> set[str]:
-    """Return the names of the document's tables."""
-    tables = document.getElementsByTagName(ligolw.Table.tagName)
-    return {table.Name.removesuffix("_any") for table in tables}
-
-
 def read_table(
     document: Document, name: str, columns: tuple[str, ...] = (), *, several: bool = False
 ) -> dict[str, Array]:

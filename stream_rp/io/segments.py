@@ -379,8 +379,7 @@ def _read_xml(path: Path) -> list[_Flag]:
         known = _times_by_flag(read_table(document, "segment_summary"), "segment_summary")
 
     def cell(column: str, row: int) -> str:
-        text = str(definers[column][row]) if column in definers else ""
-        return "" if text == "0" else text  # `read_table` gives zero for an empty cell.
+        return str(definers[column][row] or "") if column in definers else ""
 
     ids = definers["segment_def_id"].astype(str).tolist()
     if orphans := active.keys() - ids:
