@@ -182,7 +182,7 @@ def test_what_has_no_effect_is_named(gaps, table, tmp_path, caplog):
         assert f"{option} has no effect: the strain is from H1" in caplog.text
     assert "vetoes none of H1's strain" in caplog.text
     with pytest.raises(InputError, match="expected DETECTOR=FILE"):
-        gaps([f"H2={path}"])
+        gaps([f"X1={path}"])
 
 
 @pytest.mark.parametrize(
