@@ -1,5 +1,7 @@
 """The watched folder and Arrakis."""
 
+import socket
+import sys
 import time
 
 import numpy as np
@@ -111,21 +113,68 @@ def test_state_vectors_mask_the_strain(tmp_path):
     assert np.isnan(read(folder, 0)).all() and "there are: H1:DQ, H1:STATE" in folder.note
 
 
-def test_arrakis_streams_with_gaps_and_comes_back_after_a_restart(lab, tmp_path):
-    # Arrakis's clock library downloads the leap seconds unless it finds a list that is still good.
+@pytest.fixture
+def arrakis_env(tmp_path):
+    """Arrakis's clock library downloads the leap seconds unless it finds a list that is good."""
     (tmp_path / "gpstime").mkdir()
     expiry = int(time.time()) + 2_208_988_800 + 10**7
     leaps = "".join(f"{2_272_060_800 + 50_000_000 * n} {10 + n}\n" for n in range(28))
     (tmp_path / "gpstime" / "leap-seconds.list").write_text(f"#@ {expiry}\n{leaps}")
-    env, port, bus = {"XDG_CACHE_HOME": str(tmp_path)}, free_port(), free_port()
+    return {"XDG_CACHE_HOME": str(tmp_path)}
 
-    def serve(*faults):
-        url = f"grpc://127.0.0.1:{port}"
-        server = lab.start(tool("arrakis-server"), "--url", url, "mock", *faults, env=env)
-        until(lambda: listening(port))
-        return server
 
-    server = serve()
+def arrakis_server(lab, port, env, *faults):
+    url = f"grpc://127.0.0.1:{port}"
+    server = lab.start(tool("arrakis-server"), "--url", url, "mock", *faults, env=env)
+    until(lambda: listening(port))
+    return server
+
+
+# A source listens for as long as its process lives, so these get a process of their own.
+REPORT_FAULTS = """
+import sys, time
+from stream_rp.io.strain import Channels
+from stream_rp_services.ingest.arrakis import Arrakis
+
+url, silent_url = sys.argv[1:]
+good = ["H1:GDS-CALIB_STRAIN"]
+sources = {
+    "good": Arrakis("H1", url, Channels.parse(good, [])),
+    "misspelt": Arrakis("H1", url, Channels.parse(["H1:GDS-CALIB_STRIAN"], [])),
+    "state": Arrakis("H1", url, Channels.parse(good, ["H1:NO-STATE"])),
+    "slow": Arrakis("H1", url, Channels.parse(["H1:ASC-INP1_P_OUT_DQ"], [])),
+    "silent": Arrakis("H1", silent_url, Channels.parse(good, [])),
+}
+while True:
+    for name, source in sources.items():
+        print(f"{name}: data={source.newest > 0} fault={source.fault}.", flush=True)
+    time.sleep(0.2)
+"""
+
+
+def test_arrakis_names_what_only_the_operator_can_mend(lab, arrakis_env):
+    port = free_port()
+    url = f"grpc://127.0.0.1:{port}"
+    silent = lab.enter_context(socket.create_server(("127.0.0.1", 0)))
+    silent_url = f"grpc://127.0.0.1:{silent.getsockname()[1]}"
+    sources = lab.start(sys.executable, "-c", REPORT_FAULTS, url, silent_url, env=arrakis_env)
+    until(lambda: f"good: data=False fault={url} has never answered" in sources.log)
+    arrakis_server(lab, port, arrakis_env)
+    for line in [
+        "good: data=True fault=.",
+        f"misspelt: data=False fault={url} has no channel H1:GDS-CALIB_STRIAN; it has H1:GDS-",
+        f"state: data=False fault={url} has no channel H1:NO-STATE.",
+        "slow: data=False fault=H1:ASC-INP1_P_OUT_DQ is at 512 Hz, so it is not strain.",
+        f"silent: data=False fault={silent_url} has never answered",
+    ]:
+        until(lambda line=line: line in sources.log, line)
+
+
+def test_arrakis_streams_with_gaps_and_comes_back_after_a_restart(lab, tmp_path, arrakis_env):
+    env = arrakis_env
+    port = free_port()
+    bus = free_port()
+    server = arrakis_server(lab, port, env)
     lab.mosquitto(bus)
     common = "--broker", f"mqtt://127.0.0.1:{bus}", "--out", tmp_path / "out"
     source = "--arrakis", f"grpc://127.0.0.1:{port}", "--channel", "H1:GDS-CALIB_STRAIN"
@@ -138,6 +187,6 @@ def test_arrakis_streams_with_gaps_and_comes_back_after_a_restart(lab, tmp_path)
     assert ingest.metric("observing") == 1 and ingest.metric("gaps_total") == 0
     server.stop(9)
     until(lambda: "trying again" in ingest.log and ingest.metric("observing") == 0)
-    serve("--with-faults", "full-gaps")
+    arrakis_server(lab, port, env, "--with-faults", "full-gaps")
     until(lambda: ingest.metric("gaps_total") >= 3 and ingest.metric("observing") == 1)
     assert "leap" not in (ingest.log + server.log).lower()

@@ -1,6 +1,7 @@
 """Strain streamed from an Arrakis server."""
 
 import logging
+import re
 import threading
 import time
 from collections import deque
@@ -18,10 +19,19 @@ from stream_rp_services.ingest.sources import Source
 from stream_rp_services.runtime.lifetime import RateLimiter
 
 _log = logging.getLogger(__name__)
+
+# These are all choices.
 _KEPT_S = 300
 """Data that are not taken for this long are dropped, and become a gap."""
 _QUIET_S = 3.0
+"""Blocks come at least once a second, so a silence of this length is not jitter."""
+_FIRST_DATA_S = 10.0
+"""A server that has given neither data nor an error by then is reported."""
+_FIRST_RETRY_S = 0.25
 _LONGEST_RETRY_S = 10.0
+_COMPLAINT_PERIOD_S = 60
+_ERROR_CHARACTERS = 200
+_CHANNELS_SHOWN = 8
 
 
 class _Piece(NamedTuple):
@@ -31,78 +41,133 @@ class _Piece(NamedTuple):
 
 
 class Arrakis(Source):
-    """Receives one detector's live channels in a thread of its own."""
+    """Receives one detector's live channels in a thread of its own.
+
+    It tries again after any failure. A server that was lost is waited for. A channel that is
+    unknown or is not strain, and a server that has never given data, are also a `fault`.
+    """
 
     def __init__(self, detector: str, url: str, channels: Channels) -> None:
         if find_spec("arrakis") is None:
             raise InputError("--arrakis needs its client: install stream-rp's extra [arrakis]")
         if detector not in channels.strain:
             raise InputError(f"--arrakis needs the strain channel, as in --channel {detector}:NAME")
-        self._detector, self._url, self._channels = detector, url, channels.only(detector)
+        self._detector = detector
+        self._url = url
+        self._channels = channels.only(detector)
         self._strain = f"{detector}:{channels.strain[detector]}"
+        self._names = [self._strain, *(rule.channel for rule in self._channels.states)]
         self._pieces: deque[_Piece] = deque()
         self._lock = threading.Lock()
-        self._heard, self._trouble = time.monotonic(), ""
+        self._heard_at = time.monotonic()
+        self._last_error = ""
         threading.Thread(target=self._listen, daemon=True).start()
 
     def first(self, since: int) -> int | None:
-        pieces = self._from(since, since + 1)
+        pieces = self._pieces_from(since, needed=since + 1)
         return max(since, pieces[0].segment.start) if pieces else None
 
     def read(self, segment: Segment) -> StrainBlock | None:
-        pieces = [piece for piece in self._from(*segment) if piece.segment.start < segment.end]
+        later = self._pieces_from(segment.start, needed=segment.end)
         if self.starved:
             return None
+        pieces = [piece for piece in later if piece.segment.start < segment.end]
         self.arrived_unix = pieces[-1].arrived_unix if pieces else time.time()
         series = [one for piece in pieces for one in piece.series]
         return Timeline(series).block(segment, segment) if series else StrainBlock.gap(segment)
 
-    def _from(self, start: int, needed: int) -> list[_Piece]:
+    def _pieces_from(self, start: int, needed: int) -> list[_Piece]:
+        """Drop what ends by `start`, return the rest, and note whether it reaches `needed`."""
         with self._lock:
             while self._pieces and self._pieces[0].segment.end <= start:
                 self._pieces.popleft()
-            pieces, self.starved = list(self._pieces), self.newest < needed
-        self.quiet = self.starved and time.monotonic() - self._heard > _QUIET_S
-        waiting = f"waiting for {self._strain} from {self._url} {self._trouble}".strip()
-        self.note = waiting if self.quiet or not self.newest else ""
+            pieces = list(self._pieces)
+            self.starved = self.newest < needed
+        self.quiet = self.starved and time.monotonic() - self._heard_at > _QUIET_S
+        if self.quiet or not self.newest:
+            cause = f" ({self._last_error})" if self._last_error else ""
+            self.note = self.fault or f"waiting for {self._strain} from {self._url}{cause}"
+        else:
+            self.note = ""
         return pieces
 
     def _listen(self) -> None:
         import arrakis
 
-        names = [self._strain, *(rule.channel for rule in self._channels.states)]
-        retry_s, complaints = 0.25, RateLimiter(60)
+        # The client's calls have no time-out, so a server that says nothing raises no error.
+        alarm = threading.Timer(_FIRST_DATA_S, self._report_silence)
+        alarm.daemon = True
+        alarm.start()
+        retry_s = _FIRST_RETRY_S
+        complaints = RateLimiter(_COMPLAINT_PERIOD_S)
         while True:
             try:
-                for block in arrakis.Client(self._url).stream(names):
-                    self._take(block, names)
-                    retry_s, self._trouble = 0.25, ""
+                for block in arrakis.Client(self._url).stream(self._names):
+                    self._take(block)
+                    retry_s = _FIRST_RETRY_S
             except Exception as error:  # The client's errors share no narrower base class.
-                self._trouble = f"({str(error)[:200]})"
+                self._last_error = str(error)[:_ERROR_CHARACTERS]
+                self.fault = str(error) if isinstance(error, InputError) else self._diagnose()
                 if complaints.due():
-                    _log.warning("%s: %s; trying again", self._url, error)
+                    cause = self.fault or f"{self._url}: {error}"
+                    _log.warning("%s; trying again", cause)
             time.sleep(retry_s)
             retry_s = min(2 * retry_s, _LONGEST_RETRY_S)
 
-    def _take(self, block: Any, names: list[str]) -> None:
+    def _report_silence(self) -> None:
+        with self._lock:
+            if not self.newest and not self.fault:
+                self.fault = f"{self._url} has never answered with data of {self._strain}"
+
+    def _diagnose(self) -> str:
+        """Return the fault behind a stream that failed, or "" if it may pass by itself.
+
+        An unknown channel and an absent server raise the same class of error. Asking the server
+        for its channels tells them apart.
+        """
+        try:
+            unknown = [name for name in self._names if name not in self._find(re.escape(name))]
+            strains = self._find(f"{self._detector}:.*STRAIN.*") if self._strain in unknown else []
+        except Exception as error:  # As in _listen.
+            cause = str(error)[:_ERROR_CHARACTERS]
+            return "" if self.newest else f"{self._url} has never answered with data ({cause})"
+        if unknown:
+            hint = f"; it has {', '.join(strains[:_CHANNELS_SHOWN])}" if strains else ""
+            return f"{self._url} has no channel {' and no '.join(unknown)}{hint}"
+        if self.newest:
+            return ""
+        return f"{self._url} lists {self._strain}, but does not stream it ({self._last_error})"
+
+    def _find(self, pattern: str) -> list[str]:
+        """Return the server's channels that match a regular expression."""
+        import arrakis
+
+        return sorted(channel.name for channel in arrakis.Client(self._url).find(pattern))
+
+    def _take(self, block: Any) -> None:
+        """Keep one of the client's blocks, with the state channels applied to its strain."""
         segment = Segment(to_sample(block.start_ns), to_sample(block.end_ns))
         if segment.end <= self.newest:
             return
-        stored = [
-            StoredSeries.in_memory(
-                self._url,
-                name,
-                block.start_ns // NS_PER_S + block.start_ns % NS_PER_S / NS_PER_S,
-                block[name].sample_rate,
-                np.ma.filled(block[name].data.astype(float), np.nan),
-            )
-            for name in names
-        ]
-        if stored[0].rate_hz not in INPUT_RATES_HZ:
-            raise InputError(f"{self._strain} is at {stored[0].rate_hz:g} Hz, so it is not strain")
-        series = self._channels.mask(self._detector, stored[:1], stored)
+        stored = [self._stored(block, name) for name in self._names]
+        strain = stored[0]
+        if strain.rate_hz not in INPUT_RATES_HZ:
+            raise InputError(f"{self._strain} is at {strain.rate_hz:g} Hz, so it is not strain")
+        if block[self._strain].data.dtype.kind != "f":
+            raise InputError(f"{self._strain} holds whole numbers, so it is not strain")
+        series = self._channels.mask(self._detector, [strain], stored)
         with self._lock:
-            self._pieces.append(_Piece(segment, series, time.time()))
-            self.newest, self._heard = segment.end, time.monotonic()
+            self._pieces.append(_Piece(segment, series, arrived_unix=time.time()))
+            self.newest = segment.end
+            self._heard_at = time.monotonic()
+            self._last_error = ""
+            self.fault = ""
             while self._pieces[0].segment.end < segment.end - _KEPT_S * RATE_HZ:
                 self._pieces.popleft()
+
+    def _stored(self, block: Any, name: str) -> StoredSeries:
+        """Return one channel of a block, with NaN where the server has masked it."""
+        seconds, nanoseconds = divmod(block.start_ns, NS_PER_S)
+        start_gps = seconds + nanoseconds / NS_PER_S
+        samples = np.ma.filled(block[name].data.astype(float), np.nan)
+        return StoredSeries.in_memory(self._url, name, start_gps, block[name].sample_rate, samples)

@@ -25,6 +25,8 @@ class Source(ABC):
     """Whether it has been starved for longer than is usual."""
     note = ""
     """What the source is waiting for, or what is wrong with its data."""
+    fault: str = ""
+    """What is wrong with the source that only the operator can mend."""
     end: int | None = None
     """Where the data end for good, if they do."""
     newest = 0

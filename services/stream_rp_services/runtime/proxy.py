@@ -11,73 +11,82 @@ from prometheus_client.parser import text_string_to_metric_families
 from yarl import URL
 
 from stream_rp_services.runtime import listener
-from stream_rp_services.runtime.supervisor import Child
+from stream_rp_services.runtime.supervisor import Answer, Child
 
 _PASSED_ON = ("Content-Type", "Content-Security-Policy", "X-Content-Type-Options", "Cache-Control")
+_DASHBOARD_TIMEOUT_S = 20
+"""A choice. The dashboard computes a candidate's plots when they are first asked for."""
 
 
-class _Families(dict[str, Metric]):
+class _JoinedMetrics:
+    """The metrics of several services. Prometheus wants each family once, with all its samples."""
+
+    def __init__(self) -> None:
+        self._families: dict[str, Metric] = {}
+
+    def add(self, family: Metric) -> None:
+        if family.name in self._families:
+            self._families[family.name].samples += family.samples
+        else:
+            self._families[family.name] = family
+
     def collect(self) -> Iterator[Metric]:
-        yield from self.values()
+        yield from self._families.values()
 
 
 class Proxy:
     """Joins the services' metrics and health, and passes all else on to the dashboard."""
 
     def __init__(self, children: Sequence[Child], session: aiohttp.ClientSession) -> None:
-        self._children, self._session = children, session
+        self._children = {child.name: child for child in children}
+        self._session = session
         self.app = web.Application()
         self.app.router.add_get("/metrics", self._metrics)
         self.app.router.add_get("/{check:healthz|readyz}", self._check)
         self.app.router.add_get("/{rest:.*}", self._dashboard)
 
-    async def _ask_all(self, path: str) -> dict[str, tuple[bool, str]]:
-        async def ask(child: Child) -> tuple[bool, str]:
-            if not child.running or child.listener is None:
-                return child.running, ""
-            url, limit = listener.url_of(child.listener) + path, aiohttp.ClientTimeout(2)
-            try:
-                async with self._session.get(url, timeout=limit) as response:
-                    return response.ok, await response.text()
-            except (aiohttp.ClientError, TimeoutError):
-                return False, ""
-
-        answers = await asyncio.gather(*map(ask, self._children))
-        return {child.name: answer for child, answer in zip(self._children, answers, strict=True)}
+    async def _ask_all(self, route: str) -> dict[str, Answer]:
+        questions = [child.ask(route, self._session) for child in self._children.values()]
+        answers = await asyncio.gather(*questions)
+        return dict(zip(self._children, answers, strict=True))
 
     async def _check(self, request: web.Request) -> web.Response:
+        """Answer with a line for each service. The verdict is good if all of theirs are."""
         answers = await self._ask_all(request.path)
-        lines = (
-            f"{name}: {text.strip() or ('ok' if good else 'no answer')}"
-            for name, (good, text) in answers.items()
-        )
-        return listener.verdict(all(good for good, _ in answers.values()), "\n".join(lines))
+        lines = []
+        for name, answer in answers.items():
+            wordless = "ok" if answer.good else "no answer"
+            lines.append(f"{name}: {answer.text.strip() or wordless}")
+        all_good = all(answer.good for answer in answers.values())
+        return listener.verdict(all_good, "\n".join(lines))
 
     async def _metrics(self, _: web.Request) -> web.Response:
-        answers, families = await self._ask_all("/metrics"), _Families()
         up = GaugeMetricFamily("stream_rp_up", "Whether a service answers.", labels=["service"])
         restarts = CounterMetricFamily(
             "stream_rp_restarts", "Times that a service was started again.", labels=["service"]
         )
-        families.update(up=up, restarts=restarts)
-        for child in self._children:
-            good, text = answers[child.name]
-            up.add_metric([child.name], good)
-            restarts.add_metric([child.name], child.restarts)
-            for family in text_string_to_metric_families(text if good else ""):
-                if (first := families.setdefault(family.name, family)) is not family:
-                    first.samples += family.samples
-        body = prometheus_client.generate_latest(families)
+        joined = _JoinedMetrics()
+        joined.add(up)
+        joined.add(restarts)
+        answers = await self._ask_all("/metrics")
+        for name, answer in answers.items():
+            up.add_metric([name], answer.good)
+            restarts.add_metric([name], self._children[name].restarts)
+            if answer.good:
+                for family in text_string_to_metric_families(answer.text):
+                    joined.add(family)
+        body = prometheus_client.generate_latest(joined)
         return web.Response(body=body, headers=listener.METRICS_TYPE)
 
     async def _dashboard(self, request: web.Request) -> web.Response:
-        (inner,) = (c.listener for c in self._children if c.name == "dashboard" and c.listener)
+        inner = self._children["dashboard"].listener
+        assert inner is not None
         url = URL(listener.url_of(inner) + request.rel_url.raw_path_qs, encoded=True)
+        timeout = aiohttp.ClientTimeout(_DASHBOARD_TIMEOUT_S)
         try:
-            async with self._session.get(url, timeout=aiohttp.ClientTimeout(20)) as response:
-                headers = {k: response.headers[k] for k in _PASSED_ON if k in response.headers}
-                return web.Response(
-                    status=response.status, body=await response.read(), headers=headers
-                )
+            async with self._session.get(url, timeout=timeout) as response:
+                body = await response.read()
         except (aiohttp.ClientError, TimeoutError):
             return listener.verdict(False, "the dashboard does not answer")
+        headers = {name: response.headers[name] for name in _PASSED_ON if name in response.headers}
+        return web.Response(status=response.status, body=body, headers=headers)

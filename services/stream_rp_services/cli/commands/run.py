@@ -58,7 +58,9 @@ def _run(args: argparse.Namespace) -> None:
         print(f"Dashboard: {url_of(http)}\nCandidates: {bus}, topic stream-rp/events", flush=True)
         try:
             asyncio.run(
-                _supervise(children, environment, http, bus if args.play or args.duration else None)
+                _supervise(
+                    children, environment, http, bus, data_end=bool(args.play or args.duration)
+                )
             )
         except ChildRefusedError:
             raise SystemExit(2) from None  # The service has given the message.
@@ -102,9 +104,11 @@ async def _supervise(
     children: "Sequence[Child]",
     environment: Mapping[str, str],
     http: socket.socket,
-    watched: address.BrokerAddress | None,
+    broker: address.BrokerAddress,
+    *,
+    data_end: bool,
 ) -> None:
-    """Run until told to stop, or until the `watched` broker says that the data have ended."""
+    """Keep the children running until told to stop, or, with `data_end`, until all is searched."""
     import asyncio
 
     import aiohttp
@@ -117,21 +121,33 @@ async def _supervise(
     from stream_rp_services.runtime.proxy import Proxy
 
     stop = stop_requested()
+    first_position = None
+
+    def follow(status: EventsStatus) -> None:
+        """Learn from `events` when strain has been searched, and when all of it has."""
+        nonlocal first_position
+        # The first position may be that of an earlier run. Only a change shows work.
+        if first_position is None:
+            first_position = status.next
+        elif status.next != first_position:
+            for child in children:
+                child.starting_up = False
+        if data_end and status.finished:
+            stop.set()
+
+    bus = Bus(broker, "run", Metrics("run"))
+    bus.subscribe(EventsStatus, follow)
     async with (
         aiohttp.ClientSession() as session,
         listener.serving(Proxy(children, session).app, http),
     ):
-        work = [child.keep_running(environment) for child in children]
-        if watched is not None:
-            bus = Bus(watched, "run", Metrics("run"))
-            bus.subscribe(EventsStatus, lambda status: stop.set() if status.finished else None)
-            work.append(bus.run())
-        tasks: list[asyncio.Task[object]] = [asyncio.create_task(w) for w in (*work, stop.wait())]
+        work = [child.keep_running(environment, session) for child in children]
+        tasks = [asyncio.create_task(job) for job in (*work, bus.run(), stop.wait())]
         done, _ = await asyncio.wait(tasks, return_when="FIRST_COMPLETED")
         await cancel(tasks)
         # The broker goes last, so that `events` can send its last candidates.
-        for last in (False, True):
-            await asyncio.gather(*(c.stop() for c in children if (c.name == "broker") == last))
+        await asyncio.gather(*(child.stop() for child in children if child.name != "broker"))
+        await asyncio.gather(*(child.stop() for child in children if child.name == "broker"))
         for task in done:
             task.result()
 

@@ -1,0 +1,70 @@
+"""Which deaths of a service end `stream-rp run`, and which are followed by a restart."""
+
+import pytest
+
+from helpers import bank_around
+from lab import get, until
+from oracle import DESIGN
+from stream_rp.io.banks import write_bank
+
+# Python runs this at the start of every process of the daemon. In the dashboard, it ends the
+# process with a refusal's status as soon as the file `refuse` exists.
+SITE = """
+import os, sys, threading, time
+
+def refuse_on_request():
+    while not os.path.exists(os.environ["REFUSE"]):
+        time.sleep(0.02)
+    os.remove(os.environ["REFUSE"])
+    os._exit(2)
+
+if "dashboard" in sys.orig_argv:
+    threading.Thread(target=refuse_on_request, daemon=True).start()
+    if os.environ["NEVER_READY"]:
+        time.sleep(1000)
+"""
+
+
+@pytest.fixture
+def start(lab, tmp_path, monkeypatch):
+    (tmp_path / "site").mkdir()
+    (tmp_path / "site" / "sitecustomize.py").write_text(SITE)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"), prepend=":")
+    write_bank(tmp_path / "bank.hdf", bank_around(30, 20, count=8), {})
+
+    def run(*options, never_ready=""):
+        search = "--bank", tmp_path / "bank.hdf", "--psd", DESIGN, "--out", tmp_path / "out"
+        env = {"REFUSE": str(tmp_path / "refuse"), "NEVER_READY": never_ready}
+        return lab.service("run", *options, *search, "--broker-port", 0, "--threads", 1, env=env)
+
+    return run
+
+
+def refuse_and_see_a_restart(run, tmp_path):
+    (tmp_path / "refuse").touch()
+    restarted = "dashboard ended with status 2; it starts again"
+    until(lambda: run.popen.poll() is not None or restarted in run.log)
+    assert run.popen.poll() is None
+    until(lambda: run.log.count("started dashboard") == 2)
+
+
+def test_a_refusal_during_start_up_ends_the_daemon(start, tmp_path):
+    (tmp_path / "refuse").touch()
+    run = start("--frames", f"H1={tmp_path / 'H1'}")
+    assert run.wait() == 2
+    assert run.log.count("started dashboard") == 1
+
+
+def test_a_service_that_has_been_ready_is_restarted_after_a_refusal(start, tmp_path):
+    run = start("--frames", f"H1={tmp_path / 'H1'}")
+    until(lambda: "dashboard: ok" in get(f"{run.url}/readyz")[1])
+    refuse_and_see_a_restart(run, tmp_path)
+    until(lambda: "dashboard: ok" in get(f"{run.url}/readyz")[1])
+    assert run.stop() == 0
+
+
+def test_once_strain_is_searched_no_refusal_ends_the_daemon(start, tmp_path):
+    run = start("--simulate", "--detectors", "H1", "--speed", 2, never_ready="yes")
+    until(lambda: run.metric("strides_total", service="events") >= 6)
+    assert "dashboard: no answer" in get(f"{run.url}/readyz")[1]
+    refuse_and_see_a_restart(run, tmp_path)
