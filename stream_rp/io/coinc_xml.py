@@ -9,15 +9,21 @@ import lal
 import lalmetaio.series
 from igwn_ligolw import ligolw, lsctables, utils
 
-from stream_rp.core.time import RATE_HZ, to_ns
+from stream_rp.core.time import NS_PER_S, RATE_HZ, to_ns
 from stream_rp.core.version import __version__
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.snapshot import SERIES_REACH, Snapshot
 from stream_rp.factors.model import Factors
 from stream_rp.noise.psd import DELTA_F_HZ
 
+Row = Mapping[str, Any]
+
 _PROGRAM = "pycbc"
 """BAYESTAR takes the convention of phase from this name, and knows only a few. Ours is PyCBC's."""
+_IDS = {"process_id": 0, "coinc_event_id": 0, "coinc_def_id": 0, "time_slide_id": 0}
+"""A document has one of each. A table takes those for which it has a column."""
+_LOWEST_SNR = 1e-6
+"""Keeps the effective distance finite in a detector that saw nothing."""
 
 
 def write_coinc(
@@ -27,89 +33,143 @@ def write_coinc(
     snapshots: Mapping[str, Snapshot],
     factors: Factors,
 ) -> None:
-    """Write the gzipped document of a candidate, whose published form is `record`."""
+    """Write the gzipped document of a candidate.
+
+    Parameters
+    ----------
+    path
+        The file to write.
+    record
+        The candidate as it is published.
+    candidate
+        Its triggers.
+    snapshots
+        The SNR series and the PSD of each detector that has them.
+    factors
+        Those of the search, for the template's band and its time of merger.
+    """
     document = ligolw.Document()
     root = document.appendChild(ligolw.LIGO_LW())
+    # A template that is cut for an early warning ends before the merger, whose time is wanted.
     advance_ns = int(factors.advance_ns[candidate.template])
-    triggers, template = candidate.detectors, record["template"]
-    names, ids = ",".join(triggers), {"process_id": 0, "coinc_event_id": 0}
-
-    def add(table_type: Any, *rows: Mapping[str, Any]) -> None:
-        table = root.appendChild(table_type.new())
-        empty = dict.fromkeys(table.columnnames)
-        for row in rows:
-            table.append(table.RowType(**(empty | {k: v for k, v in row.items() if k in empty})))
-
-    def end(time_ns: int) -> dict[str, int]:
-        seconds, nanoseconds = divmod(int(time_ns) + advance_ns, 10**9)
-        return {"end_time": seconds, "end_time_ns": nanoseconds}
-
-    comment = f"stream-rp {record['id']}, in PyCBC's conventions"
-    process = {"program": _PROGRAM, "version": __version__, "comment": comment, "ifos": names}
-    add(lsctables.ProcessTable, ids | process)
-    add(lsctables.ProcessParamsTable)
-    slide = {"time_slide_id": 0, "offset": 0.0}
-    add(lsctables.TimeSlideTable, *(ids | slide | {"instrument": name} for name in triggers))
-    description = "sngl_inspiral<-->sngl_inspiral coincidences"
-    kind = {"coinc_def_id": 0, "search": "inspiral", "search_coinc_type": 0}
-    add(lsctables.CoincDefTable, kind | {"description": description})
-    event = {"instruments": names, "nevents": len(triggers)}
-    add(
-        lsctables.CoincTable,
-        ids | slide | kind | event | {"likelihood": record["ranking_statistic"]},
-    )
-    members = ({"table_name": "sngl_inspiral", "event_id": n} for n in range(len(triggers)))
-    add(lsctables.CoincMapTable, *(ids | member for member in members))
-    total = template["mass1"] + template["mass2"]
-    masses = {"mass": total, "mtotal": total, "mchirp": template["chirp_mass"]}
-    rates = dict.fromkeys(("combined_far", "false_alarm_rate"), record["far_hz"])
-    network = {"ifos": names, "snr": record["network_snr"]}
-    add(lsctables.CoincInspiralTable, ids | masses | rates | network | end(candidate.time_ns))
-    parameters = {
-        **template,
-        **dict.fromkeys(("spin1x", "spin1y", "spin2x", "spin2y"), 0.0),
-        "eta": template["mass1"] * template["mass2"] / total**2,
-        "f_final": factors.settings.f_upper_hz,
-        "alpha6": float(factors.bank.f_lower[candidate.template]),
-        "Gamma0": float(candidate.template),
-        "search": "stream-rp",
-    }
-    singles = (
-        {
-            "event_id": number,
-            "ifo": name,
-            **end(trigger["time_ns"]),
-            **{key: trigger[key].item() for key in ("snr", "chisq", "chisq_dof", "sigmasq")},
-            "coa_phase": float(trigger["phase"]),
-            "eff_distance": float(trigger["sigmasq"] ** 0.5 / max(trigger["snr"], 1e-6)),
-        }
-        for number, (name, trigger) in enumerate(triggers.items())
-    )
-    add(lsctables.SnglInspiralTable, *(ids | masses | parameters | single for single in singles))
-    for number, name in enumerate(triggers):
-        if name in snapshots:
-            element = root.appendChild(_snr_element(snapshots[name], advance_ns))
-            element.appendChild(ligolw.Param.from_pyvalue("event_id", number))
-    psds = {name: _psd_series(own) for name, own in snapshots.items()}
+    for table_type, rows in _coincidence_rows(record, candidate, advance_ns).items():
+        root.appendChild(_table(table_type, rows))
+    singles = _single_rows(record, candidate, factors, advance_ns)
+    root.appendChild(_table(lsctables.SnglInspiralTable, singles))
+    for event_id, detector in enumerate(candidate.detectors):
+        if detector in snapshots:
+            element = root.appendChild(_snr_element(snapshots[detector], advance_ns))
+            element.appendChild(ligolw.Param.from_pyvalue("event_id", event_id))
+    psds = {detector: _psd_series(snapshot) for detector, snapshot in snapshots.items()}
     lalmetaio.series.make_psd_xmldoc(psds, root, encoding="base64")
     with gzip.GzipFile(path, "wb", compresslevel=1, mtime=0) as file:
         utils.write_fileobj(document, file, compress=False)
     document.unlink()
 
 
-def _snr_element(snapshots: Snapshot, advance_ns: int) -> Any:
-    epoch = lal.LIGOTimeGPS(*divmod(to_ns(snapshots.centre - SERIES_REACH) + advance_ns, 10**9))
+def _table(table_type: Any, rows: list[Row]) -> Any:
+    """Make a table. A column that a row does not fill is null."""
+    table = table_type.new()
+    for row in rows:
+        values = {**_IDS, **row}
+        table.append(table.RowType(**{name: values.get(name) for name in table.columnnames}))
+    return table
+
+
+def _coincidence_rows(record: Row, candidate: Candidate, advance_ns: int) -> dict[Any, list[Row]]:
+    """Return the rows that describe the candidate as a whole, by the type of their table."""
+    detectors = list(candidate.detectors)
+    ifos = ",".join(detectors)
+    template = record["template"]
+    process = {
+        "program": _PROGRAM,
+        "version": __version__,
+        "comment": f"stream-rp {record['id']}, in PyCBC's conventions",
+        "ifos": ifos,
+    }
+    definition = {
+        "search": "inspiral",
+        "search_coinc_type": 0,
+        "description": "sngl_inspiral<-->sngl_inspiral coincidences",
+    }
+    event = {
+        "instruments": ifos,
+        "nevents": len(detectors),
+        "likelihood": record["ranking_statistic"],
+    }
+    inspiral = {
+        "ifos": ifos,
+        "snr": record["network_snr"],
+        "mass": template["mass1"] + template["mass2"],
+        "mchirp": template["chirp_mass"],
+        "combined_far": record["far_hz"],
+        "false_alarm_rate": record["far_hz"],
+        **_end_time(int(candidate.time_ns) + advance_ns),
+    }
+    return {
+        lsctables.ProcessTable: [process],
+        lsctables.ProcessParamsTable: [],
+        lsctables.TimeSlideTable: [{"instrument": name, "offset": 0.0} for name in detectors],
+        lsctables.CoincDefTable: [definition],
+        lsctables.CoincTable: [event],
+        lsctables.CoincMapTable: [
+            {"table_name": "sngl_inspiral", "event_id": event_id}
+            for event_id in range(len(detectors))
+        ],
+        lsctables.CoincInspiralTable: [inspiral],
+    }
+
+
+def _single_rows(record: Row, candidate: Candidate, factors: Factors, advance_ns: int) -> list[Row]:
+    """Return a row of sngl_inspiral for each detector's trigger."""
+    template = record["template"]
+    total_mass = template["mass1"] + template["mass2"]
+    shared = {
+        **template,
+        **dict.fromkeys(("spin1x", "spin1y", "spin2x", "spin2y"), 0.0),
+        "mtotal": total_mass,
+        "mchirp": template["chirp_mass"],
+        "eta": template["mass1"] * template["mass2"] / total_mass**2,
+        "f_final": factors.settings.f_upper_hz,
+        # The table has no columns for these two, so searches keep them in spare ones.
+        "alpha6": float(factors.bank.f_lower[candidate.template]),
+        "Gamma0": float(candidate.template),
+        "search": "stream-rp",
+    }
+    return [
+        {
+            **shared,
+            **_end_time(int(trigger["time_ns"]) + advance_ns),
+            **{name: trigger[name].item() for name in ("snr", "chisq", "chisq_dof", "sigmasq")},
+            "event_id": event_id,
+            "ifo": detector,
+            "coa_phase": float(trigger["phase"]),
+            # D_eff = sigma / rho, where sigma is the SNR that the template has at 1 Mpc.
+            "eff_distance": float(trigger["sigmasq"] ** 0.5 / max(trigger["snr"], _LOWEST_SNR)),
+        }
+        for event_id, (detector, trigger) in enumerate(candidate.detectors.items())
+    ]
+
+
+def _end_time(time_ns: int) -> dict[str, int]:
+    seconds, nanoseconds = divmod(time_ns, NS_PER_S)
+    return {"end_time": seconds, "end_time_ns": nanoseconds}
+
+
+def _snr_element(snapshot: Snapshot, advance_ns: int) -> Any:
+    start_ns = to_ns(snapshot.centre - SERIES_REACH) + advance_ns
+    epoch = lal.LIGOTimeGPS(*divmod(start_ns, NS_PER_S))
     series = lal.CreateCOMPLEX8TimeSeries(
-        "snr", epoch, 0, 1 / RATE_HZ, lal.DimensionlessUnit, len(snapshots.snr)
+        "snr", epoch, 0, 1 / RATE_HZ, lal.DimensionlessUnit, len(snapshot.snr)
     )
-    series.data.data = snapshots.snr
+    series.data.data = snapshot.snr
     return lalmetaio.series.build_COMPLEX8TimeSeries(series, encoding="base64")
 
 
-def _psd_series(snapshots: Snapshot) -> Any:
-    epoch = lal.LIGOTimeGPS(snapshots.centre // RATE_HZ)
+def _psd_series(snapshot: Snapshot) -> Any:
+    epoch = lal.LIGOTimeGPS(snapshot.centre // RATE_HZ)
     series = lal.CreateREAL8FrequencySeries(
-        "psd", epoch, 0, DELTA_F_HZ, lal.StrainUnit**2 * lal.SecondUnit, len(snapshots.psd)
+        "psd", epoch, 0, DELTA_F_HZ, lal.StrainUnit**2 * lal.SecondUnit, len(snapshot.psd)
     )
-    series.data.data = snapshots.psd
+    series.data.data = snapshot.psd
     return series
