@@ -45,4 +45,5 @@ def thread_map(threads: int) -> Iterator[Mapper]:
         try:
             yield pool.map
         finally:
+            # After an error, the work that has not begun is dropped.
             pool.shutdown(cancel_futures=True)

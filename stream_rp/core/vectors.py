@@ -8,21 +8,35 @@ Indices count elements of a contiguous array as if it were flat, and are not che
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import config, types
-from numba.core import cgutils, codegen
 from numba.extending import intrinsic, models, register_model
 
-_FEATURES = (
-    codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-).split(",")
-LANES = 16 if "+avx512bw" in _FEATURES else 8
-HAS_DOT_PAIRS = "+avx2" in _FEATURES
+
+def _target_has(feature: str) -> bool:
+    """Tell whether the processor that numba compiles for has one of the AVX instruction sets."""
+    if config.CPU_FEATURES is not None:
+        return f"+{feature}" in config.CPU_FEATURES.split(",")
+    try:
+        features = binding.get_host_cpu_features()
+    except RuntimeError:  # LLVM cannot tell on this system, and numba then assumes none.
+        return False
+    return bool(config.ENABLE_AVX and features.get(feature))
+
+
+LANES = 16 if _target_has("avx512bw") else 8
+"""The single-precision floats in a vector: 512 or 256 bits."""
+HAS_DOT_PAIRS = _target_has("avx2")
 PADDING = 16
 """Rows are padded to this many floats, whatever the processor."""
 
-_F32, _I32, _I16 = ir.FloatType(), ir.IntType(32), ir.IntType(16)
-_FLOATS, _INTS = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES)
+_F32 = ir.FloatType()
+_I32 = ir.IntType(32)
+_I16 = ir.IntType(16)
+_FLOATS = ir.VectorType(_F32, LANES)
+_INTS = ir.VectorType(_I32, LANES)
+_SWAP_PAIRS = [lane ^ 1 for lane in range(LANES)]
+"""The order of lanes that exchanges the real and imaginary parts of complex numbers."""
 _FAST = ("fast",)
 
 
@@ -31,7 +45,8 @@ class _Vector(types.Type):  # type: ignore[misc]
         super().__init__(f"{LANES} x {name}")
 
 
-floats, ints = _Vector("float32"), _Vector("int32")
+floats = _Vector("float32")
+ints = _Vector("int32")
 
 
 @register_model(_Vector)
@@ -40,110 +55,177 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, kind, _FLOATS if kind == floats else _INTS)
 
 
-def _operation(result: Any, count: int, build: Callable[..., Any]) -> Callable[..., Any]:
-    """Make a function for kernels from one that builds its IR. Arrays come as their address."""
+def _operation(result: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Turn a function that builds LLVM code into one that kernels call, of the type `result`.
 
-    def typed(*kinds: Any) -> Any:
-        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            plain = (
-                context.make_array(kind)(context, builder, value).data
-                if isinstance(kind, types.Array)
-                else value
-                for kind, value in zip(kinds, values, strict=True)
-            )
-            built = build(builder, *plain)
-            return context.get_dummy_value() if result is types.none else built
+    Kernels leave out the first argument, which is the builder. An array arrives as its address.
+    """
 
-        return result(*kinds), generate
+    def decorate(build: Callable[..., Any]) -> Callable[..., Any]:
+        def typed(*kinds: Any) -> Any:
+            def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+                arguments = []
+                for kind, value in zip(kinds, values, strict=True):
+                    if isinstance(kind, types.Array):
+                        value = context.make_array(kind)(context, builder, value).data
+                    arguments.append(value)
+                built = build(builder, *arguments)
+                return context.get_dummy_value() if result is types.none else built
 
-    # Numba reads the number of arguments from the function's signature.
-    by_count = (
-        lambda _, a: typed(a),
-        lambda _, a, b: typed(a, b),
-        lambda _, a, b, c: typed(a, b, c),
-    )
-    made: Callable[..., Any] = intrinsic(by_count[count - 1])
-    return made
+            return result(*kinds), generate
+
+        # Numba reads the number of arguments from the function's signature.
+        by_count = {
+            1: lambda _, a: typed(a),
+            2: lambda _, a, b: typed(a, b),
+            3: lambda _, a, b, c: typed(a, b, c),
+        }
+        operation: Callable[..., Any] = intrinsic(by_count[build.__code__.co_argcount - 1])
+        return operation
+
+    return decorate
 
 
-def _address(builder: Any, data: Any, index: Any, kind: Any) -> Any:
-    return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
+@_operation(floats)
+def load(builder: Any, array: Any, index: Any) -> Any:
+    """Return the floats from `index` on."""
+    return _read(builder, array, index, _FLOATS)
 
 
-def _load(kind: Any) -> Callable[..., Any]:
-    return lambda b, data, index: b.load(_address(b, data, index, kind), align=1, typ=kind)
+@_operation(ints)
+def load_ints(builder: Any, array: Any, index: Any) -> Any:
+    """Return the 32-bit integers from `index` on."""
+    return _read(builder, array, index, _INTS)
+
+
+@_operation(floats)
+def load_shorts(builder: Any, array: Any, index: Any) -> Any:
+    """Return the 16-bit integers from `index` on, as floats."""
+    return builder.sitofp(_read(builder, array, index, ir.VectorType(_I16, LANES)), _FLOATS)
+
+
+@_operation(types.none)
+def store(builder: Any, array: Any, index: Any, vector: Any) -> None:
+    """Write floats from `index` on."""
+    builder.store(vector, _address(builder, array, index, _FLOATS), align=1)
+
+
+@_operation(floats)
+def splat(builder: Any, value: Any) -> Any:
+    """Return a single-precision float in every lane."""
+    return _repeat(builder, value)
+
+
+@_operation(ints)
+def splat_int(builder: Any, value: Any) -> Any:
+    """Return a 32-bit integer in every lane."""
+    return _repeat(builder, value)
+
+
+@_operation(floats)
+def to_floats(builder: Any, vector: Any) -> Any:
+    """Convert integers."""
+    return builder.sitofp(vector, _FLOATS)
+
+
+@_operation(floats)
+def add(builder: Any, x: Any, y: Any) -> Any:
+    """Return x + y."""
+    return builder.fadd(x, y, flags=_FAST)
+
+
+@_operation(floats)
+def subtract(builder: Any, x: Any, y: Any) -> Any:
+    """Return x - y."""
+    return builder.fsub(x, y, flags=_FAST)
+
+
+@_operation(floats)
+def multiply(builder: Any, x: Any, y: Any) -> Any:
+    """Return x y, lane by lane."""
+    return builder.fmul(x, y, flags=_FAST)
+
+
+@_operation(floats)
+def multiply_add(builder: Any, x: Any, y: Any, z: Any) -> Any:
+    """Return x y + z, lane by lane."""
+    return builder.fadd(builder.fmul(x, y, flags=_FAST), z, flags=_FAST)
+
+
+@_operation(floats)
+def larger(builder: Any, x: Any, y: Any) -> Any:
+    """Return the larger of x and y, lane by lane."""
+    return builder.select(builder.fcmp_ordered(">", x, y), x, y)
+
+
+@_operation(types.float32)
+def total(builder: Any, vector: Any) -> Any:
+    """Return the sum of the lanes."""
+    return _call(builder, f"llvm.vector.reduce.fadd.v{LANES}f32", _F32, _F32(0), vector)
+
+
+@_operation(floats)
+def times_i(builder: Any, x: Any) -> Any:
+    """Return i x, for complex numbers whose parts alternate."""
+    signs = ir.Constant(_FLOATS, [-1.0, 1.0] * (LANES // 2))
+    return builder.fmul(_shuffle(builder, x, _SWAP_PAIRS), signs, flags=_FAST)
+
+
+@_operation(floats)
+def add_turned(builder: Any, x: Any, y: Any) -> Any:
+    """Return x + i y, which processors do in one step with the multiplication before it."""
+    swapped = _shuffle(builder, y, _SWAP_PAIRS)
+    real = builder.fsub(x, swapped, flags=_FAST)
+    imag = builder.fadd(x, swapped, flags=_FAST)
+    # The lanes of a shuffle's second vector are numbered from LANES on.
+    alternately = [LANES + lane if lane % 2 else lane for lane in range(LANES)]
+    return builder.shuffle_vector(real, imag, ir.Constant(_INTS, alternately))
+
+
+@_operation(ints)
+def dot_pairs(builder: Any, sums: Any, x: Any, y: Any) -> Any:
+    """Add to `sums`, in each lane, the dot product of two pairs of 16-bit integers. Needs AVX2."""
+    name = "llvm.x86.avx512.pmaddw.d.512" if LANES == 16 else "llvm.x86.avx2.pmadd.wd"
+    shorts = ir.VectorType(_I16, 2 * LANES)
+    products = _call(builder, name, _INTS, builder.bitcast(x, shorts), builder.bitcast(y, shorts))
+    return builder.add(sums, products)
+
+
+@_operation(types.int64)
+def at_least(builder: Any, vector: Any, levels: Any) -> Any:
+    """Return a bit for each lane, which is set if the lane reaches its level."""
+    bits = builder.bitcast(builder.fcmp_ordered(">=", vector, levels), ir.IntType(LANES))
+    return builder.zext(bits, ir.IntType(64))
+
+
+@_operation(types.int64)
+def lowest_bit(builder: Any, bits: Any) -> Any:
+    """Return the position of the lowest bit that is set. There must be one."""
+    never_zero = ir.IntType(1)(1)
+    return builder.cttz(bits, never_zero)
+
+
+def _address(builder: Any, array: Any, index: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(array, [index]), kind.as_pointer())
+
+
+def _read(builder: Any, array: Any, index: Any, kind: Any) -> Any:
+    return builder.load(_address(builder, array, index, kind), align=1, typ=kind)
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(_INTS, order))
 
 
-def _splat(builder: Any, value: Any) -> Any:
+def _repeat(builder: Any, value: Any) -> Any:
     empty = ir.Constant(ir.VectorType(value.type, LANES), None)
     return _shuffle(builder, builder.insert_element(empty, value, _I32(0)), [0] * LANES)
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
-    signature = ir.FunctionType(result, [value.type for value in values])
-    function = cgutils.get_or_insert_function(builder.module, signature, name)
+    """Call one of LLVM's own functions, and declare it if this is the module's first call."""
+    function = builder.module.globals.get(name)
+    if function is None:
+        signature = ir.FunctionType(result, [value.type for value in values])
+        function = ir.Function(builder.module, signature, name)
     return builder.call(function, values, fastmath=_FAST if result == _F32 else ())
-
-
-def _dot_pairs(builder: Any, total: Any, first: Any, second: Any) -> Any:
-    name = "llvm.x86.avx512.pmaddw.d.512" if LANES == 16 else "llvm.x86.avx2.pmadd.wd"
-    halves = (builder.bitcast(v, ir.VectorType(_I16, 2 * LANES)) for v in (first, second))
-    return builder.add(total, _call(builder, name, _INTS, *halves))
-
-
-def _add_turned(builder: Any, x: Any, y: Any) -> Any:
-    swapped = _shuffle(builder, y, [lane ^ 1 for lane in range(LANES)])
-    less, more = builder.fsub(x, swapped, flags=_FAST), builder.fadd(x, swapped, flags=_FAST)
-    alternately = [lane + lane % 2 * LANES for lane in range(LANES)]
-    return builder.shuffle_vector(less, more, ir.Constant(_INTS, alternately))
-
-
-def _at_least(builder: Any, vector: Any, level: Any) -> Any:
-    bits = builder.bitcast(builder.fcmp_ordered(">=", vector, level), ir.IntType(LANES))
-    return builder.zext(bits, ir.IntType(64))
-
-
-load = _operation(floats, 2, _load(_FLOATS))
-load_ints = _operation(ints, 2, _load(_INTS))
-load_shorts = _operation(
-    floats, 2, lambda b, *at: b.sitofp(_load(ir.VectorType(_I16, LANES))(b, *at), _FLOATS)
-)
-store = _operation(
-    types.none, 3, lambda b, data, index, v: b.store(v, _address(b, data, index, _FLOATS), align=1)
-)
-splat = _operation(floats, 1, _splat)
-splat_int = _operation(ints, 1, _splat)
-to_floats = _operation(floats, 1, lambda b, v: b.sitofp(v, _FLOATS))
-add = _operation(floats, 2, lambda b, x, y: b.fadd(x, y, flags=_FAST))
-subtract = _operation(floats, 2, lambda b, x, y: b.fsub(x, y, flags=_FAST))
-multiply = _operation(floats, 2, lambda b, x, y: b.fmul(x, y, flags=_FAST))
-multiply_add = _operation(
-    floats, 3, lambda b, x, y, z: b.fadd(b.fmul(x, y, flags=_FAST), z, flags=_FAST)
-)
-larger = _operation(floats, 2, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
-total = _operation(
-    types.float32,
-    1,
-    lambda b, v: _call(b, f"llvm.vector.reduce.fadd.v{LANES}f32", _F32, _F32(0), v),
-)
-times_i = _operation(
-    floats,
-    1,
-    lambda b, v: b.fmul(
-        _shuffle(b, v, [lane ^ 1 for lane in range(LANES)]),
-        ir.Constant(_FLOATS, [-1.0, 1.0] * (LANES // 2)),
-        flags=_FAST,
-    ),
-)
-"""Multiplies complex numbers, whose parts alternate, by i."""
-add_turned = _operation(floats, 2, _add_turned)
-"""Returns x + i y, which processors do in one step with the multiplication before it."""
-dot_pairs = _operation(ints, 3, _dot_pairs)
-"""Adds, in each lane, the dot product of two pairs of 16-bit integers. It needs AVX2."""
-at_least = _operation(types.int64, 2, _at_least)
-"""Returns a bit for each lane that reaches its level."""
-lowest_bit = _operation(types.int64, 1, lambda b, bits: b.cttz(bits, ir.IntType(1)(1)))

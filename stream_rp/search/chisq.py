@@ -1,9 +1,16 @@
-"""The power chi-squared (Allen 2005) of a peak, from the surrogates' output spectra."""
+"""The power chi-squared of a peak, from the surrogates' output spectra.
+
+The complex SNR z is the sum of the parts z_j that come from separate frequency bands. A signal that
+matches the template puts the known share q_j of it into band j. The test (Allen 2005, Phys. Rev. D
+71, 062001, in its form for unequal bands) measures how far the parts are from those shares:
+
+    chisq = sum_j |z_j - q_j z|^2 / q_j = sum_j |z_j|^2 / q_j - |z|^2.
+"""
 
 import numpy as np
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.kernels import kernel, lean
+from stream_rp.core.kernels import kernel
 from stream_rp.core.vectors import (
     LANES,
     add,
@@ -17,41 +24,47 @@ from stream_rp.core.vectors import (
 )
 
 _BLOCK = 32
+"""Phases are worked out one by one for this many bins, and then a whole block at a time."""
 _LEAST_BAND_POWER = 1e-4
+"""A band with a smaller share is left out, since dividing by it would magnify rounding errors."""
 
 
 @kernel
 def power_chisq(
     weights: Array, outputs: Array, turns: float, snr: complex, edges: Array, shares: Array
 ) -> tuple[float, int]:
-    """Return how far the bands of the SNR are from a signal's shares, and how many there are.
+    """Return the chi-squared, not reduced, and the number of bands that went into it.
 
     `weights` comes from `set_weights`, and `turns` is the peak's time as a fraction of the
-    transform's length. The top band holds most of the bins, and is what the others leave of `snr`.
+    transform's length. `snr` is z, `edges` the first bin of each band, and `shares` the q_j.
     """
     cos, sin = _rotation(turns, edges[-1])
-    rest, tested, tested_share, weighted, bands = snr, 0j, 0.0, 0.0, 0
+    rest = snr
+    tested_snr = 0j
+    tested_share = 0.0
+    weighted_power = 0.0
+    bands = 0
     for band in range(len(shares)):
-        part = rest
         if band < len(shares) - 1:
-            part = _band(
-                weights,
-                outputs,
-                cos,
-                sin,
-                int(np.int64(edges[band])),
-                int(np.int64(edges[band + 1])),
-            )
+            low = int(np.int64(edges[band]))
+            high = int(np.int64(edges[band + 1]))
+            part = _band(weights, outputs, cos, sin, low, high)
+        else:
+            # The top band holds most of the bins, and is what the others leave.
+            part = rest
         rest -= part
         if shares[band] > _LEAST_BAND_POWER:
-            tested, tested_share, bands = tested + part, tested_share + shares[band], bands + 1
-            weighted += (part.real**2 + part.imag**2) / shares[band]
-    return max(weighted - (tested.real**2 + tested.imag**2) / tested_share, 0.0), bands
+            tested_snr += part
+            tested_share += shares[band]
+            weighted_power += (part.real**2 + part.imag**2) / shares[band]
+            bands += 1
+    chisq = weighted_power - (tested_snr.real**2 + tested_snr.imag**2) / tested_share
+    return max(chisq, 0.0), bands
 
 
-@lean
+@kernel
 def _band(weights: Array, outputs: Array, cos: Array, sin: Array, low: int, high: int) -> complex:
-    """Return the part of the SNR that comes from some bins."""
+    """Return the part z_j of the SNR that comes from the bins `low` up to `high`."""
     width = outputs.shape[1]
     real = imag = zero = splat(np.float32(0))
     for column in range(0, width, LANES):
@@ -75,15 +88,17 @@ def _band(weights: Array, outputs: Array, cos: Array, sin: Array, low: int, high
     return complex(total(real), total(imag))
 
 
-@lean
+@kernel
 def set_weights(weights: Array, q: Array) -> None:
     """Fill the zeroed (2, padded) rows whose dot products with outputs are a template's SNR.
 
     The outputs are conjugates, so the SNR is the conjugate of their sum with the weights `q`.
     """
     for j in range(len(q)):
-        weights[0, 2 * j], weights[0, 2 * j + 1] = q[j].real, -q[j].imag
-        weights[1, 2 * j], weights[1, 2 * j + 1] = -q[j].imag, -q[j].real
+        weights[0, 2 * j] = q[j].real
+        weights[0, 2 * j + 1] = -q[j].imag
+        weights[1, 2 * j] = -q[j].imag
+        weights[1, 2 * j + 1] = -q[j].real
 
 
 @kernel
@@ -91,19 +106,24 @@ def _rotation(turns: float, bins: int) -> tuple[Array, Array]:
     """Return exp(-2 pi i f turns) for at least `bins` frequencies, as two real arrays."""
     size = (bins // _BLOCK + 1) * _BLOCK
     both = np.empty(2 * size, np.float32)
-    cos, sin = both[:size], both[size:]
-    step, leap = np.exp(-2j * np.pi * turns), 1 + 0j
+    cos = both[:size]
+    sin = both[size:]
+    step = np.exp(-2j * np.pi * turns)
+    phase = 1 + 0j
     for f in range(_BLOCK):
-        cos[f], sin[f] = leap.real, leap.imag
-        leap *= step
-    base = leap
+        cos[f] = phase.real
+        sin[f] = phase.imag
+        phase *= step
+    # Each further block is the first, times the phase at its own start.
+    block_step = phase
     for start in range(_BLOCK, size, _BLOCK):
-        c = splat(np.float32(base.real))
-        s = splat(np.float32(base.imag))
-        minus = splat(np.float32(-base.imag))
+        real = splat(np.float32(phase.real))
+        imag = splat(np.float32(phase.imag))
+        minus_imag = splat(np.float32(-phase.imag))
         for f in range(0, _BLOCK, LANES):
-            x, y = load(cos, f), load(sin, f)
-            store(cos, start + f, multiply_add(x, c, multiply(y, minus)))
-            store(sin, start + f, multiply_add(x, s, multiply(y, c)))
-        base *= leap
+            x = load(cos, f)
+            y = load(sin, f)
+            store(cos, start + f, multiply_add(x, real, multiply(y, minus_imag)))
+            store(sin, start + f, multiply_add(x, imag, multiply(y, real)))
+        phase *= block_step
     return cos, sin

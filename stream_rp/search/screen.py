@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.kernels import inlined, kernel, lean
+from stream_rp.core.kernels import inlined, kernel
 from stream_rp.core.vectors import (
     HAS_DOT_PAIRS,
     LANES,
@@ -80,7 +80,7 @@ def integer_basis(
     return basis, 1 / (float(gain) * FULL_SCALE)
 
 
-@lean
+@kernel
 def integer_powers(weights: Array, basis: Array, power: Array, largest: Array) -> None:
     """Fill `power` and `largest` for a block's (rank, BLOCK) pairs of integers."""
     if not HAS_DOT_PAIRS:  # The compiler then drops all below, which it could not compile.

@@ -2,6 +2,14 @@
 
 The surrogates of a group lie side by side in a vector, so no butterfly needs a shuffle between
 them. That makes this several times faster than a library's transform of one series at a time.
+
+It computes x(t) = sum_f X(f) w^(f t), with w = exp(-2 pi i / N), by Cooley and Tukey's method with
+decimation in frequency. For a radix r and M = N / r, the outputs t = r m + k are a transform of
+length M:
+
+    x(r m + k) = sum_p w^(r p m) [w^(p k) sum_j X(p + j M) exp(-2 pi i j k / r)].
+
+Each pass puts the brackets in place of X, which leaves the outputs in digit-reversed order.
 """
 
 from functools import cache
@@ -10,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.kernels import aligned, inlined, kernel, lean
+from stream_rp.core.kernels import aligned, inlined, kernel
 from stream_rp.core.vectors import (
     LANES,
     add,
@@ -26,16 +34,20 @@ from stream_rp.core.vectors import (
 
 _IN_CACHE = 384
 """Transforms of at most this length are finished one at a time, within the first-level cache."""
+_POWERS_OF_FOUR = 0x55555555
+"""The bits that stand for 1, 4, 16 and so on."""
 
 
 @cache
 def transform_plan(samples: int) -> tuple[Array, Array]:
     """Return the roots of unity, and where each output ends up. The length has factors 2 and 3."""
-    places, left, frequencies = np.zeros(samples, np.int32), samples, np.arange(samples)
+    places = np.zeros(samples, np.int32)
+    higher_digits = np.arange(samples)
+    left = samples
     while left > 1:
         radix = _radix(left)
         left //= radix
-        frequencies, digit = np.divmod(frequencies, radix)
+        higher_digits, digit = np.divmod(higher_digits, radix)
         places += digit * left
     return np.exp(-2j * np.pi * np.arange(samples) / samples).astype(np.complex64), places
 
@@ -47,17 +59,21 @@ def output_series(outputs: Array, plan: tuple[Array, Array], first: int, count: 
     Bins beyond the transform's length are folded back, so the samples are exact at any rate.
     """
     width = outputs.shape[1]
-    series, work = aligned(count * width).reshape(count, width), aligned(len(plan[0]) * LANES)
+    roots, places = plan
+    series = aligned(count * width).reshape(count, width)
+    work = aligned(len(roots) * LANES)
     for column in range(0, width, LANES):
-        _transform_column(outputs, column, plan[0], plan[1], work, first, series)
+        _transform_column(outputs, column, roots, places, work, first, series)
     return series
 
 
-@lean
+@kernel
 def _transform_column(
     outputs: Array, column: int, roots: Array, places: Array, x: Array, first: int, series: Array
 ) -> None:
-    (bins, width), samples = outputs.shape, len(roots)
+    """Transform the `LANES` columns from `column` on into `series`, with `x` as room to work."""
+    bins, width = outputs.shape
+    samples = len(roots)
     for f in range(min(bins, samples)):
         store(x, f * LANES, load(outputs, f * width + column))
     for f in range(bins, samples):
@@ -67,31 +83,36 @@ def _transform_column(
         store(x, at, add(load(x, at), load(outputs, f * width + column)))
     size = samples
     while size > _IN_CACHE:
-        size = _split(x, 0, samples, roots, size)
+        size = _split(x, 0, samples, roots, size, _radix(size))
     for start in range(0, samples, size):
         left = size
         while left > 1:
-            left = _split(x, start, start + size, roots, left)
+            left = _split(x, start, start + size, roots, left, _radix(left))
     for t in range(len(series)):
-        at = first + t - samples * (first + t >= samples) + samples * (first + t < 0)
+        # The series is periodic. Two tests cost less than a division.
+        at = first + t
+        if at >= samples:
+            at -= samples
+        elif at < 0:
+            at += samples
         store(series, t * width + column, load(x, places[at] * LANES))
 
 
-@lean
+@kernel
 def _radix(size: int) -> int:
     """Return the factor to split off. The last is 4, whose pass is then free of roots."""
     if size % 3 == 0:
         return 3
-    return 4 if size & 0x55555555 else 2
+    return 4 if size & _POWERS_OF_FOUR else 2
 
 
-@lean
-def _split(x: Array, start: int, end: int, roots: Array, size: int) -> int:
+@kernel
+def _split(x: Array, start: int, end: int, roots: Array, size: int, radix: int) -> int:
     """Split each transform of `size` in place, by decimation in frequency. Return the new size."""
-    radix = _radix(size)
-    part, pace = size // radix, len(roots) // size
-    apart, stop, leap = part * LANES, end * LANES, size * LANES
-    for base in range(start * LANES, stop, leap):
+    part = size // radix
+    apart = part * LANES
+    pace = len(roots) // size  # The root w^p of this size is roots[p * pace].
+    for base in range(start * LANES, end * LANES, size * LANES):
         if size == 4:
             a, b, c, d = _four(x, base, apart)
             store(x, base, a)
@@ -99,18 +120,23 @@ def _split(x: Array, start: int, end: int, roots: Array, size: int) -> int:
             store(x, base + 2 * apart, c)
             store(x, base + 3 * apart, d)
         elif radix == 4:
+            # Unsigned indices spare numba's test for negative ones.
             for p in range(np.uint32(part)):
-                at, turn = base + int(np.int64(p)) * LANES, np.uint32(p * pace)
+                at = base + int(np.int64(p)) * LANES
+                turn = np.uint32(p * pace)
                 a, b, c, d = _four(x, at, apart)
                 store(x, at, a)
                 store(x, at + apart, _turn(b, roots[turn]))
                 store(x, at + 2 * apart, _turn(c, roots[np.uint32(2 * turn)]))
                 store(x, at + 3 * apart, _turn(d, roots[np.uint32(3 * turn)]))
         elif radix == 3:
-            cosine, sine = splat(np.float32(-0.5)), splat(np.float32(np.sqrt(0.75)))
+            cosine = splat(np.float32(-0.5))  # Of a third of a turn.
+            sine = splat(np.float32(np.sqrt(0.75)))
             for p in range(part):
                 at = base + p * LANES
-                a, b, c = load(x, at), load(x, at + apart), load(x, at + 2 * apart)
+                a = load(x, at)
+                b = load(x, at + apart)
+                c = load(x, at + 2 * apart)
                 middle = multiply_add(add(b, c), cosine, a)
                 turned = multiply(times_i(subtract(b, c)), sine)
                 store(x, at, add(a, add(b, c)))
@@ -119,7 +145,8 @@ def _split(x: Array, start: int, end: int, roots: Array, size: int) -> int:
         else:
             for p in range(part):
                 at = base + p * LANES
-                a, b = load(x, at), load(x, at + apart)
+                a = load(x, at)
+                b = load(x, at + apart)
                 store(x, at, add(a, b))
                 store(x, at + apart, _turn(subtract(a, b), roots[p * pace]))
     return part
@@ -127,11 +154,19 @@ def _split(x: Array, start: int, end: int, roots: Array, size: int) -> int:
 
 @inlined
 def _four(x: Array, at: int, apart: int) -> Any:
-    a, b, c, d = load(x, at), load(x, at + apart), load(x, at + 2 * apart), load(x, at + 3 * apart)
-    even, odd, across, turned = add(a, c), add(b, d), subtract(a, c), times_i(subtract(b, d))
+    """Return the transform of the four vectors that lie `apart` from `at` on."""
+    a = load(x, at)
+    b = load(x, at + apart)
+    c = load(x, at + 2 * apart)
+    d = load(x, at + 3 * apart)
+    even = add(a, c)
+    odd = add(b, d)
+    across = subtract(a, c)
+    turned = times_i(subtract(b, d))
     return add(even, odd), subtract(across, turned), subtract(even, odd), add(across, turned)
 
 
 @inlined
 def _turn(values: Any, root: Any) -> Any:
+    """Multiply a vector of complex numbers by one root of unity."""
     return add_turned(multiply(values, splat(root.real)), multiply(values, splat(root.imag)))

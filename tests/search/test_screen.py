@@ -38,7 +38,9 @@ def test_the_screen_drops_no_more_than_it_is_allowed_and_nothing_loud(search):
     assert len(every) > 1500
     missed = {share: lost(search(false_dismissal=share), every) for share in (0.01, 0.2)}
     assert missed[0.01].mean() < 0.01 < missed[0.2].mean() < 0.2
-    assert not missed[0.01][every["snr"] > 5].any()
+    loud = every["snr"] > 5
+    assert loud.sum() > 100
+    assert not missed[0.01][loud].any()
 
 
 @pytest.mark.skipif(not engine.HAS_DOT_PAIRS, reason="this processor has only the portable screen")
@@ -46,4 +48,5 @@ def test_the_integer_screen_gives_what_the_portable_one_does(search, monkeypatch
     fast = search()
     monkeypatch.setattr(engine, "HAS_DOT_PAIRS", False)
     portable = search()
+    assert len(portable) > 1500
     assert len(np.intersect1d(fast, portable)) >= 0.998 * max(len(fast), len(portable))
