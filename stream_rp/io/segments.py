@@ -137,6 +137,8 @@ class SegmentList:
         times = _times_for(detector, self.segments)
         if times is None or not self.serves(detector):
             return
+        if not self.is_veto and not any(series.samples_in(times) for series in strain):
+            return  # That it leaves nothing is said later, and matters more.
         if (known := _times_for(detector, self.known)) is not None:
             window = np.array([[start_gps, end_gps]])
             unknown_s = sum(

@@ -1,8 +1,9 @@
 """Strain in frame (GWF) files."""
 
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,9 @@ from stream_rp.core import limits
 from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
 from stream_rp.io.timeline import StoredSeries
+
+_verified: deque[tuple[Path, int]] = deque(maxlen=64)
+"""The latest files whose checksums were right, with their times of change."""
 
 
 def list_series(path: Path) -> list[StoredSeries]:
@@ -54,7 +58,7 @@ def _describe(path: Path, frame: Any, channel: Any) -> StoredSeries:
 
 
 def _read(path: Path, channel: str, index: int, start_gps: float, first: int, last: int) -> Array:
-    series = _read_frame(path, path.stat().st_mtime_ns, channel, index)
+    series = _frame_reader(channel)(path, path.stat().st_mtime_ns, index)
     # A channel may begin after its frame does, or end before it.
     late = round((series.start - start_gps) * series.sample_rate)
     wanted = np.arange(first, last) - late
@@ -66,23 +70,24 @@ def _read(path: Path, channel: str, index: int, start_gps: float, first: int, la
     return samples
 
 
-@lru_cache(maxsize=16)
-def _read_frame(path: Path, stamp: int, channel: str, index: int) -> Any:
-    """Read a whole frame, since it is compressed as one. `stamp` tells a rewritten file apart.
+@cache
+def _frame_reader(channel: str) -> Callable[[Path, int, int], Any]:
+    """Return a reader that keeps a channel's last two frames, which may be 512 MiB each.
 
-    The cache has room for the strain and two state channels of each of five detectors.
+    In a cache that all channels share, the state channels would push the strain out.
     """
-    # Damage inside the compressed samples shows only in the checksum. It covers the whole file,
-    # so it is verified with the first frame alone, whichever frame is wanted.
-    if index > 0:
-        _verify_checksum(path, stamp, channel)
+    return lru_cache(maxsize=2)(partial(_read_frame, channel))
+
+
+def _read_frame(channel: str, path: Path, stamp: int, index: int) -> Any:
+    """Read a whole frame, since it is compressed as one. `stamp` tells a rewritten file apart."""
+    # Damage inside the compressed samples shows only in the checksum, which covers the whole file.
+    is_new = (path, stamp) not in _verified
     with _frame_errors(path):
-        return gwframe.read(path, channel, index, validate_checksum=index == 0, allow_invalid=True)
-
-
-@lru_cache(maxsize=16)
-def _verify_checksum(path: Path, stamp: int, channel: str) -> None:
-    _read_frame(path, stamp, channel, 0)
+        series = gwframe.read(path, channel, index, validate_checksum=is_new, allow_invalid=True)
+    if is_new:
+        _verified.append((path, stamp))
+    return series
 
 
 @contextmanager

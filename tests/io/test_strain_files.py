@@ -4,6 +4,7 @@ import argparse
 import json
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from unittest.mock import Mock
 
 import gwframe
 import h5py
@@ -212,6 +213,9 @@ def test_the_daemons_folder_serves_frames_from_before_the_epoch(tmp_path, caplog
         np.testing.assert_equal(block.data, SAMPLES[second * RATE :][:RATE])
         assert not folder.note
     assert not caplog.text
+    from_the_epoch = Folder("H1", tmp_path, Channels())
+    until(lambda: from_the_epoch.first(0) == 0)
+    assert "its strain before GPS 0" in caplog.text
 
 
 def test_the_daemons_folder_names_a_frame_that_is_not_what_it_seems(tmp_path, caplog):
@@ -384,6 +388,22 @@ def test_a_file_that_shrinks_after_the_listing_is_named(tmp_path):
     write_strain(tmp_path / "a.h5", SAMPLES[:RATE])
     with pytest.raises(InputError, match="has become shorter"):
         archive.blocks(archive.segment)
+
+
+def test_a_long_frame_is_decompressed_once_whatever_its_channels(tmp_path, monkeypatch):
+    channels = {}
+    for detector in ("H1", "L1", "V1"):
+        channels[f"{detector}:GWOSC-STRAIN"] = np.tile(SAMPLES, 3)
+        for mask in ("DQMASK", "INJMASK"):
+            channels[f"{detector}:GWOSC-{mask}"] = np.full(48, 127, np.int32)
+    rates = {name: len(values) / 48 for name, values in channels.items()}
+    gwframe.write(tmp_path / "long.gwf", channels, GPS, rates)
+    monkeypatch.setattr(gwframe, "read", spy := Mock(wraps=gwframe.read))
+    archive = Archive.between(open_strain([tmp_path]), None, None)
+    for start in range(*archive.segment, RATE):
+        archive.blocks(Segment(start, start + RATE))
+    assert sorted(call.args[1] for call in spy.call_args_list) == sorted(channels)
+    assert sum(call.kwargs["validate_checksum"] for call in spy.call_args_list) == 1
 
 
 def test_damage_is_found_when_only_a_later_frame_of_a_file_is_read(tmp_path):

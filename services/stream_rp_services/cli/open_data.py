@@ -11,36 +11,39 @@ from stream_rp.io.atomic import atomic_path
 _log = logging.getLogger(__name__)
 DEFAULT_HOST = "https://gwosc.org"
 _TIMEOUT_S = 30
+"""A choice: how long the server may stay silent during a download."""
+_SHORT_S = 32
+_LONG_S = 4096
+"""The two lengths of the files that GWOSC publishes for an event."""
 
 
 def fetch_event(event: str, host: str, folder: Path, *, short: bool) -> tuple[float, list[Path]]:
-    """Return the event's time and its files, which are downloaded unless `folder` has them.
+    """Return an event's GPS time and its strain files.
 
-    They hold 32 s if `short` is asked for and the release has such files, and else 4096 s.
+    Parameters
+    ----------
+    event
+        Its name, such as GW150914.
+    host
+        The server's URL.
+    folder
+        Where the files go. Those that are there already are not downloaded again.
+    short
+        Whether to ask for the files of 32 s rather than those of 4096 s.
     """
     import requests
     from gwosc import datasets, locate
-    from gwpy.io.remote import open_remote_file
 
+    duration_s = _SHORT_S if short else _LONG_S
     try:
-        gps_time, paths = float(datasets.event_gps(event, host=host)), []
-        for detector in sorted(datasets.event_detectors(event, host=host)):
-            length = {"duration": 32 if short else 4096}
-            for url in locate.get_event_urls(event, detector=detector, host=host, **length):
-                if urlsplit(url).scheme not in ("http", "https"):
-                    raise InputError(f"--event {event}: {host} names a file that is not on the web")
-                paths.append(folder / Path(urlsplit(url).path).name)
-                if not paths[-1].is_file():
-                    _log.info("downloading %s", url)
-                    remote = open_remote_file(
-                        url, cache=False, remote_timeout=_TIMEOUT_S, show_progress=False
-                    )
-                    with (
-                        remote as source,
-                        atomic_path(paths[-1]) as path,
-                        path.open("wb") as target,
-                    ):
-                        shutil.copyfileobj(source, target)
+        gps_time = float(datasets.event_gps(event, host=host))
+        urls = {
+            detector: locate.get_event_urls(
+                event, detector=detector, host=host, duration=duration_s
+            )
+            for detector in sorted(datasets.event_detectors(event, host=host))
+        }
+        paths = [_download(event, url, folder) for own in urls.values() for url in own]
     except InputError:
         raise
     except Exception as error:  # The two libraries' errors share no narrower base class.
@@ -52,4 +55,22 @@ def fetch_event(event: str, host: str, folder: Path, *, short: bool) -> tuple[fl
         ) from error
     if not paths:
         raise InputError(f"--event {event}: {host} has no strain for it")
+    if lacking := [detector for detector, own in urls.items() if not own]:
+        _log.warning("--event %s: %s has no strain from %s", event, host, ", ".join(lacking))
     return gps_time, paths
+
+
+def _download(event: str, url: str, folder: Path) -> Path:
+    from gwpy.io.remote import open_remote_file
+
+    address = urlsplit(url)
+    if address.scheme not in ("http", "https"):
+        raise InputError(f"--event {event}: the server names a file that is not on the web")
+    path = folder / Path(address.path).name
+    if path.is_file():
+        return path
+    _log.info("downloading %s", url)
+    remote = open_remote_file(url, cache=False, remote_timeout=_TIMEOUT_S, show_progress=False)
+    with remote as source, atomic_path(path) as partial, partial.open("wb") as target:
+        shutil.copyfileobj(source, target)
+    return path

@@ -204,8 +204,17 @@ class Folder(Source):
             elif frame.series is None and now - frame.changed > _WRITING_S:
                 self._give_up(frame, frame.error)
         self._unnamed = [frame for frame in self._unnamed if frame.series is None]
+        self._warn_of_strain_before_epoch(position)
         while self._frames and self._frames[0].segment and self._frames[0].segment.end <= position:
             del self._frames[0]
+
+    def _warn_of_strain_before_epoch(self, position: int) -> None:
+        """Warn if a stream that starts at GPS 0, to take all there is, passes over a frame."""
+        if position != 0 or self._served > _NO_DATA or not self._frames:
+            return
+        frame = self._frames[0]
+        if frame.segment and frame.segment.start < 0 and self._complaints.due("epoch"):
+            _log.warning("%s: its strain before GPS 0 is searched only by a replay", frame.path)
 
     def _list(self, names: set[str]) -> None:
         new = sorted(names - self._names)

@@ -7,7 +7,6 @@ from collections import deque
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stream_rp.core.gps import EARLIEST_GPS
 from stream_rp.core.time import RATE_HZ, to_samples
 from stream_rp.errors import InputError
 from stream_rp.noise.blocks import WhitenedBlock
@@ -57,8 +56,7 @@ class Ingest(Service):
         saved = read_state(self._state_path)
         if saved.get("played_from") == source.start:
             source.clock_unix = saved.get("clock_unix")
-        since = saved.get("oldest_sample", to_samples(EARLIEST_GPS))
-        self._reader = Reader(source, injector, self._stride, since)
+        self._reader = Reader(source, injector, self._stride, saved.get("oldest_sample", 0))
         self._first_psd: FirstPsd | None = None
         self._waiting: deque[RawStride] = deque()
         """Strides that were read before there were factors."""
