@@ -1,21 +1,27 @@
 """The search as one Python function. Its heavy imports wait until it is called."""
 
+import logging
+import numbers
 import os
+import reprlib
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import available_cores, thread_map
 from stream_rp.errors import InputError
-from stream_rp.settings import DETECTORS, FactorSettings, SearchSettings
+from stream_rp.settings import DETECTORS, FactorSettings, SearchSettings, require_range
 
 if TYPE_CHECKING:
     from stream_rp.io.timeline import Timeline
 
+_log = logging.getLogger(__name__)
+T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 
 
@@ -23,7 +29,7 @@ def find_candidates(
     strain: Mapping[str, Any] | Iterable[PathLike] | PathLike,
     *,
     bank: PathLike | None = None,
-    psd: PathLike | None = None,
+    psd: PathLike | Mapping[str, PathLike] | None = None,
     out: PathLike | None = None,
     threads: int | None = None,
     **settings: Any,
@@ -34,11 +40,12 @@ def find_candidates(
     ----------
     strain : mapping, or paths
         By detector, a gwpy or PyCBC time series, or ``(samples, start_gps, rate_hz)``. Or files,
-        folders and patterns.
+        folders and patterns. Samples that are NaN or masked are a gap.
     bank : path, optional
         The templates. By default, black holes of 5 to 150 solar masses.
-    psd : str or path, optional
-        A PyCBC model or a file to start from. By default the PSD comes from the data.
+    psd : str, path or mapping, optional
+        A PyCBC model or a file to start from, or one of those by detector. By default the PSD
+        comes from the data.
     out : path, optional
         A folder for all of a replay's results but the report. By default they are not kept.
     threads : int, optional
@@ -54,56 +61,196 @@ def find_candidates(
     Raises
     ------
     InputError
-        If a file or a setting cannot be used.
+        If an argument, a file or a setting cannot be used.
+
+    Examples
+    --------
+    >>> psd = {"H1": "aLIGOZeroDetHighPower", "V1": "AdvVirgo"}
+    >>> candidates = find_candidates("frames", psd=psd, snr_threshold=5)  # doctest: +SKIP
     """
     from stream_rp.io.banks import load_bank
     from stream_rp.io.psds import load_psds
-    from stream_rp.io.strain import open_strain
     from stream_rp.replay.archive import Archive
     from stream_rp.replay.recipe import Recipe
     from stream_rp.replay.run import replay
 
-    names = [{field.name for field in fields(kind)} for kind in (FactorSettings, SearchSettings)]
-    if unknown := sorted(settings.keys() - names[0] - names[1]):
-        raise InputError(
-            f"there is no setting {unknown[0]}; there are {', '.join(sorted(names[0] | names[1]))}"
-        )
-    for_factors, for_search = ({k: v for k, v in settings.items() if k in own} for own in names)
-    factor_settings, search = FactorSettings(**for_factors), SearchSettings(**for_search)
-    if isinstance(strain, Mapping):
-        timelines = {name: _timeline(name, strain[name]) for name in sorted(strain)}
-    else:
-        paths = [strain] if isinstance(strain, str | os.PathLike) else strain
-        timelines = open_strain([Path(path) for path in paths])
-    if not timelines:
-        raise InputError("there is no strain to search")
-    psds = load_psds(os.fspath(psd), factor_settings.f_lower_hz) if psd else {}
-    recipe = Recipe(load_bank(Path(bank) if bank else None), factor_settings, psds)
+    factor_settings, search = _settings(settings)
+    if threads is not None:
+        threads = _typed("threads", threads, int)
+    threads = threads or available_cores()
+    require_range("threads", threads, 1, 1024)
+    bank = _optional_path("bank", bank)
+    out = _optional_path("out", out)
+    timelines = _timelines(strain)
+    psd_options = _psd_options(psd)
+    psds = load_psds(psd_options, factor_settings.f_lower_hz) if psd_options else {}
+    warn_of_unused_psds(psds, timelines)
+    recipe = Recipe(load_bank(bank), factor_settings, psds)
     with (
         tempfile.TemporaryDirectory() as scratch,
-        thread_map(threads or available_cores()) as mapper,
+        thread_map(threads) as mapper,
     ):
         archive = Archive.between(timelines, None, None)
         outcome = replay(archive, recipe, search, Path(out or scratch), mapper=mapper)
     return sorted(outcome.events, key=lambda event: event["gps_time"])
 
 
+def warn_of_unused_psds(psds: Collection[str], detectors: Collection[str]) -> None:
+    """Warn of PSDs that serve none of the searched `detectors`. The PSD "" serves any."""
+    searched = ", ".join(detectors)
+    for name in psds:
+        if name and name not in detectors:
+            _log.warning("the PSD for %s has no effect: the search is of %s", name, searched)
+    if "" in psds and all(detector in psds for detector in detectors):
+        _log.warning("the PSD without a detector has no effect: each of %s has its own", searched)
+
+
+def _settings(given: Mapping[str, Any]) -> tuple[FactorSettings, SearchSettings]:
+    """Share keyword arguments out to the two kinds of settings. Both have the stride."""
+    known = sorted({field.name for field in (*fields(FactorSettings), *fields(SearchSettings))})
+    for name in given:
+        if name not in known:
+            raise InputError(f"there is no setting {name}; there are {', '.join(known)}")
+
+    def build(kind: type[T]) -> T:
+        names = [field.name for field in fields(kind) if field.name in given]  # type: ignore[arg-type]
+        return kind(
+            **{name: _typed(name, given[name], type(getattr(kind, name))) for name in names}
+        )
+
+    factor_settings = build(FactorSettings)
+    search = build(SearchSettings)
+    if "drift_threshold" in given and not search.refactorize:
+        _log.warning("drift_threshold has no effect with refactorize=False")
+    return factor_settings, search
+
+
+def _typed(name: str, value: Any, kind: type) -> Any:
+    """Return a value as Python's own bool, int, float or str, if it can be one without loss."""
+    if isinstance(value, np.generic | np.ndarray) and np.ndim(value) == 0:
+        value = value.item()
+    if isinstance(value, int) and abs(value) >= 2**63:
+        raise InputError(f"{name} is too large")
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if kind is bool:
+        wanted = "True or False"
+        fits = isinstance(value, int) and value in (False, True)
+    elif kind is int:
+        wanted = "a whole number"
+        fits = is_number and abs(value) < 2**63 and value == int(value)
+    elif kind is float:
+        wanted = "a number"
+        fits = is_number
+    else:
+        wanted = "text"
+        fits = isinstance(value, str)
+    if not fits:
+        raise InputError(f"{name} must be {wanted}, not {reprlib.repr(value)}")
+    return kind(value)
+
+
+def _name(argument: str, value: object) -> str:
+    """Return the text of an argument that names a file or a model."""
+    text = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not isinstance(text, str) or not text or "\0" in text:
+        raise InputError(f"{argument} must be a name or a path, not {reprlib.repr(value)}")
+    try:
+        Path(text).exists()
+    except OSError as error:
+        raise InputError(f"{text}: {error.strerror}") from error
+    return text
+
+
+def _optional_path(argument: str, value: object) -> Path | None:
+    return Path(_name(argument, value)) if _is_given(argument, value) else None
+
+
+def _is_given(argument: str, value: object) -> bool:
+    if isinstance(value, str | Mapping) and not value:
+        _log.warning("%s is empty, and counts as not given", argument)
+        return False
+    return value is not None
+
+
+def _psd_options(psd: object) -> list[str]:
+    """Return the argument `psd` as the values of --psd."""
+    if not _is_given("psd", psd):
+        return []
+    if not isinstance(psd, Mapping):
+        return [_name("psd", psd)]
+    _require_detectors("psd", psd)
+    return [f"{detector}={_name(f'psd[{detector!r}]', psd[detector])}" for detector in psd]
+
+
+def _require_detectors(argument: str, names: Iterable[object]) -> None:
+    for name in names:
+        if name not in DETECTORS:
+            raise InputError(
+                f"{argument} has the key {reprlib.repr(name)}, "
+                f"but must map some of {', '.join(DETECTORS)}"
+            )
+
+
+def _timelines(strain: object) -> "dict[str, Timeline]":
+    """Return each detector's strain, from memory or from files."""
+    from stream_rp.io.strain import open_strain
+
+    if isinstance(strain, Mapping):
+        _require_detectors("strain", strain)
+        timelines = {name: _timeline(name, strain[name]) for name in sorted(strain)}
+    elif hasattr(strain, "dtype") and np.dtype(strain.dtype).kind in "fiuc":
+        raise InputError("strain must say whose samples these are, as in {'H1': series}")
+    else:
+        several = isinstance(strain, Iterable) and not isinstance(strain, str | bytes)
+        names = strain if several else [strain]
+        paths = [Path(_name("strain", name)) for name in names]  # type: ignore[attr-defined]
+        timelines = open_strain(paths) if paths else {}
+    if not timelines:
+        raise InputError("there is no strain to search")
+    return timelines
+
+
 def _timeline(detector: str, series: Any) -> "Timeline":
     from stream_rp.io.timeline import StoredSeries, Timeline
     from stream_rp.noise.blocks import INPUT_RATES_HZ
 
-    if hasattr(series, "t0"):
-        series = series.value, series.t0.value, series.sample_rate.value
-    elif hasattr(series, "start_time"):
-        series = series.numpy(), series.start_time, series.sample_rate
-    if detector not in DETECTORS or not isinstance(series, tuple) or len(series) != 3:
+    try:
+        values, start, rate = _parts(series)
+        samples = _samples(values)
+        start_gps = float(start)
+        rate_hz = float(rate)
+    except (TypeError, ValueError, AttributeError, OverflowError) as error:
         raise InputError(
-            f"strain must map some of {', '.join(DETECTORS)} to a time series, or to "
-            "(samples, start_gps, rate_hz)"
-        )
-    samples = np.atleast_1d(np.asarray(series[0], float))
-    start_gps, rate_hz = map(float, series[1:])
+            f"strain must map {detector} to a time series, or to (samples, start_gps, rate_hz): "
+            f"{error}"
+        ) from error
     stored = StoredSeries.in_memory("the strain", detector, start_gps, rate_hz, samples)
     if samples.ndim != 1 or len(samples) == 0 or stored.rate_hz not in INPUT_RATES_HZ:
-        raise InputError(f"{detector}'s strain must be one row, at one of {INPUT_RATES_HZ} Hz")
+        raise InputError(
+            f"{detector}'s strain must be one row, at one of {INPUT_RATES_HZ} Hz, "
+            f"but has the shape {samples.shape} and {rate_hz:g} Hz"
+        )
+    named = str(getattr(series, "name", ""))[:2]
+    if named in DETECTORS and named != detector:
+        _log.warning("the series %s is searched as %s's strain", series.name, detector)
     return Timeline([stored])
+
+
+def _parts(series: Any) -> tuple[Any, Any, Any]:
+    """Return the samples, start and rate of gwpy's or PyCBC's series, or of a tuple."""
+    if hasattr(series, "t0"):
+        return series.value, series.t0.to_value("s"), series.sample_rate.value
+    if hasattr(series, "start_time"):
+        return series.numpy(), series.start_time, series.sample_rate
+    if not isinstance(series, tuple) or len(series) != 3:
+        raise TypeError(f"it is {reprlib.repr(series)}")
+    return series
+
+
+def _samples(values: Any) -> Array:
+    """Return real samples as doubles, with NaN where a masked array hides them."""
+    if np.iscomplexobj(values):
+        raise TypeError("the samples are complex")
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
+    return np.atleast_1d(np.asarray(values, float))

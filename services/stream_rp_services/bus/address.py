@@ -1,30 +1,42 @@
 """Where the broker is, and how to be let in. Nothing here shows a password."""
 
 import argparse
+import difflib
+import logging
 import os
 import socket
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
-from urllib.parse import unquote, urlsplit
+from urllib.parse import SplitResult, unquote, urlsplit
 
 from stream_rp.errors import InputError
 from stream_rp.io.reading import reading
 from stream_rp.io.text import open_text
 
+_log = logging.getLogger(__name__)
 URL_VARIABLE = "STREAM_RP_BROKER"
-DEFAULT_PORT = 1883
-DEFAULT_URL = f"mqtt://127.0.0.1:{DEFAULT_PORT}"
+_VARIABLES = [
+    URL_VARIABLE + ending
+    for ending in ("", "_USERNAME", "_PASSWORD", "_PASSWORD_FILE", "_CA", "_CERT", "_KEY")
+]
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
+"""The ports that are registered for MQTT, without and with TLS."""
+DEFAULT_PORT = _PORTS["mqtt"]
+DEFAULT_URL = f"mqtt://127.0.0.1:{DEFAULT_PORT}"
+_LONGEST_CREDENTIAL_BYTES = 2**16 - 1
+"""MQTT gives the length of a user name or a password in two bytes."""
 
 
 def free_port(wanted: int | None) -> int:
     """Return the wanted port of loopback if it is free. With no wish, return MQTT's, or any."""
     port = DEFAULT_PORT if wanted is None else wanted
+    if not 0 <= port < 2**16:
+        raise InputError(f"--broker-port {wanted}: a port lies between 0 and 65535")
     try:
         with socket.create_server(("127.0.0.1", port)) as trial:
             return int(trial.getsockname()[1])
-    except (OSError, OverflowError) as error:
+    except OSError as error:
         if wanted is None:
             return free_port(0)
         raise InputError(f"--broker-port {wanted}: cannot listen there: {error}") from error
@@ -46,42 +58,105 @@ class BrokerAddress:
     tls: ssl.SSLContext | None = None
 
     def __str__(self) -> str:
-        return f"{'mqtts' if self.tls else 'mqtt'}://{self.host}:{self.port}"
+        scheme = "mqtts" if self.tls else "mqtt"
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{scheme}://{host}:{self.port}"
 
     @classmethod
-    def from_args(cls, args: argparse.Namespace) -> "BrokerAddress":
+    def from_args(cls, args: argparse.Namespace, default: str = DEFAULT_URL) -> "BrokerAddress":
         """Read the options, and the environment for what they leave open."""
-        try:
-            url = urlsplit(given_url(args) or DEFAULT_URL)
-            host, port = url.hostname, url.port or _PORTS[url.scheme]
-            if (
-                not host
-                or url.scheme not in _PORTS
-                or url.path.strip("/")
-                or url.query
-                or url.fragment
-            ):
-                raise ValueError("no plain URL")
-        except (ValueError, KeyError):
-            # The text may hold a password, so neither it nor the parser's complaint is shown.
-            raise InputError("--broker must be mqtt://HOST:PORT or mqtts://HOST:PORT") from None
-        username = unquote(url.username or "") or _option(args, "username")
-        password = unquote(url.password or "") or os.environ.get(f"{URL_VARIABLE}_PASSWORD")
-        if path := _option(args, "password_file"):
-            with reading(path), open_text(Path(path)) as file:
-                password = file.read().strip("\r\n")
-        files = [_option(args, name) for name in ("ca", "cert", "key")]
-        if any(files) and url.scheme != "mqtts":
-            raise InputError("certificates are given, so --broker must begin with mqtts://")
-        return cls(host, port, username, password, _tls(*files) if url.scheme == "mqtts" else None)
+        _warn_of_unknown_variables(args)
+        origin = f"${URL_VARIABLE}" if given_url(args) and not args.broker else "--broker"
+        url = _split(_first(_places(args, "broker")) or default, origin)
+        username = _first({origin: unquote(url.username or ""), **_places(args, "broker_username")})
+        password = _password(args, {origin: unquote(url.password or "")})
+        if password and not username:
+            _log.warning("the broker's password has no effect without --broker-username")
+        ca = _first(_places(args, "broker_ca"))
+        cert = _first(_places(args, "broker_cert"))
+        key = _first(_places(args, "broker_key"))
+        if url.scheme != "mqtts" and (ca or cert or key):
+            raise InputError(f"certificates are given, so {origin} must begin with mqtts://")
+        return cls(
+            host=url.hostname or "",
+            port=url.port or _PORTS[url.scheme],
+            username=username,
+            password=password,
+            tls=_tls(ca, cert, key) if url.scheme == "mqtts" else None,
+        )
 
 
-def _option(args: argparse.Namespace, name: str) -> str | None:
-    value = getattr(args, f"broker_{name}") or os.environ.get(f"{URL_VARIABLE}_{name.upper()}")
-    return str(value) if value else None
+def _split(text: str, origin: str) -> SplitResult:
+    """Return the parts of a URL that has a host, and nothing after its port."""
+    try:
+        url = urlsplit(text)
+        # This is how a host's name is encoded on connecting, where a failure is no refusal.
+        host = (url.hostname or "").encode("idna")
+        has_more = url.path.strip("/") or url.query or url.fragment
+        usable = url.scheme in _PORTS and host and url.port != 0 and not has_more
+    except ValueError:
+        usable = False
+    if not usable:
+        # The text may hold a password, so neither it nor the parser's complaint is shown.
+        hint = ", with any / ? # in a password as %2F %3F %23" if "@" in text else ""
+        raise InputError(f"{origin} must be mqtt://HOST:PORT or mqtts://HOST:PORT{hint}")
+    return url
+
+
+def _places(args: argparse.Namespace, dest: str) -> dict[str, str]:
+    """Return what an option and then its environment variable say, by their names."""
+    variable = f"STREAM_RP_{dest.upper()}"
+    return {
+        f"--{dest.replace('_', '-')}": str(getattr(args, dest) or ""),
+        f"${variable}": os.environ.get(variable, ""),
+    }
+
+
+def _first(places: dict[str, str]) -> str | None:
+    """Return the first value that is given, and warn of later ones that differ from it."""
+    given = {place: value for place, value in places.items() if value}
+    if not given:
+        return None
+    winner = next(iter(given))
+    for place, value in given.items():
+        if value != given[winner]:
+            _log.warning("%s has no effect: what %s gives is used", place, winner)
+    return given[winner]
+
+
+def _password(args: argparse.Namespace, in_url: dict[str, str]) -> str | None:
+    """Return the password in a file, or else in the URL, or else in the environment."""
+    in_file = {}
+    if path := _first(_places(args, "broker_password_file")):
+        with reading(path), open_text(Path(path), most_bytes=_LONGEST_CREDENTIAL_BYTES) as file:
+            in_file[path] = file.read().strip("\r\n")
+        if not in_file[path]:
+            _log.warning("%s: the password file is empty", path)
+    variable = f"{URL_VARIABLE}_PASSWORD"
+    return _first({**in_file, **in_url, f"${variable}": os.environ.get(variable, "")})
+
+
+def _warn_of_unknown_variables(args: argparse.Namespace) -> None:
+    """Warn of variables that are meant for us and that nothing reads.
+
+    Not every STREAM_RP_ is meant for us: Kubernetes names variables after a cluster's services.
+    """
+    for name in sorted(os.environ.keys() - _VARIABLES):
+        if not name.startswith("STREAM_RP_"):
+            continue
+        names_option = name.removeprefix("STREAM_RP_").lower() in vars(args)
+        misspelt = difflib.get_close_matches(name, _VARIABLES, cutoff=0.9)
+        if name.startswith(URL_VARIABLE) or names_option or misspelt:
+            _log.warning("$%s has no effect: the variables are %s", name, ", ".join(_VARIABLES))
 
 
 def _tls(ca: str | None, cert: str | None, key: str | None) -> ssl.SSLContext:
+    if key and not cert:
+        _log.warning("--broker-key has no effect without --broker-cert")
+    for path in filter(None, (ca, cert, cert and key)):
+        # ssl does not say which file it could not open.
+        with reading(path):
+            Path(path).open("rb").close()
     try:
         context = ssl.create_default_context(cafile=ca)
         if cert:

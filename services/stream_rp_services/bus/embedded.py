@@ -7,6 +7,10 @@ from amqtt.broker import Broker
 
 from stream_rp_services.runtime.lifetime import stop_requested
 
+_log = logging.getLogger(__name__)
+_SHUTDOWN_S = 2
+"""A choice. The broker keeps nothing, so a shutdown that drags is not waited for."""
+
 
 async def serve(port: int) -> None:
     """Run until told to stop."""
@@ -18,5 +22,6 @@ async def serve(port: int) -> None:
     stop = stop_requested()
     broker = Broker({"listeners": {"default": listener}, "plugins": anonymous})
     await broker.start()
+    _log.info("serving mqtt://127.0.0.1:%d", port)
     await stop.wait()
-    await asyncio.wait([asyncio.create_task(broker.shutdown())], timeout=2)
+    await asyncio.wait([asyncio.create_task(broker.shutdown())], timeout=_SHUTDOWN_S)

@@ -11,16 +11,19 @@ from typing import Any
 from stream_rp.core.parallel import Mapper, thread_map
 from stream_rp.errors import InputError
 from stream_rp_services.cli import options
+from stream_rp_services.cli.parser import Parser, Switch, along_with
 
 _CONNECT_S = 10
+"""A choice: a scheduler that is there answers well within it."""
+_TASKS_PER_THREAD = 2
+"""One task runs and one waits, so that no thread idles and few results pile up."""
 
 
-def add_cluster_options(parser: argparse.ArgumentParser) -> None:
-    """Add the options that choose Dask."""
-    parser.add_argument(
-        "--dask", action=argparse.BooleanOptionalAction, help="work on a local Dask cluster"
-    )
+def add_cluster_options(parser: Parser) -> None:
+    """Add the options that choose Dask. The command must also have --threads."""
+    parser.add_argument("--dask", action=Switch, help="work on a local Dask cluster")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="work on this Dask cluster")
+    parser.no_effect(along_with("--scheduler"), "--no-dask", "--threads")
 
 
 def chosen_map(args: argparse.Namespace) -> AbstractContextManager[Mapper]:
@@ -39,10 +42,16 @@ def dask_map(scheduler: str | None, workers: int) -> Iterator[Mapper]:
 
     logging.getLogger("distributed").setLevel(logging.WARNING)
     with ExitStack() as stack:
-        local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
-        where = scheduler or stack.enter_context(
-            distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **local)
-        )
+        where = scheduler
+        if not scheduler:
+            local = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                silence_logs=logging.ERROR,
+            )
+            where = stack.enter_context(local)
         try:
             client = stack.enter_context(distributed.Client(where, timeout=_CONNECT_S))
         except (OSError, ValueError) as error:
@@ -53,7 +62,9 @@ def dask_map(scheduler: str | None, workers: int) -> Iterator[Mapper]:
         def mapper(function: Callable[..., Any], *iterables: Iterable[Any]) -> Iterator[Any]:
             # As a task, the function and the arrays that it holds travel once, and can be redone.
             shared = client.submit(_same, function, pure=False)
-            ahead, running = 2 * max(1, sum(client.nthreads().values())), deque[Any]()
+            threads = sum(client.nthreads().values())
+            ahead = _TASKS_PER_THREAD * max(1, threads)
+            running: deque[Any] = deque()
             for arguments in zip(*iterables, strict=False):
                 running.append(client.submit(_call, shared, *arguments, pure=False))
                 if len(running) > ahead:

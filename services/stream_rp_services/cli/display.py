@@ -1,29 +1,88 @@
-"""What commands show on the terminal."""
+"""What commands show on the terminal: the log, progress and tables.
+
+A refusal is one line, with no warning before it. So warnings wait until the command is under way,
+or has ended well.
+"""
 
 import logging
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+import threading
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 from tqdm import tqdm
 
 T = TypeVar("T")
+_LONG_WORK_S = 10
+"""A choice. Work that lasts this long shows its warnings, and in a log a line at this interval."""
+_SECONDS_IN = {"yr": 365.25 * 86400, "d": 86400, "h": 3600, "min": 60, "s": 1}
+
+
+class _Log(logging.Handler):
+    """Writes to standard error, and can keep warnings back."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.held: list[logging.LogRecord] | None = None
+        """The warnings that wait, or None if they are written at once."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        is_warning = record.levelno >= logging.WARNING
+        if is_warning and self.held is not None:
+            self.held.append(record)
+            return
+        try:
+            line = self.format(record)
+            if self.formatter is None:
+                line = f"stream-rp: warning: {line}" if is_warning else f"stream-rp: {line}"
+            # Through tqdm, so that the line does not run into a progress bar.
+            tqdm.write(line, file=sys.stderr, nolock=True)
+        except Exception:  # As in logging's own handlers, a failure to log stops no work.
+            self.handleError(record)
+
+
+_LOG = _Log()
+
+
+def start_log() -> None:
+    """Log to standard error, unless the caller logs elsewhere, and hold the warnings."""
+    _LOG.setFormatter(None)
+    _LOG.held = []
+    if not logging.getLogger().handlers:
+        logging.getLogger().addHandler(_LOG)
+    for package in ("stream_rp", "stream_rp_services"):
+        logging.getLogger(package).setLevel(logging.INFO)
 
 
 def log_as(name: str) -> None:
     """Give each line of the log its time and its service."""
-    logging.basicConfig(
-        format=f"%(asctime)s {name} %(levelname)s %(message)s",
-        datefmt="%Y-%m-%dT%H:%M:%S%z",
-        force=True,
-    )
+    layout = f"%(asctime)s {name} %(levelname)s %(message)s"
+    _LOG.setFormatter(logging.Formatter(layout, datefmt="%Y-%m-%dT%H:%M:%S%z"))
 
 
-def progress(items: Iterable[T], total: int | None, label: str) -> Iterable[T]:
+def release_warnings() -> None:
+    """Write the warnings that have waited, each once, and from now on write them at once."""
+    held = _LOG.held or []
+    _LOG.held = None
+    for record in {record.getMessage(): record for record in held}.values():
+        _LOG.handle(record)
+
+
+def drop_warnings() -> None:
+    """Forget the waiting warnings of this thread, which is the one that checks the input."""
+    if _LOG.held:
+        _LOG.held = [record for record in _LOG.held if record.thread != threading.get_ident()]
+
+
+def progress(items: Iterable[T], total: int | None, label: str) -> Iterator[T]:
     """Show a bar on a terminal. In a log, show a line now and then once the work proves long."""
-    pace = {"delay": 0.5} if sys.stderr.isatty() else {"delay": 2, "mininterval": 10}
-    bar: Iterable[T] = tqdm(items, desc=label, total=total, leave=False, unit="", **pace)
-    return bar
+    pace = {"delay": 0.5} if sys.stderr.isatty() else {"delay": 2, "mininterval": _LONG_WORK_S}
+    began = time.monotonic()
+    for item in tqdm(items, desc=label, total=total, leave=False, unit="", **pace):
+        if time.monotonic() - began > _LONG_WORK_S:
+            release_warnings()
+        yield item
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -37,9 +96,10 @@ def false_alarms(far_hz: float | None, is_upper_limit: bool = False) -> str:
     """Put a rate as one in so much time."""
     if far_hz is None:
         return "unknown"
-    units = (("yr", 365.25 * 86400), ("d", 86400), ("h", 3600), ("min", 60), ("s", 1))
-    unit, seconds = next((pair for pair in units if far_hz * pair[1] <= 1), units[-1])
-    return f"{'< ' if is_upper_limit else ''}1 / {1 / far_hz / seconds:.3g} {unit}"
+    interval_s = 1 / far_hz
+    unit = next((unit for unit, seconds in _SECONDS_IN.items() if seconds <= interval_s), "s")
+    bound = "< " if is_upper_limit else ""
+    return f"{bound}1 / {interval_s / _SECONDS_IN[unit]:.3g} {unit}"
 
 
 def recovery_table(recovery: Mapping[str, Any]) -> str:
@@ -56,7 +116,8 @@ def candidate_table(records: Sequence[Mapping[str, Any]], detectors: Sequence[st
     """Show candidates in the form of events.jsonl."""
 
     def row(record: Mapping[str, Any]) -> list[str]:
-        template, seen = record["template"], record["detectors"]
+        template = record["template"]
+        seen = record["detectors"]
         return [
             f"{record['gps_time']:.3f}",
             false_alarms(record["far_hz"], record["far_is_upper_limit"]),

@@ -1,9 +1,12 @@
-"""Opening the channels, injections, bank and factors that the options name."""
+"""Opening the channels, strain, injections, bank and factors that the options name."""
 
 import argparse
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from stream_rp.api import warn_of_unused_psds
 from stream_rp.errors import InputError
 from stream_rp.settings import FactorSettings, hop_for_stride
 from stream_rp_services.cli.options import FACTOR_OPTIONS, from_args
@@ -12,6 +15,7 @@ if TYPE_CHECKING:
     from stream_rp.bank.table import Bank
     from stream_rp.factors.model import Factors
     from stream_rp.io.strain import Channels
+    from stream_rp.replay.archive import Archive
     from stream_rp.replay.recipe import Recipe
     from stream_rp.simulation.signals import Injection
 
@@ -21,10 +25,21 @@ def channels(args: argparse.Namespace) -> "Channels":
     from stream_rp.io.segments import SegmentList
     from stream_rp.io.strain import Channels
 
-    given = ((args.segments or (), False), (args.vetoes or (), True))
-    lists = [SegmentList.parse(option, is_veto=is_veto) for own, is_veto in given for option in own]
-    quality = args.quality and [flag.upper() for flag in args.quality]
+    lists = [SegmentList.parse(option, is_veto=False) for option in args.segments or ()]
+    lists += [SegmentList.parse(option, is_veto=True) for option in args.vetoes or ()]
+    quality = None if args.quality is None else [flag.upper() for flag in args.quality]
     return replace(Channels.parse(args.channel, args.state_channel), quality=quality, lists=lists)
+
+
+def archive(args: argparse.Namespace, files: Sequence[Path], chosen: "Channels") -> "Archive":
+    """Return the stored strain between --start and --end."""
+    from stream_rp.io.strain import open_strain
+    from stream_rp.replay.archive import Archive
+
+    if None not in (args.start, args.end) and args.start >= args.end:
+        raise InputError(f"--start (GPS {args.start}) must come before --end (GPS {args.end})")
+    timelines = open_strain(files, chosen, start_gps=args.start, end_gps=args.end)
+    return Archive.between(timelines, args.start, args.end)
 
 
 def injections(args: argparse.Namespace) -> "list[Injection]":
@@ -50,26 +65,38 @@ def bank(args: argparse.Namespace) -> "Bank":
     return templates
 
 
-def starting_point(args: argparse.Namespace) -> "Recipe | Factors":
-    """Return the factors to start from, or what to build them from."""
-    from stream_rp.io.factors_hdf import read_factors
+def starting_point(args: argparse.Namespace, detectors: Collection[str] = ()) -> "Recipe | Factors":
+    """Return the factors to start from, or what to build them from.
+
+    `detectors` are those that are searched, if that is known.
+    """
     from stream_rp.io.psds import load_psds
     from stream_rp.replay.recipe import Recipe
 
-    if args.factors is None:
-        settings = from_args(FactorSettings, args)
-        psds = load_psds(args.psd, settings.f_lower_hz) if args.psd else {}
-        return Recipe(bank(args), settings, psds)
+    if args.factors is not None:
+        return _stored_factors(args)
+    settings = from_args(FactorSettings, args)
+    psds = load_psds(args.psd, settings.f_lower_hz) if args.psd else {}
+    if detectors:
+        warn_of_unused_psds(psds, detectors)
+    return Recipe(bank(args), settings, psds)
+
+
+def _stored_factors(args: argparse.Namespace) -> "Factors":
+    """Read --factors, which no other option may contradict. Its stride becomes the default."""
+    from stream_rp.io.factors_hdf import read_factors
+
     for name in ("bank", "psd", "approximant"):
-        if getattr(args, name) is not None:
+        if getattr(args, name):
             raise InputError(
                 f"{args.factors}: a factor file fixes --{name}, so give only one of them"
             )
     factors = read_factors(args.factors)
-    for flag, dest, *_ in FACTOR_OPTIONS:
-        if getattr(args, dest) not in (None, built := getattr(factors.settings, dest)):
+    for setting in FACTOR_OPTIONS:
+        built = getattr(factors.settings, setting.field)
+        if getattr(args, setting.field) not in (None, built):
             raise InputError(
-                f"{args.factors}: it was built with {flag} {built:g}, not the one given"
+                f"{args.factors}: it was built with {setting.flag} {built:.10g}, not the one given"
             )
     hop_s = factors.settings.hop_s
     if args.stride_s is None:

@@ -1,12 +1,13 @@
 """The `stream-rp` command. Heavy imports wait inside each command, so that `--help` is quick."""
 
-import logging
+import argparse
+import errno
 import signal
 import sys
 from collections.abc import Sequence
 
 from stream_rp import InputError, __version__
-from stream_rp_services.cli import config
+from stream_rp_services.cli import config, display
 from stream_rp_services.cli.commands import (
     bank,
     demo,
@@ -52,23 +53,40 @@ def build_parsers() -> tuple[Parser, dict[str, Parser]]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    parser, commands = build_parsers()
-    args = parser.parse_args(argv)
-    logging.basicConfig(format="stream-rp: %(message)s")
-    for package in ("stream_rp", "stream_rp_services"):
-        logging.getLogger(package).setLevel(logging.INFO)
+    display.start_log()
     # Unwinding on SIGTERM removes half-written files.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        if args.config is not None:
-            config.fill_in(args, commands)
+        args = parse(argv)
         args.run(args)
     except InputError as error:
-        print(f"stream-rp: error: {' '.join(str(error).split())}", file=sys.stderr)
-        return 2
+        return _refuse(str(error))
+    except OSError as error:
+        # Any look at a path, even `Path.exists`, raises this one.
+        if error.errno != errno.ENAMETOOLONG:
+            raise
+        return _refuse(f"{error.filename}: the name is too long for a file")
     except KeyboardInterrupt:
+        display.release_warnings()
         print("stream-rp: interrupted; earlier results are as they were", file=sys.stderr)
-        return 130
+        return 128 + signal.SIGINT
     finally:
+        display.release_warnings()
         signal.signal(signal.SIGTERM, previous)
     return 0
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Return the options of a command line and its configuration file. Warn of unused ones."""
+    parser, commands = build_parsers()
+    args = parser.parse_args(argv)
+    shared = set() if args.config is None else config.fill_in(args, commands)
+    commands[args.command].warn_of_unused(args, excused=shared)
+    return args
+
+
+def _refuse(cause: str) -> int:
+    """Give the cause as the one line on standard error, and return the exit status."""
+    display.drop_warnings()
+    print(f"stream-rp: error: {' '.join(cause.split())}", file=sys.stderr)
+    return 2

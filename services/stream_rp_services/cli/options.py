@@ -2,6 +2,8 @@
 
 import argparse
 import logging
+import math
+import reprlib
 from collections.abc import Callable, Iterable
 from dataclasses import fields
 from pathlib import Path
@@ -18,17 +20,45 @@ from stream_rp.settings import (
     require_range,
 )
 from stream_rp_services.bus import address
-from stream_rp_services.cli.parser import Parser
+from stream_rp_services.cli.parser import Approximants, Condition, Parser, Switch, without
 
+_log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 
 def number(text: str) -> float:
     """Parse a number, which may be a fraction such as 1/60."""
-    above, _, below = text.partition("/")
-    if float(below or 1) == 0:
-        raise ValueError("it divides by zero")
-    return float(above) / float(below or 1)
+    above, slash, below = text.partition("/")
+    try:
+        value = float(above) / float(below) if slash else float(above)
+    except ValueError:
+        value = math.nan
+    except ZeroDivisionError:
+        raise argparse.ArgumentTypeError(f"{reprlib.repr(text)} divides by zero") from None
+    if math.isnan(value):
+        raise argparse.ArgumentTypeError(
+            f"{reprlib.repr(text)} is not a number such as 0.5 or 1/60"
+        )
+    return value
+
+
+def integer(text: str) -> int:
+    """Parse a whole number that fits in 64 bits."""
+    try:
+        value = int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{reprlib.repr(text)} is not a whole number") from None
+    if abs(value) >= 2**63:
+        raise argparse.ArgumentTypeError(f"{reprlib.repr(text)} is too large")
+    return value
+
+
+def gps_time(text: str) -> float:
+    """Parse a GPS time, or a date and time in ISO 8601, which is UTC unless it says otherwise."""
+    try:
+        return parse_time(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 class Setting(NamedTuple):
@@ -38,7 +68,7 @@ class Setting(NamedTuple):
     field: str
     metavar: str
     help: str
-    parse: Callable[[str], float] = float
+    parse: Callable[[str], float] = number
 
     def add_to(self, parser: Parser, default: str) -> None:
         """Declare the flag. `default` is for the help alone."""
@@ -51,24 +81,22 @@ class Setting(NamedTuple):
 DASHBOARD_PORT = 8750
 _DEFAULT_OUT = "stream-rp-out"
 DESIGN_PSD = "aLIGOZeroDetHighPower"
-PSD_HELP = "a PyCBC noise model, text of frequency and PSD or ASD, or LIGO_LW"
+PSD_HELP = "a PyCBC noise model, text of frequency and PSD or ASD, LIGO_LW or PyCBC's HDF"
 FACTOR_OPTIONS = (
     Setting("--f-lower", "f_lower_hz", "HZ", "no template starts below this"),
     Setting("--f-upper", "f_upper_hz", "HZ", "cut the templates here, to warn before the merger"),
     Setting("--tolerance", "tolerance", "X", "SNR that a template may lose to the factorization"),
     Setting("--post-merger", "post_merger_s", "SECONDS", "whitened template kept after merger"),
-    Setting("--group-size", "group_size", "N", "most templates that are factorized together", int),
-    Setting("--seed", "seed", "N", "seed of the random sketches", int),
+    Setting(
+        "--group-size", "group_size", "N", "most templates that are factorized together", integer
+    ),
+    Setting("--seed", "seed", "N", "seed of the random sketches", integer),
 )
 _SEARCH_OPTIONS = (
-    Setting(
-        "--stride", "stride_s", "SECONDS", "data per step, a power of two from 1/16 to 16", number
-    ),
+    Setting("--stride", "stride_s", "SECONDS", "data per step, a power of two from 1/16 to 16"),
     Setting("--snr-threshold", "snr_threshold", "X", "lowest SNR of a trigger"),
     Setting("--false-dismissal", "false_dismissal", "X", "share of peaks the screen may drop"),
-    Setting(
-        "--far-threshold", "far_threshold_hz", "HZ", "highest false-alarm rate published", number
-    ),
+    Setting("--far-threshold", "far_threshold_hz", "HZ", "highest false-alarm rate published"),
     Setting("--ranking-threshold", "ranking_threshold", "X", "applies while background is short"),
     Setting("--gate-threshold", "gate_threshold", "SIGMA", "whitened amplitude that is gated"),
     Setting("--drift-threshold", "drift_threshold", "X", "expected SNR loss that starts an update"),
@@ -96,7 +124,9 @@ def add_projection_options(parser: Parser) -> None:
     parser.add_argument(
         "--projection", metavar="KIND", help=f"{', '.join(PROJECTIONS)}; the last two lose much SNR"
     )
-    parser.add_argument("--k", type=int, help="dimensions that they keep of each stride's samples")
+    parser.add_argument(
+        "--k", type=integer, help="dimensions that they keep of each stride's samples"
+    )
 
 
 def search_settings(args: argparse.Namespace) -> SearchSettings:
@@ -105,16 +135,19 @@ def search_settings(args: argparse.Namespace) -> SearchSettings:
 
     search = from_args(SearchSettings, args)
     if sketch := sketch_for(search):
-        logging.getLogger(__name__).warning(
+        _log.warning(
             "the %s projection from %d to k = %d keeps only about %.0f%% of each signal's SNR",
-            *(search.projection, sketch.n, sketch.k, 100 * sketch.snr_kept),
+            search.projection,
+            sketch.n,
+            sketch.k,
+            100 * sketch.snr_kept,
         )
     return search
 
 
 def add_threads(parser: Parser) -> None:
     """Add --threads."""
-    parser.add_argument("--threads", type=int, metavar="N", help="threads (default: all cores)")
+    parser.add_argument("--threads", type=integer, metavar="N", help="threads (default: all cores)")
 
 
 def add_out(parser: Parser) -> None:
@@ -125,17 +158,33 @@ def add_out(parser: Parser) -> None:
 def add_one_psd(parser: Parser, default: str | None = None) -> None:
     """Add --psd to a command that works with one noise curve."""
     text = f"{PSD_HELP} (default {default})" if default else PSD_HELP
-    parser.add_argument("--psd", metavar="NAME_OR_FILE", help=text)
+    parser.add_argument("--psd", action="append", metavar="NAME_OR_FILE", help=text)
+
+
+def one_psd(args: argparse.Namespace) -> str | None:
+    """Return the noise curve of a command that works with one, if it is given."""
+    if len(args.psd or []) > 1:
+        raise InputError(
+            f"--psd is given {len(args.psd)} times ({', '.join(args.psd)}), "
+            f"but {args.command} takes one PSD"
+        )
+    return args.psd[0] if args.psd else None
 
 
 def add_approximant(parser: Parser) -> None:
     """Add --approximant."""
-    parser.add_argument("--approximant", metavar="NAME", help="waveform model for every template")
+    parser.add_argument(
+        "--approximant",
+        action=Approximants,
+        nargs="+",
+        metavar="SPEC",
+        help="waveform model for every template, or PyCBC's ranges such as "
+        "'SPAtmplt:mtotal<4' 'IMRPhenomD:else'",
+    )
 
 
 def add_factor_options(parser: Parser) -> None:
-    """Add the options that decide the factors."""
-    add_one_psd(parser)
+    """Add the options that decide the factors, besides the bank and the PSD."""
     add_approximant(parser)
     add_settings(parser, FactorSettings, FACTOR_OPTIONS)
     add_threads(parser)
@@ -149,17 +198,25 @@ def add_bank_options(parser: Parser) -> None:
         help="bank in HDF5, LIGO_LW or CSV (default: black holes of 5-150 Msun)",
     )
     parser.add_argument("--factors", type=Path, metavar="FILE", help="start from this factor file")
+    parser.add_argument(
+        "--psd",
+        action="append",
+        metavar="[H1=]NAME_OR_FILE",
+        help=f"{PSD_HELP}; with H1=, for one detector",
+    )
     add_factor_options(parser)
     add_refactorize(parser)
 
 
 def add_refactorize(parser: Parser) -> None:
-    """Add --no-refactorize."""
+    """Add --no-refactorize. The command must also have --drift-threshold."""
     parser.add_argument(
         "--refactorize",
-        action=argparse.BooleanOptionalAction,
+        action=Switch,
         help="follow the PSD's drift (the default), or freeze the whitening filter and the factors",
     )
+    frozen = Condition("with --no-refactorize", lambda args: args.refactorize is False)
+    parser.no_effect(frozen, "--drift-threshold")
 
 
 def add_channel_options(parser: Parser) -> None:
@@ -193,7 +250,7 @@ def add_segment_options(parser: Parser) -> None:
     )
     add(
         "--quality",
-        nargs="+",
+        nargs="*",
         metavar="FLAG",
         help="GWOSC's flags that must be set (default: DATA CBC_CAT1 NO_CBC_HW_INJ)",
     )
@@ -208,9 +265,7 @@ def add_injections(parser: Parser) -> None:
 
 def add_alert_options(parser: Parser) -> None:
     """Add the options that say what is done with a significant candidate."""
-    parser.add_argument(
-        "--skymap", action=argparse.BooleanOptionalAction, help="make sky maps with BAYESTAR"
-    )
+    parser.add_argument("--skymap", action=Switch, help="make sky maps with BAYESTAR")
     parser.add_argument("--gracedb", metavar="URL", help="upload to this GraceDB API (default: no)")
     parser.add_argument("--gracedb-group", metavar="NAME", help="(default Test)")
     parser.add_argument("--gracedb-pipeline", metavar="NAME", help="(default pycbc)")
@@ -221,6 +276,8 @@ def add_alert_options(parser: Parser) -> None:
         metavar="HZ",
         help="highest false-alarm rate that gets a sky map and an upload (default 1/3600)",
     )
+    parser.no_effect(without("--gracedb"), "--gracedb-group", "--gracedb-pipeline")
+    parser.no_effect(without("--skymap", "--gracedb"), "--alert-far")
 
 
 def add_search_options(parser: Parser) -> None:
@@ -249,7 +306,7 @@ def add_broker_options(parser: Parser, default: str) -> None:
 def add_broker_port(parser: Parser) -> None:
     """Add --broker-port."""
     text = f"of the embedded broker (default {address.DEFAULT_PORT})"
-    parser.add_argument("--broker-port", type=int, metavar="PORT", help=text)
+    parser.add_argument("--broker-port", type=integer, metavar="PORT", help=text)
 
 
 def add_waits(parser: Parser) -> None:
@@ -259,7 +316,9 @@ def add_waits(parser: Parser) -> None:
 
 def add_workers(parser: Parser) -> None:
     """Add --workers."""
-    parser.add_argument("--workers", type=int, metavar="N", help="how many there are (default 1)")
+    parser.add_argument(
+        "--workers", type=integer, metavar="N", help="how many there are (default 1)"
+    )
 
 
 def workers(args: argparse.Namespace) -> int:
@@ -272,14 +331,6 @@ def workers(args: argparse.Namespace) -> int:
 def out(args: argparse.Namespace) -> Path:
     """Return the folder of a search's results."""
     return Path(args.out or _DEFAULT_OUT)
-
-
-def gps_time(text: str) -> float:
-    """Parse a GPS time, or a date and time in ISO 8601, which is UTC unless it says otherwise."""
-    try:
-        return parse_time(text)
-    except InputError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def given_fields(kind: type, args: argparse.Namespace) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The options that choose the daemon's source of strain, and that describe simulated strain."""
 
 import argparse
+import logging
 import math
 from dataclasses import MISSING, fields
 from functools import partial
@@ -11,26 +12,35 @@ from stream_rp.core.time import RATE_HZ, Segment, clip_segments
 from stream_rp.errors import InputError
 from stream_rp.settings import DETECTORS, require_range
 from stream_rp_services.cli import config, inputs, options
+from stream_rp_services.cli.options import integer, number
+from stream_rp_services.cli.parser import Parser, along_with, without
 
 if TYPE_CHECKING:
     from stream_rp.replay.archive import Archive
     from stream_rp.simulation.scene import Scene
     from stream_rp_services.ingest.sources import Source
 
+_log = logging.getLogger(__name__)
 T = TypeVar("T")
-_EXAMPLES = {
+
+_KINDS = ("frames", "play", "simulate", "arrakis")
+_EVENT_EXAMPLES = {
     "--inject": "a signal: time=60,mass1=30,mass2=25,snr=15",
     "--glitch": "a sine-Gaussian: time=40,detector=H1,snr=500",
     "--drift": "a change of PSD: time=100,factor=10,below=60 or time=100,duration=300,psd=FILE",
     "--line": "a line that appears: time=100,frequency=73,amplitude=1e-22",
     "--gap": "a time without data: time=100,duration=20,detector=L1",
 }
-_KINDS = ("frames", "play", "simulate", "arrakis")
 _FOREVER_S = 10**9
+"""Some 30 years, which stand for a simulation without an end."""
+_LAST_GPS = 2**31 - 1
+"""LAL counts GPS seconds in a signed 32-bit integer."""
+_LARGEST_VALUE = 1e12
+"""A choice: far beyond any event's time, mass or SNR, and far from overflow when squared."""
 
 
-def add_source_options(parser: argparse.ArgumentParser) -> None:
-    """Add the options of all sources."""
+def add_source_options(parser: Parser) -> None:
+    """Add the options of all sources. The command must also have those of channels and segments."""
     add = parser.add_argument
     add(
         "--frames", action="append", metavar="H1=DIR", help="watch a folder for a detector's frames"
@@ -40,139 +50,209 @@ def add_source_options(parser: argparse.ArgumentParser) -> None:
         "--simulate", nargs="?", const=options.DESIGN_PSD, metavar="PSD", help="play Gaussian noise"
     )
     add("--arrakis", metavar="grpc://HOST:PORT", help="stream each --channel from this server")
-    add("--speed", type=float, metavar="X", help="times real time at which to play (default 1)")
+    add("--speed", type=number, metavar="X", help="times real time at which to play (default 1)")
     add("--start", type=options.gps_time, metavar="GPS", help="play no earlier data")
     add("--end", type=options.gps_time, metavar="GPS", help="play no later data")
-    add("--duration", type=int, metavar="SECONDS", help="simulate this long (default: no end)")
+    add("--duration", type=integer, metavar="SECONDS", help="simulate this long (default: no end)")
     add("--detectors", nargs="+", metavar="H1", help="use only these (to simulate: H1 L1)")
-    add("--noise-seed", type=int, metavar="N", help="seed of the simulated noise (default 0)")
+    add("--noise-seed", type=integer, metavar="N", help="seed of the simulated noise (default 0)")
     add_event_options(parser)
+    parser.no_effect(without("--play", "--simulate"), "--speed", "--start")
+    parser.no_effect(without("--play"), "--end")
+    parser.no_effect(without("--simulate"), "--duration", "--noise-seed", *_EVENT_EXAMPLES)
+    of_recorded_strain = ("--channel", "--state-channel", "--segments", "--vetoes", "--quality")
+    parser.no_effect(along_with("--simulate"), *of_recorded_strain)
 
 
-def detectors(args: argparse.Namespace) -> list[str]:
-    """Return the detectors that the source has. This checks its options."""
-    given = [kind for kind in _KINDS if getattr(args, kind)]
-    if len(given) != 1:
-        raise InputError(
-            f"{args.command} needs one source: --frames H1=DIR, --play, --simulate or --arrakis"
-        )
-    channels = inputs.channels(args)
-    if args.frames:
-        found = list(_folders(args))
-    elif args.play:
-        found = list(_archive(args).timelines)
-    elif args.simulate:
-        found = list(scene(args, args.simulate).detectors)
-    elif not (found := list(channels.strain)):
-        raise InputError("--arrakis needs each detector's strain channel, as in --channel H1:NAME")
-    if args.frames or args.arrakis:
-        channels.warn_of_unused(found)
-    _speed(args)
-    config.require_known("detector in the source", args.detectors or [], found)
-    return sorted(args.detectors or found)
+def add_event_options(parser: Parser) -> None:
+    """Add the options that put something into simulated noise."""
+    for flag, example in _EVENT_EXAMPLES.items():
+        parser.add_argument(flag, action="append", metavar="KEY=VALUE,...", help=f"add {example}")
 
 
-def open_source(args: argparse.Namespace, detector: str) -> "Source":
-    """Return one detector's source."""
-    from stream_rp_services.ingest.sources import Played
+class Sources:
+    """The strain that the options of `run` or `ingest` name. Making one checks them all."""
 
-    if args.frames:
-        from stream_rp_services.ingest.folder import Folder
+    def __init__(self, args: argparse.Namespace) -> None:
+        self._args = args
+        given = [f"--{kind}" for kind in _KINDS if getattr(args, kind)]
+        if not given:
+            choices = "--frames H1=DIR, --play, --simulate or --arrakis"
+            raise InputError(f"{args.command} needs one source: {choices}")
+        if len(given) > 1:
+            raise InputError(f"{args.command} needs one source, but has {' and '.join(given)}")
+        self._speed = 1.0 if args.speed is None else args.speed
+        require_range("speed", self._speed, 0.01, math.inf)
+        self._channels = inputs.channels(args)
+        present = self._find_detectors()
+        config.require_known("detector in the source", args.detectors or [], present)
+        self.detectors = sorted(set(args.detectors or present))
+        """Those that are to be searched."""
+        self.finite = bool(args.play or (args.simulate and args.duration))
+        """Whether the data come to an end."""
 
-        return Folder(detector, _folders(args)[detector], inputs.channels(args))
-    if args.arrakis:
-        from stream_rp_services.ingest.arrakis import Arrakis
+    def _find_detectors(self) -> list[str]:
+        """Look into the source, keep what `open` needs, and return the source's detectors."""
+        args = self._args
+        if args.play:
+            self._archive: Archive = inputs.archive(args, args.play, self._channels)
+            return list(self._archive.timelines)
+        if args.simulate:
+            from stream_rp.simulation.scene import Simulator
 
-        return Arrakis(detector, args.arrakis, inputs.channels(args))
-    if args.play:
-        archive = _archive(args)
-        timeline = archive.timelines[detector]
-        covered = clip_segments(timeline.segments, archive.segment)
-        return Played(
-            partial(timeline.block, within=archive.segment), archive.segment, covered, _speed(args)
-        )
-    from stream_rp.simulation.scene import Scene, Simulator
+            self._duration_s = _FOREVER_S if args.duration is None else args.duration
+            simulated = scene(args, args.simulate, args.duration, seed=args.noise_seed or 0)
+            self._simulator = Simulator(simulated)
+            return list(simulated.detectors)
+        self._folders = _folders(args.frames or [])
+        present = list(self._folders if args.frames else self._channels.strain)
+        if not present:
+            raise InputError(
+                "--arrakis needs each detector's strain channel, as in --channel H1:NAME"
+            )
+        self._channels.warn_of_unused(present)
+        return present
 
-    start_gps = int(args.start or Scene.start_gps)
-    simulated = scene(args, args.simulate, start_gps=start_gps, seed=args.noise_seed or 0)
-    whole = Segment(start_gps * RATE_HZ, (start_gps + (args.duration or _FOREVER_S)) * RATE_HZ)
-    return Played(partial(Simulator(simulated).block, detector), whole, [whole], _speed(args))
+    def open(self, detector: str) -> "Source":
+        """Return one detector's source."""
+        from stream_rp_services.ingest.sources import Played
+
+        if self._args.frames:
+            from stream_rp_services.ingest.folder import Folder
+
+            return Folder(detector, self._folders[detector], self._channels)
+        if self._args.arrakis:
+            from stream_rp_services.ingest.arrakis import Arrakis
+
+            return Arrakis(detector, self._args.arrakis, self._channels)
+        if self._args.play:
+            whole = self._archive.segment
+            timeline = self._archive.timelines[detector]
+            covered = clip_segments(timeline.segments, whole)
+            return Played(partial(timeline.block, within=whole), whole, covered, self._speed)
+        start_gps = self._simulator.scene.start_gps
+        whole = Segment(start_gps * RATE_HZ, (start_gps + self._duration_s) * RATE_HZ)
+        return Played(partial(self._simulator.block, detector), whole, [whole], self._speed)
 
 
-def _speed(args: argparse.Namespace) -> float:
-    speed: float = 1.0 if args.speed is None else args.speed
-    require_range("speed", speed, 0.01, float("inf"))
-    return speed
-
-
-def _archive(args: argparse.Namespace) -> "Archive":
-    from stream_rp.io.strain import open_strain
-    from stream_rp.replay.archive import Archive
-
-    timelines = open_strain(
-        args.play, inputs.channels(args), start_gps=args.start, end_gps=args.end
-    )
-    return Archive.between(timelines, args.start, args.end)
-
-
-def _folders(args: argparse.Namespace) -> dict[str, Path]:
+def _folders(texts: list[str]) -> dict[str, Path]:
+    """Return each detector's folder, from options like ``H1=DIR``."""
     folders: dict[str, Path] = {}
-    for text in args.frames:
+    for text in texts:
         detector, _, name = text.partition("=")
-        if detector.upper() not in DETECTORS or not name:
+        detector = detector.upper()
+        if detector not in DETECTORS or not name:
             raise InputError(
                 f"--frames {text}: expected DETECTOR=DIR, with one of {', '.join(DETECTORS)}"
             )
-        if folders.setdefault(detector.upper(), Path(name)) != Path(name):
+        folder = Path(name)
+        if folders.setdefault(detector, folder) != folder:
             raise InputError(f"--frames names two folders for {detector}")
-        if Path(name).is_file():
+        if folder.is_file():
             raise InputError(f"{name}: it is a file; --frames takes a folder, and --play files")
     return folders
 
 
-def add_event_options(parser: argparse.ArgumentParser) -> None:
-    """Add the options that put something into the noise."""
-    for flag, example in _EXAMPLES.items():
-        parser.add_argument(flag, action="append", metavar="KEY=VALUE,...", help=f"add {example}")
-
-
-def scene(args: argparse.Namespace, psd: str | None, **given: Any) -> "Scene":
-    """Return what to simulate."""
+def scene(
+    args: argparse.Namespace, psd: str | None, duration_s: int | None, *, seed: int
+) -> "Scene":
+    """Return what to simulate for `duration_s`, or without an end if that is None."""
     from stream_rp.io.psds import load_curve
     from stream_rp.simulation.noise import Curve, Drift, Gap, Line
     from stream_rp.simulation.scene import Scene
     from stream_rp.simulation.signals import Glitch, Injection
 
-    config.require_known("detector", args.detectors or [], DETECTORS)
-    return options.from_args(
+    detectors = list(dict.fromkeys(args.detectors or Scene.detectors))
+    config.require_known("detector", detectors, DETECTORS)
+    require_range("the noise's seed", seed, 0, math.inf)
+    start_gps = Scene.start_gps if args.start is None else int(args.start)
+    if args.start not in (None, start_gps):
+        _log.warning("a simulation starts on a whole second, so --start is %d", start_gps)
+    if duration_s is not None:
+        require_range("duration", duration_s, 1, _LAST_GPS - start_gps)
+
+    def events(kind: type[T], flag: str) -> list[T]:
+        texts = getattr(args, flag.removeprefix("--")) or []
+        return [parse_event(kind, flag, text, duration_s or _FOREVER_S) for text in texts]
+
+    simulated = options.from_args(
         Scene,
         args,
         curve=Curve(*load_curve(psd or options.DESIGN_PSD)),
-        injections=[_parse(Injection, "--inject", text) for text in args.inject or []],
-        glitches=[_parse(Glitch, "--glitch", text) for text in args.glitch or []],
-        drifts=[_parse(Drift, "--drift", text) for text in args.drift or []],
-        lines=[_parse(Line, "--line", text) for text in args.line or []],
-        gaps=[_parse(Gap, "--gap", text) for text in args.gap or []],
-        **given,
+        detectors=detectors,
+        start_gps=start_gps,
+        seed=seed,
+        injections=events(Injection, "--inject"),
+        glitches=events(Glitch, "--glitch"),
+        drifts=events(Drift, "--drift"),
+        lines=events(Line, "--line"),
+        gaps=events(Gap, "--gap"),
     )
+    for line in simulated.lines:
+        # Above the Nyquist frequency it would show at another one.
+        require_range("a line's frequency", abs(line.frequency), 0, simulated.rate_hz / 2)
+    return simulated
 
 
-def _parse(kind: type[T], flag: str, text: str) -> T:
-    """Make a dataclass from ``key=value,key=value``."""
-    known = {field.name: field for field in fields(kind)}  # type: ignore[arg-type]
-    pairs = [[part.strip() for part in item.partition("=")[::2]] for item in text.split(",")]
-    values: dict[str, Any] = {}
+def parse_event(kind: type[T], flag: str, text: str, duration_s: int) -> T:
+    """Make a simulated event from ``key=value,key=value``, and warn of what has no effect in it."""
+    option = f"{flag} {text}"
     try:
-        config.require_known("key", (key for key, _ in pairs), known)
-        for key, value in pairs:
-            values[key] = value if known[key].type is str else float(value)
-            if known[key].type is float and not math.isfinite(values[key]):
-                raise InputError(f"{key} must be finite")
-        needed = [
-            key for key in known if known[key].default is MISSING and values.get(key, "") == ""
-        ]
-        if needed:
-            raise InputError(f"it needs {' and '.join(needed)}")
-        return kind(**values)
-    except ValueError as error:
-        raise InputError(f"{flag} {text}: {error}") from error
+        values = _key_values(kind, text, option)
+        event = kind(**values)
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from error
+    for sentence in _idle_parts(flag, values, duration_s):
+        _log.warning("%s: %s", option, sentence)
+    return event
+
+
+def _key_values(kind: type, text: str, option: str) -> dict[str, Any]:
+    """Return values for the fields of a dataclass, which are numbers or text."""
+    known = {field.name: field for field in fields(kind)}
+    values: dict[str, Any] = {}
+    for item in text.split(","):
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if not equals:
+            config.require_known("key", [key] if key.isidentifier() else [], known)
+            raise InputError(
+                f"{item!r} is not KEY=VALUE (a comma separates, and is no decimal point)"
+            )
+        config.require_known("key", [key], known)
+        parsed = value if known[key].type is str else _finite(key, value)
+        if key in values and values[key] != parsed:
+            _log.warning("%s: %s is given more than once: %s is used", option, key, value)
+        values[key] = parsed
+    required = [key for key, field in known.items() if field.default is MISSING]
+    if lacking := [key for key in required if values.get(key, "") == ""]:
+        raise InputError(f"it needs {' and '.join(lacking)}")
+    return values
+
+
+def _finite(key: str, text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        raise InputError(f"{key} must be a number, not {text!r}") from None
+    if not abs(value) <= _LARGEST_VALUE:
+        raise InputError(f"{key} must be finite, and at most {_LARGEST_VALUE:g} in size")
+    return value
+
+
+def _idle_parts(flag: str, values: dict[str, Any], duration_s: int) -> list[str]:
+    """Say what, of an event's values, leaves no mark on the strain."""
+    sentences = []
+    # A drift or a line lasts, so one that began before the start is there throughout.
+    lasts_s = math.inf if flag in ("--drift", "--line") else values.get("duration", 0)
+    if values["time"] >= duration_s or values["time"] + lasts_s < 0:
+        sentences.append(f"it lies outside the simulated time, 0 to {duration_s} s from --start")
+    if flag == "--gap" and values["duration"] <= 0:
+        sentences.append("it has no effect, since its duration is not positive")
+    if flag == "--inject" and "snr" in values and values.get("distance"):
+        sentences.append("snr has no effect with distance")
+    if flag == "--drift" and "factor" not in values:
+        if not values.get("psd"):
+            sentences.append("it has no effect without factor or psd")
+        elif "below" in values:
+            sentences.append("below has no effect without factor")
+    return sentences

@@ -1,6 +1,7 @@
 """The HTTP side of a service."""
 
 import os
+import re
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -14,6 +15,14 @@ SOCKET_VARIABLE = "STREAM_RP_HTTP_FD"
 METRICS_TYPE = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
 
 
+def split_address(address: str) -> tuple[str, int]:
+    """Return the host and port of ``HOST:PORT``, or loopback and the port of ``PORT``."""
+    found = re.fullmatch(r"(?:\[?([\w.:%-]*)\]?:)?(\d{1,5})", address, re.ASCII)
+    if not found or int(found[2]) >= 2**16:
+        raise InputError(f"--http {address}: expected HOST:PORT, with a port up to 65535")
+    return found[1] or "127.0.0.1", int(found[2])
+
+
 def listen(address: str | None, default_port: int = 0) -> socket.socket:
     """Open ``HOST:PORT`` or ``PORT``, on loopback unless a host is named.
 
@@ -21,12 +30,10 @@ def listen(address: str | None, default_port: int = 0) -> socket.socket:
     """
     if descriptor := os.environ.pop(SOCKET_VARIABLE, None):
         return socket.socket(fileno=int(descriptor))
-    host, _, port = (address or str(default_port)).rpartition(":")
-    if not port.isdecimal() or int(port) > 65535:
-        raise InputError(f"--http {address}: expected HOST:PORT")
+    host, port = split_address(address or str(default_port))
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        return socket.create_server((host.strip("[]") or "127.0.0.1", int(port)), family=family)
+        return socket.create_server((host, port), family=family)
     except OSError as error:
         if address is None and default_port:
             return listen(None)
@@ -36,12 +43,16 @@ def listen(address: str | None, default_port: int = 0) -> socket.socket:
 def url_of(listener: socket.socket) -> str:
     """Return where a browser finds the listener."""
     host, port = listener.getsockname()[:2]
-    return f"http://{f'[{host}]' if ':' in host else host}:{port}"
+    if ":" in host:
+        host = f"[{host}]"
+    return f"http://{host}:{port}"
 
 
 def verdict(good: bool, note: str) -> web.Response:
     """Answer /healthz or /readyz."""
-    return web.Response(status=200 if good else 503, text=f"{note or ('ok' if good else 'no')}\n")
+    if good:
+        return web.Response(status=200, text=f"{note or 'ok'}\n")
+    return web.Response(status=503, text=f"{note or 'no'}\n")
 
 
 @asynccontextmanager

@@ -1,15 +1,17 @@
 """`stream-rp bank place` and `stream-rp bank check`: make a template bank, and measure one."""
 
 import argparse
+import logging
 from dataclasses import asdict, replace
 from pathlib import Path
 
 from stream_rp.core.parallel import thread_map
 from stream_rp.settings import CheckSettings, FactorSettings, PlacementSettings, Region
 from stream_rp_services.cli import display, inputs, options
-from stream_rp_services.cli.options import Setting
-from stream_rp_services.cli.parser import Command, Parser
+from stream_rp_services.cli.options import Setting, integer
+from stream_rp_services.cli.parser import Command, Condition, Parser
 
+_log = logging.getLogger(__name__)
 _REGION = (
     Setting("--min-mass", "min_mass", "MSUN", "lowest component mass, in the detector frame"),
     Setting("--max-mass", "max_mass", "MSUN", "highest component mass"),
@@ -20,16 +22,20 @@ _REGION = (
 _PLACEMENT = (
     Setting("--minimal-match", "minimal_match", "X", "a draw that matches less becomes a template"),
     Setting("--uncovered", "uncovered", "X", "stop when under this share of draws are new"),
-    Setting("--seed", "seed", "N", "seed of the draws", int),
+    Setting("--seed", "seed", "N", "seed of the draws", integer),
 )
 _CHECK = (
-    Setting("--sources", "sources", "N", "random binaries to try", int),
-    Setting("--neighbours", "neighbours", "N", "templates tried, nearest in chirp mass", int),
+    Setting("--sources", "sources", "N", "random binaries to try", integer),
+    Setting("--neighbours", "neighbours", "N", "templates tried, nearest in chirp mass", integer),
     Setting(
-        "--sketch", "sketch", "K", "dimensions of the matches that shortlist them; 0 for none", int
+        "--sketch",
+        "sketch",
+        "K",
+        "dimensions of the matches that shortlist them; 0 for none",
+        integer,
     ),
-    Setting("--shortlist", "shortlist", "N", "templates that then get an exact match", int),
-    Setting("--seed", "seed", "N", "seed of the draws", int),
+    Setting("--shortlist", "shortlist", "N", "templates that then get an exact match", integer),
+    Setting("--seed", "seed", "N", "seed of the draws", integer),
 )
 _USUAL_MINIMAL_MATCH = 0.97
 """The field's convention. It loses at most 1 - 0.97**3, or 9%, of the sensitive volume."""
@@ -42,6 +48,16 @@ def _add_match_options(parser: Parser) -> None:
     options.add_approximant(parser)
     f_lower = Setting("--f-lower", "f_lower_hz", "HZ", "where matches start")
     options.add_settings(parser, FactorSettings, [f_lower])
+
+
+def _warn_of_unused_spins(args: argparse.Namespace, region: Region) -> None:
+    """Warn of a limit on the spin of a kind of body that the region does not have."""
+    from stream_rp.bank.placement import NEUTRON_STAR_BELOW_MSUN as BOUNDARY
+
+    if args.max_neutron_star_spin is not None and region.min_mass >= BOUNDARY:
+        _log.warning("--max-neutron-star-spin has no effect with no mass below %g", BOUNDARY)
+    if args.max_spin is not None and region.max_mass < BOUNDARY:
+        _log.warning("--max-spin has no effect with all masses below %g", BOUNDARY)
 
 
 def _add_place_options(parser: Parser) -> None:
@@ -61,11 +77,14 @@ def _place(args: argparse.Namespace) -> None:
 
     out = options.required(args, "out", "--out FILE")
     region = options.from_args(Region, args)
-    placement = options.from_args(PlacementSettings, args)
+    _warn_of_unused_spins(args, region)
+    specs = args.approximant or []
+    placement = options.from_args(PlacementSettings, args, approximant=specs)
     f_lower_hz = options.from_args(FactorSettings, args).f_lower_hz
-    psd_name = args.psd or options.DESIGN_PSD
+    psd_name = options.one_psd(args) or options.DESIGN_PSD
     whitening = Whitening.design(load_psd(psd_name, f_lower_hz), f_lower_hz)
     provenance = {**asdict(region), **asdict(placement), "psd": Path(psd_name).name}
+    provenance["approximant"] = " ".join(specs)
     with atomic_path(out) as path, thread_map(1):
         bank = place_bank(region, whitening, placement, display.progress)
         write_bank(path, bank, provenance)
@@ -78,6 +97,7 @@ def _add_check_options(parser: Parser) -> None:
     for setting in _REGION:
         setting.add_to(parser, default="the bank's")
     options.add_settings(parser, CheckSettings, _CHECK)
+    parser.no_effect(Condition("with --sketch 0", lambda args: args.sketch == 0), "--shortlist")
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -89,9 +109,10 @@ def _check(args: argparse.Namespace) -> None:
 
     f_lower_hz = options.from_args(FactorSettings, args).f_lower_hz
     settings = options.from_args(CheckSettings, args)
-    psd = load_psd(args.psd or options.DESIGN_PSD, f_lower_hz)
+    psd = load_psd(options.one_psd(args) or options.DESIGN_PSD, f_lower_hz)
     bank = inputs.bank(args).starting_from(f_lower_hz)
     region = replace(region_of(bank), **options.given_fields(Region, args))
+    _warn_of_unused_spins(args, region)
     sources = draw_sources(bank, region, settings)
     work = fitting_factors(bank, sources, psd, settings)
     found = list(display.progress(work, len(sources), "matching"))

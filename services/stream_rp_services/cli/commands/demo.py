@@ -10,29 +10,42 @@ from stream_rp.io.layout import REPORT
 from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp_services.cli import display, options
 from stream_rp_services.cli.commands import run
-from stream_rp_services.cli.parser import Command, Parser
+from stream_rp_services.cli.parser import Command, Parser, Switch, without
 
 DEFAULT_OUT = Path("stream-rp-demo")
-_DURATION_S, _LIVE_S = 96, 3600
+_DURATION_S = 96
+_LIVE_S = 3600
+_LIVE_LOWEST_CHIRP_MASS = 15
+"""The live bank keeps only heavier templates, so that the search starts within seconds."""
 _FOUND_WITHIN_S = 0.1
+"""Well above the 21 ms that a signal takes from the Earth's centre to a detector."""
 
 
 def _add_options(parser: Parser) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help=f"results (default {DEFAULT_OUT})")
     parser.add_argument(
         "--live",
-        action=argparse.BooleanOptionalAction,
+        action=Switch,
         help="run the real services on simulated strain instead, with the dashboard",
     )
     parser.add_argument("--http", metavar="HOST:PORT", help="the dashboard's address, with --live")
-    parser.add_argument("--speed", type=float, metavar="X", help="times real time, with --live")
-    parser.add_argument("--broker-port", type=int, metavar="PORT", help="the bus, with --live")
+    parser.add_argument(
+        "--speed", type=options.number, metavar="X", help="times real time, with --live"
+    )
+    parser.add_argument(
+        "--broker-port", type=options.integer, metavar="PORT", help="the bus, with --live"
+    )
     options.add_threads(parser)
+    parser.no_effect(without("--live"), "--http", "--speed", "--broker-port")
 
 
 def _run(args: argparse.Namespace) -> None:
     """Run the demonstration."""
-    (_live if args.live else _replay)(args, args.out or DEFAULT_OUT)
+    out = args.out or DEFAULT_OUT
+    if args.live:
+        _live(args, out)
+    else:
+        _replay(args, out)
 
 
 def _live(args: argparse.Namespace, out: Path) -> None:
@@ -44,26 +57,38 @@ def _live(args: argparse.Namespace, out: Path) -> None:
     from stream_rp.io.atomic import atomic_path
     from stream_rp.io.banks import load_bank, write_bank
 
-    start_gps, bank, rng = int(lal.GPSTimeNow()), load_bank(None), np.random.default_rng(0)
+    start_gps = int(lal.GPSTimeNow())
     out = out / f"live-{start_gps}"
+    bank = load_bank(None)
+    heavy = chirp_mass(bank.mass1, bank.mass2) > _LIVE_LOWEST_CHIRP_MASS
     with atomic_path(out / "bank.hdf") as path:
-        write_bank(path, bank.take(chirp_mass(bank.mass1, bank.mass2) > 15), {})
-    flags = ["--simulate", f"--start={start_gps}", f"--duration={_LIVE_S}", f"--out={out}"]
-    flags += [f"--bank={out / 'bank.hdf'}", f"--psd={options.DESIGN_PSD}"]
-    flags += [
+        write_bank(path, bank.take(heavy), {})
+    flags = [
+        "--simulate",
+        f"--start={start_gps}",
+        f"--duration={_LIVE_S}",
+        f"--out={out}",
+        f"--bank={out / 'bank.hdf'}",
+        f"--psd={options.DESIGN_PSD}",
         "--drift=time=60,factor=6,below=60,detector=H1",
         "--glitch=time=45,detector=L1,snr=600",
     ]
+    ranges = {
+        "mass1": (25, 70),
+        "mass2": (18, 25),
+        "snr": (14, 30),
+        "ra": (0, 6.28),
+        "dec": (-1, 1),
+    }
+    rng = np.random.default_rng(0)
     for time_s in range(12, _LIVE_S, 20):
-        mass1, mass2, snr, ra, dec = rng.uniform([25, 18, 14, 0, -1], [70, 25, 30, 6.28, 1])
-        flags.append(
-            f"--inject={time_s=},{mass1=:g},{mass2=:g},{snr=:g},{ra=:g},{dec=:g}".replace(
-                "time_s", "time"
-            )
-        )
-    live = run.COMMAND.declare(Parser()).parse_args(flags)
+        drawn = [f"{key}={rng.uniform(low, high):g}" for key, (low, high) in ranges.items()]
+        flags.append(f"--inject=time={time_s},{','.join(drawn)}")
+    parser = run.COMMAND.declare(Parser())
+    live = parser.parse_args(flags)
     for name in ("http", "speed", "broker_port", "threads"):
         setattr(live, name, getattr(args, name))
+    parser.warn_of_unused(live)
     print("Simulating H1 and L1, with a signal every 20 s. Ctrl-C stops it.", flush=True)
     live.run(live)
 

@@ -18,6 +18,7 @@ def _add_options(parser: Parser) -> None:
         help="PyCBC HDF or LIGO_LW (default: built in)",
     )
     parser.add_argument("--out", type=Path, metavar="FILE", help="the factor file to write")
+    options.add_one_psd(parser)
     options.add_factor_options(parser)
     options.add_search_settings(parser)
     cluster.add_cluster_options(parser)
@@ -33,19 +34,23 @@ def _run(args: argparse.Namespace) -> None:
     began = time.perf_counter()
     out = options.required(args, "out", "--out FILE")
     settings = options.from_args(FactorSettings, args)
-    psd = load_psd(options.required(args, "psd", "--psd NAME_OR_FILE"), settings.f_lower_hz)
+    psd_name = options.one_psd(args) or options.required(args, "psd", "--psd NAME_OR_FILE")
+    psd = load_psd(psd_name, settings.f_lower_hz)
     bank = inputs.bank(args)
     with atomic_path(out) as path, cluster.chosen_map(args) as mapper:
         (factors,) = factorize(bank, [psd], settings, mapper=mapper, progress=display.progress)
         write_factors(path, factors)
     groups = factors.groups
+    surrogates = sum(group.rank for group in groups)
+    bytes_each = sum(group.nbytes for group in groups) / len(bank)
+    rank_loss = max(group.snr_loss.max() for group in groups)
+    look_ahead_loss = max(group.look_ahead_loss.max() for group in groups)
     print(
-        f"{len(bank)} templates in {len(groups)} groups became {sum(g.rank for g in groups)} "
-        f"surrogates, {sum(g.nbytes for g in groups) / len(bank):.0f} bytes a template, in "
-        f"{time.perf_counter() - began:.1f} s.\n"
-        f"The worst template loses {max(g.snr_loss.max() for g in groups):.2%} of its SNR to rank "
-        f"and projection, and {max(g.look_ahead_loss.max() for g in groups):.2%} to the "
-        f"{settings.post_merger_s:g} s limit after merger.\nWrote {out}"
+        f"{len(bank)} templates in {len(groups)} groups became {surrogates} surrogates, "
+        f"{bytes_each:.0f} bytes a template, in {time.perf_counter() - began:.1f} s.\n"
+        f"The worst template loses {rank_loss:.2%} of its SNR to rank and projection, and "
+        f"{look_ahead_loss:.2%} to the {settings.post_merger_s:g} s limit after merger.\n"
+        f"Wrote {out}"
     )
 
 

@@ -6,10 +6,13 @@ from pathlib import Path
 
 from stream_rp.settings import AlertSettings, require_range
 from stream_rp_services.cli import cluster, display, inputs, open_data, options
-from stream_rp_services.cli.parser import Command, Parser
+from stream_rp_services.cli.parser import Command, Parser, Switch, without
 
 _SPAN_S = 4096
-_AROUND_EVENT_S = 256, 32
+"""The length of GWOSC's long files, and long beside the lead-in that each task repeats."""
+_BEFORE_EVENT_S = 256
+"""A choice: room for a PSD, and for the minutes that neutron stars spend in band."""
+_AFTER_EVENT_S = 32
 
 
 def _add_options(parser: Parser) -> None:
@@ -31,21 +34,22 @@ def _add_options(parser: Parser) -> None:
     parser.add_argument(
         "--background", type=Path, metavar="FILE", help="start from an earlier background.hdf"
     )
-    parser.add_argument(
-        "--report", action=argparse.BooleanOptionalAction, help="write report.html (the default)"
-    )
+    parser.add_argument("--report", action=Switch, help="write report.html (the default)")
     cluster.add_cluster_options(parser)
     parser.add_argument(
-        "--span", type=int, metavar="SECONDS", help=f"of a task on Dask (default {_SPAN_S})"
+        "--span",
+        type=options.integer,
+        metavar="SECONDS",
+        help=f"of a task on Dask (default {_SPAN_S})",
     )
     options.add_search_options(parser)
+    parser.no_effect(without("--dask", "--scheduler"), "--span")
+    parser.no_effect(without("--event"), "--gwosc")
 
 
 def _run(args: argparse.Namespace) -> None:
     """Search, write the results, and print the best candidates."""
     from stream_rp.io.layout import INJECTIONS, REPORT
-    from stream_rp.io.strain import open_strain
-    from stream_rp.replay.archive import Archive
     from stream_rp.replay.chunks import Spreading
     from stream_rp.replay.run import replay
     from stream_rp.report.recorder import write_report
@@ -57,10 +61,10 @@ def _run(args: argparse.Namespace) -> None:
     files = options.required(args, "files", "at least one strain FILE, or --event")
     # A cluster's workers have another working folder.
     files = [path.absolute() for path in files] if args.scheduler else files
-    timelines = open_strain(files, inputs.channels(args), start_gps=args.start, end_gps=args.end)
-    archive = Archive.between(timelines, args.start, args.end)
-    start = inputs.starting_point(args)
-    search, injections = options.search_settings(args), inputs.injections(args)
+    archive = inputs.archive(args, files, inputs.channels(args))
+    start = inputs.starting_point(args, list(archive.timelines))
+    search = options.search_settings(args)
+    injections = inputs.injections(args)
     alerts = Alerts(options.from_args(AlertSettings, args), search, out)
     span_s = _SPAN_S if args.span is None else args.span
     require_range("span", span_s, 16, 1e6)
@@ -76,6 +80,7 @@ def _run(args: argparse.Namespace) -> None:
             mapper=mapper,
             progress=display.progress,
         )
+    display.release_warnings()
     summary = outcome.summary
     print(f"Searched with {summary['templates']} templates in {summary['wall_seconds']:.1f} s:")
     for name, livetime in summary["detectors"].items():
@@ -99,11 +104,14 @@ def _run(args: argparse.Namespace) -> None:
 
 def _fetch(args: argparse.Namespace, out: Path) -> None:
     """Add the event's files, and keep the search near it unless times are given."""
-    host, short = (args.gwosc or open_data.DEFAULT_HOST).rstrip("/"), args.start is args.end is None
+    host = (args.gwosc or open_data.DEFAULT_HOST).rstrip("/")
+    short = args.start is None and args.end is None
     gps_time, paths = open_data.fetch_event(args.event, host, out / "strain", short=short)
     args.files = [*(args.files or ()), *paths]
-    args.start = int(gps_time) - _AROUND_EVENT_S[0] if args.start is None else args.start
-    args.end = int(gps_time) + _AROUND_EVENT_S[1] if args.end is None else args.end
+    if args.start is None:
+        args.start = int(gps_time) - _BEFORE_EVENT_S
+    if args.end is None:
+        args.end = int(gps_time) + _AFTER_EVENT_S
 
 
 COMMAND = Command(

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from stream_rp_services.cli import cluster, config, display, options
-from stream_rp_services.cli.parser import Command, Parser
+from stream_rp_services.cli.parser import Command, Condition, Parser, Switch
 
 _DEFAULT_OUT = Path("stream-rp-paper")
 _STUDIES = ("splitting", "spectrum", "monte-carlo", "overlaps", "saving")
@@ -13,12 +13,21 @@ _STUDIES = ("splitting", "spectrum", "monte-carlo", "overlaps", "saving")
 def _add_options(parser: Parser) -> None:
     add = parser.add_argument
     add("--out", type=Path, metavar="DIR", help=f"results (default {_DEFAULT_OUT})")
-    add("--quick", action=argparse.BooleanOptionalAction, help="small banks, to try the code")
+    add("--quick", action=Switch, help="small banks, to try the code")
     add("--only", nargs="+", metavar="STUDY", help=f"some of: {', '.join(_STUDIES)}")
     add("--small-bank", type=Path, metavar="FILE", help="of 5-15 Msun (default: place one)")
     add("--wide-bank", type=Path, metavar="FILE", help="of 2.5-17.5 Msun (default: place one)")
     options.add_threads(parser)
     cluster.add_cluster_options(parser)
+    parser.no_effect(_left_out("monte-carlo"), "--small-bank")
+    parser.no_effect(_left_out("splitting", "spectrum"), "--wide-bank")
+
+
+def _left_out(*studies: str) -> Condition:
+    def holds(args: argparse.Namespace) -> bool:
+        return set(studies).isdisjoint(args.only or _STUDIES)
+
+    return Condition(f"unless --only names {' or '.join(studies)}", holds)
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -30,17 +39,20 @@ def _run(args: argparse.Namespace) -> None:
     from stream_rp.io.psds import load_psd
     from stream_rp.paper.study import F_LOWER_HZ, Study
 
-    config.require_known("study", chosen := args.only or _STUDIES, _STUDIES)
+    chosen = list(dict.fromkeys(args.only or _STUDIES))
+    config.require_known("study", chosen, _STUDIES)
     given = {"small": args.small_bank, "wide": args.wide_bank}
     banks = {name: load_bank(path) for name, path in given.items() if path}
-    out, psd = args.out or _DEFAULT_OUT, load_psd(options.DESIGN_PSD, F_LOWER_HZ)
+    out = args.out or _DEFAULT_OUT
+    psd = load_psd(options.DESIGN_PSD, F_LOWER_HZ)
     lines = ["| Claim | Paper | Ours | Verdict |", "|---|---|---|---|"]
     if args.quick:
         lines[:0] = ["Quick mode: these banks are too small for a verdict on the paper.", ""]
     with atomic_path(out / "table.md") as path, cluster.chosen_map(args) as mapper:
-        study = Study(psd, out, bool(args.quick), mapper, banks)
+        study = Study(psd=psd, out=out, quick=bool(args.quick), mapper=mapper, banks=banks)
         for name in display.progress(chosen, len(chosen), "studies"):
-            rows = import_module(f"stream_rp.paper.{name.replace('-', '_')}").run(study)
+            module = import_module(f"stream_rp.paper.{name.replace('-', '_')}")
+            rows = module.run(study)
             lines += [f"| {' | '.join(row)} |" for row in rows]
         path.write_text("\n".join(lines) + "\n", encoding="utf-8")
     print("\n".join(lines), f"\nThe table and the figures are in {out}", sep="\n")

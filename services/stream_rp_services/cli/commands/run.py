@@ -1,6 +1,7 @@
 """`stream-rp run`: all the services on one machine."""
 
 import argparse
+import logging
 import socket
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -10,10 +11,12 @@ from stream_rp.settings import AlertSettings, WaitSettings
 from stream_rp_services.bus import address
 from stream_rp_services.cli import config, display, inputs, options, sources
 from stream_rp_services.cli.commands import services
-from stream_rp_services.cli.parser import Command, Parser
+from stream_rp_services.cli.parser import Command, Condition, Parser
 
 if TYPE_CHECKING:
     from stream_rp_services.runtime.supervisor import Child
+
+_log = logging.getLogger(__name__)
 
 
 def _add_options(parser: Parser) -> None:
@@ -28,40 +31,45 @@ def _add_options(parser: Parser) -> None:
     options.add_workers(parser)
     options.add_waits(parser)
     options.add_search_options(parser)
+    external = Condition(f"with --broker or ${address.URL_VARIABLE}", address.given_url)
+    parser.no_effect(external, "--broker-port")
 
 
 def _run(args: argparse.Namespace) -> None:
     """Check the options, and supervise the services."""
     import asyncio
-    import logging
 
     from stream_rp_services.runtime.lifetime import sole_owner
     from stream_rp_services.runtime.listener import listen, url_of
     from stream_rp_services.runtime.supervisor import Child, ChildRefusedError
 
+    strain = sources.Sources(args)
+    args.detectors = strain.detectors
     _check(args)
     children = []
-    if address.given_url(args) is None:
+    url = address.given_url(args)
+    embedded = url is None
+    if url is None:
         port = address.free_port(args.broker_port)
-        args.broker = f"mqtt://127.0.0.1:{port}"
+        url = f"mqtt://127.0.0.1:{port}"
         children.append(Child("broker", ["broker", f"--broker-port={port}"]))
-    bus = address.BrokerAddress.from_args(args)
+    bus = address.BrokerAddress.from_args(args, default=url)
+    if embedded and bus.username:
+        _log.warning("the broker's username has no effect: the embedded broker lets anyone in")
     # The URL may hold a password, which other users could read from a list of processes.
-    environment = {address.URL_VARIABLE: address.given_url(args) or ""}
+    environment = {address.URL_VARIABLE: url}
     with (
         listen(args.http, options.DASHBOARD_PORT) as http,
         sole_owner(options.out(args) / STATE, "run"),
     ):
         children += _services(args)
         display.log_as("run")
+        display.release_warnings()
+        # The services tell of their own connections.
         logging.getLogger("stream_rp_services.bus").setLevel(logging.ERROR)
         print(f"Dashboard: {url_of(http)}\nCandidates: {bus}, topic stream-rp/events", flush=True)
         try:
-            asyncio.run(
-                _supervise(
-                    children, environment, http, bus, data_end=bool(args.play or args.duration)
-                )
-            )
+            asyncio.run(_supervise(children, environment, http, bus, data_end=strain.finite))
         except ChildRefusedError:
             raise SystemExit(2) from None  # The service has given the message.
     print(f"Results are in {options.out(args)}")
@@ -69,10 +77,13 @@ def _run(args: argparse.Namespace) -> None:
 
 def _check(args: argparse.Namespace) -> None:
     """Refuse bad input here, once, and not in each service."""
+    from stream_rp.replay.recipe import Recipe
     from stream_rp_services.events.alerts import Alerts
 
-    args.detectors = sources.detectors(args)
-    inputs.starting_point(args)
+    start = inputs.starting_point(args, args.detectors)
+    if isinstance(start, Recipe) and start.psds:
+        for detector in args.detectors:
+            start.psd_for(detector)
     inputs.injections(args)
     options.from_args(WaitSettings, args)
     search = options.search_settings(args)
@@ -80,6 +91,7 @@ def _check(args: argparse.Namespace) -> None:
 
 
 def _services(args: argparse.Namespace) -> "list[Child]":
+    """Return the services on the bus, each with those of the options that it has."""
     from stream_rp_services.runtime.listener import listen
     from stream_rp_services.runtime.supervisor import Child
 

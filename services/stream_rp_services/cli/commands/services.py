@@ -41,15 +41,18 @@ def _serve(
     """Make a service from its state folder and its broker, and run it until it is stopped."""
     import asyncio
 
-    from stream_rp_services.runtime.lifetime import sole_owner
+    from stream_rp_services.runtime.lifetime import SUPERVISED, sole_owner
     from stream_rp_services.runtime.listener import listen
 
     broker = address.BrokerAddress.from_args(args)
+    if os.environ.get(SUPERVISED):
+        display.drop_warnings()  # `run` has checked the same options, and has warned.
     state = options.out(args) / STATE
     lock = sole_owner(state, name) if keeps_state else nullcontext()
     with listen(args.http, default_port) as http, lock:
         display.log_as(name)
         service = make(state, broker)
+        display.release_warnings()
         asyncio.run(service.run(http))
 
 
@@ -67,7 +70,8 @@ def _add_ingest_options(parser: Parser) -> None:
 def _run_ingest(args: argparse.Namespace) -> None:
     from stream_rp_services.ingest.service import Ingest
 
-    detectors = sources.detectors(args)
+    strain = sources.Sources(args)
+    detectors = strain.detectors
     if args.detector is None and len(detectors) > 1:
         raise InputError(f"ingest needs --detector, one of {', '.join(detectors)}")
     detector = args.detector or detectors[0]
@@ -77,8 +81,8 @@ def _run_ingest(args: argparse.Namespace) -> None:
         from stream_rp.simulation.signals import Injector
 
         injector = Injector(detector, injections)
-    search = options.from_args(SearchSettings, args)
-    source = sources.open_source(args, detector)
+    search = options.search_settings(args)
+    source = strain.open(detector)
     with thread_map(1):
         _serve(args, f"ingest-{detector}", partial(Ingest, detector, source, injector, search))
 
@@ -86,7 +90,9 @@ def _run_ingest(args: argparse.Namespace) -> None:
 def _add_worker_options(parser: Parser) -> None:
     _add_service_options(parser)
     options.add_search_settings(parser, "--snr-threshold", "--false-dismissal")
-    parser.add_argument("--shard", type=int, metavar="K", help="this worker, from 0 (default 0)")
+    parser.add_argument(
+        "--shard", type=options.integer, metavar="K", help="this worker, from 0 (default 0)"
+    )
     options.add_workers(parser)
     options.add_threads(parser)
     options.add_projection_options(parser)
@@ -98,7 +104,7 @@ def _run_worker(args: argparse.Namespace) -> None:
     shard = args.shard or 0
     shards = options.workers(args)
     require_range("shard", shard, 0, shards - 1)
-    search = options.from_args(SearchSettings, args)
+    search = options.search_settings(args)
     with thread_map(options.threads(args)) as mapper:
         make = partial(Worker, shard, shards, search, mapper=mapper)
         _serve(args, f"worker-{shard}", make, keeps_state=False)
@@ -140,9 +146,9 @@ def _run_events(args: argparse.Namespace) -> None:
     from stream_rp_services.events.alerts import Alerts
     from stream_rp_services.events.service import Events
 
-    detectors = args.detectors or []
+    detectors = list(dict.fromkeys(args.detectors or []))
     config.require_known("detector", detectors, DETECTORS)
-    search = options.from_args(SearchSettings, args)
+    search = options.search_settings(args)
     waits = options.from_args(WaitSettings, args)
     out = options.out(args)
     injections = inputs.injections(args)
@@ -170,8 +176,9 @@ def _run_broker(args: argparse.Namespace) -> None:
 
     from stream_rp_services.bus.embedded import serve
 
-    port = address.free_port(args.broker_port or address.DEFAULT_PORT)
+    port = address.free_port(address.DEFAULT_PORT if args.broker_port is None else args.broker_port)
     display.log_as("broker")
+    display.release_warnings()
     asyncio.run(serve(port))
 
 

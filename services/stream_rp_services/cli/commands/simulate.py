@@ -14,13 +14,29 @@ _FRAME_S = 32
 def _add_options(parser: Parser) -> None:
     add = parser.add_argument
     add("--out", type=Path, metavar="DIR", help="the folder to write")
-    add("--duration", type=int, metavar="SECONDS", help=f"length (default {_DURATION_S})")
-    add("--frame-length", type=int, metavar="SECONDS", help=f"of a file (default {_FRAME_S})")
+    add(
+        "--duration",
+        type=options.integer,
+        metavar="SECONDS",
+        help=f"length (default {_DURATION_S})",
+    )
+    add(
+        "--frame-length",
+        type=options.integer,
+        metavar="SECONDS",
+        help=f"of a file (default {_FRAME_S})",
+    )
     add("--detectors", nargs="+", metavar="H1", help="(default H1 L1)")
     add("--start", type=options.gps_time, metavar="TIME", help="(default 1400000000)")
-    add("--rate", dest="rate_hz", type=int, metavar="HZ", help="sample rate (default 2048)")
-    add("--psd", metavar="NAME_OR_FILE", help=f"{options.PSD_HELP} (default {options.DESIGN_PSD})")
-    add("--seed", type=int, metavar="N", help="seed of the noise (default 0)")
+    add(
+        "--rate",
+        dest="rate_hz",
+        type=options.integer,
+        metavar="HZ",
+        help="sample rate (default 2048)",
+    )
+    options.add_one_psd(parser, default=options.DESIGN_PSD)
+    add("--seed", type=options.integer, metavar="N", help="seed of the noise (default 0)")
     sources.add_event_options(parser)
 
 
@@ -33,9 +49,7 @@ def _run(args: argparse.Namespace) -> None:
     frame_s = _FRAME_S if args.frame_length is None else args.frame_length
     require_range("duration", duration_s, 1, 1e8)
     require_range("frame-length", frame_s, 1, 4096)
-    scene = sources.scene(
-        args, args.psd, **({} if args.start is None else {"start_gps": int(args.start)})
-    )
+    scene = sources.scene(args, options.one_psd(args), duration_s, seed=args.seed or 0)
     for injection in scene.injections:
         require_range("an injection's time, counted from --start,", injection.time, 0, duration_s)
     write_frames(Simulator(scene), out, duration_s, frame_s, display.progress)
