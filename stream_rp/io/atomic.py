@@ -20,12 +20,16 @@ def remove_partials(folder: Path) -> None:
 @contextmanager
 def atomic_path(target: Path) -> Iterator[Path]:
     """Yield a hidden path beside `target`, and move it there if the block ends without error."""
-    if target.is_dir():
-        raise InputError(f"{target}: cannot be written, since it is a folder")
-    partial = target.with_name(f".{uuid.uuid4().hex[:8]}.partial.{target.name}")
     try:
+        # The move would put a file in the place of a device or a pipe, such as /dev/null.
+        if target.exists() and not target.is_file():
+            what = "a folder" if target.is_dir() else "not an ordinary file"
+            raise InputError(f"{target}: cannot be written, since it is {what}")
+        partial = target.with_name(f".{uuid.uuid4().hex[:8]}.partial.{target.name}")
         target.parent.mkdir(parents=True, exist_ok=True)
         partial.touch()
+    except FileExistsError as error:
+        raise InputError(f"{target}: cannot be written: {error.filename} is no folder") from error
     except OSError as error:
         raise InputError(f"{target}: cannot be written: {error.strerror}") from error
     try:

@@ -9,6 +9,7 @@ import re
 from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -100,8 +101,11 @@ def write_columns(group: h5py.Group, bank: Bank) -> None:
 def read_column(dataset: h5py.Dataset) -> Array:
     """Return a dataset's numbers or text."""
     limits.require_at_most(dataset.size or 0, limits.ROWS, "templates")
-    is_text = h5py.check_string_dtype(dataset.dtype)
-    return np.asarray(dataset.asstr(errors="replace")[()] if is_text else dataset[()])
+    if h5py.check_string_dtype(dataset.dtype):
+        return np.asarray(dataset.asstr(errors="replace")[()], str)
+    if dataset.dtype.kind not in "biuf" or dataset.shape is None:
+        raise InputError(f"column {dataset.name.lstrip('/')} holds neither real numbers nor text")
+    return np.asarray(dataset[()])
 
 
 def _read_hdf(path: Path) -> dict[str, Array]:
@@ -110,16 +114,28 @@ def _read_hdf(path: Path) -> dict[str, Array]:
             raise InputError("it is a factor file, not a template bank; give it as --factors")
         if stamped_kind(file):
             require_format(file, "bank", VERSION)
-        datasets = [name for name in file if isinstance(file[name], h5py.Dataset)]
-        columns = {name: read_column(file[name]) for name in datasets}
+        columns = {name: _read_item(name, file.get(name)) for name in file}
         if stamped_kind(file):
             return columns  # Our attributes tell how the bank was placed.
         # An attribute holds what all rows share.
         rows = max((column.size for column in columns.values()), default=0)
         for name in file.attrs:
-            if _plain(name) in _MEANINGS or _plain(name) == "ffinal":
-                columns.setdefault(name, np.full(rows, file.attrs[name]))
+            if name not in columns and _is_physical(name):
+                value = np.asarray(file.attrs[name])
+                columns[name] = np.broadcast_to(value, rows) if value.size == 1 else value
         return columns
+
+
+def _read_item(name: str, item: Any) -> Array:
+    """Return a parameter's values. Of anything else, return only whether it is filled."""
+    is_dataset = isinstance(item, h5py.Dataset)
+    if _meaning(name):
+        if not is_dataset:
+            raise InputError(f"its {name} is not a dataset")
+        return read_column(item)
+    is_column = is_dataset and item.ndim == 1 and item.size <= limits.ROWS
+    is_blank = is_column and item.dtype.kind in "biufS" and _is_blank(item[()])
+    return np.array([not is_blank])
 
 
 def _read_xml(path: Path) -> dict[str, Array]:
@@ -136,22 +152,14 @@ def _read_csv(path: Path) -> dict[str, Array]:
         raise InputError(f"it cannot be read as a template bank in CSV: {error}") from error
     columns = {}
     for name, cells in table.cells.items():
-        meaning = _MEANINGS.get(_plain(name), "approximant")
-        try:
-            columns[name] = np.array([float(cell) for cell in cells])
-        except ValueError:
-            if meaning != "approximant":
-                _refuse_first_word(name, cells, table.line_numbers)
-            columns[name] = np.array(cells, object)
+        if _meaning(name) == "approximant":
+            # NumPy gives every row the room of the longest, and no model's name is this long.
+            columns[name] = np.array([cell[:100] for cell in cells], str)
+        elif _meaning(name):
+            columns[name] = table.numbers(name)
+        else:
+            columns[name] = np.array([any(cell.strip("+-0.eE") for cell in cells)])
     return columns
-
-
-def _refuse_first_word(name: str, cells: list[str], line_numbers: list[int]) -> None:
-    for cell, number in zip(cells, line_numbers, strict=True):
-        try:
-            float(cell)
-        except ValueError:
-            raise InputError(f"line {number} has {name} = {cell!r}, not a number") from None
 
 
 def _sources(stored: Mapping[str, Array]) -> dict[str, str]:
@@ -164,7 +172,7 @@ def _sources(stored: Mapping[str, Array]) -> dict[str, str]:
             continue
         if name not in sources or _is_blank(stored[sources[name]]):
             sources[name] = source
-        elif sources[name] != name and not np.array_equal(stored[source], stored[sources[name]]):
+        elif sources[name] != name and _contradicts(stored[source], stored[sources[name]]):
             raise InputError(f"it has two columns for {name}: {sources[name]} and {source}")
     for source in stored:
         if name := _STAND_INS.get(_plain(source)):
@@ -192,11 +200,26 @@ def _warn_of_unused(path: Path, bank: Bank, unused: Mapping[str, Array]) -> None
     _log.warning("%s", ". ".join(notes))
 
 
+def _meaning(name: str) -> str:
+    """Return the parameter that a column of this name may hold, or ""."""
+    return _MEANINGS.get(_plain(name)) or _STAND_INS.get(_plain(name), "")
+
+
+def _is_physical(name: str) -> bool:
+    """Tell whether a name is that of a parameter, whether or not the search uses it."""
+    plain = _plain(name)
+    return plain in _MEANINGS or plain == "ffinal" or bool(_IN_PLANE_SPIN.fullmatch(plain))
+
+
 def _plain(name: str) -> str:
     """Return a column's name in lower case, and with nothing but its letters and digits."""
     return re.sub(r"\W|_", "", name.lower())
 
 
+def _contradicts(column: Array, other: Array) -> bool:
+    return not _is_blank(column) and not np.array_equal(column, other)
+
+
 def _is_blank(column: Array) -> bool:
     """Tell whether a column holds nothing but zeros or empty text."""
-    return column.dtype.kind != "V" and not column.astype(bool).any()
+    return column.dtype.kind in "biufSU" and not column.astype(bool).any()

@@ -18,7 +18,7 @@ from stream_rp.core import limits
 from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
 from stream_rp.io.reading import Format, open_hdf, reading, sniff
-from stream_rp.io.text import read_number_table
+from stream_rp.io.text import read_named_columns, read_number_table
 from stream_rp.noise.blocks import INPUT_RATES_HZ
 from stream_rp.noise.psd import DELTA_F_HZ, Psd
 from stream_rp.settings import DETECTORS
@@ -34,6 +34,11 @@ _MODELS_FROM_HZ = 4.0
 _ASD_RANGE = (1e-27, 1e-18)
 _PSD_RANGE = (1e-54, 1e-36)
 """The floor of any ground-based detector's curve lies in one of these, with room to spare."""
+_HIGHEST_HZ = 1e9
+"""Far above any detector's band. A frequency beyond it is a GPS time, or a fault."""
+_NO_WEIGHT = 1e100
+"""From this value up a curve is taken to be infinite, so that sums of it cannot overflow."""
+_SITES = {"HANFORD": "H1", "LIVINGSTON": "L1", "VIRGO": "V1", "KAGRA": "K1"}
 _PYCBC_DYNAMIC_RANGE = 2.0**69
 """pycbc.DYN_RANGE_FAC, by which PyCBC multiplies strain so that it fits single precision."""
 
@@ -192,24 +197,72 @@ def _read_file(path: Path) -> dict[str, Samples]:
         kind = sniff(path)
         if kind not in readers:
             raise InputError(f"it is {kind.value}, not a PSD")
-        return {name: _as_psd(curve) for name, curve in sorted(readers[kind](path).items())}
+        found = readers[kind](path)
+        curves = {name: _as_psd(found[name]) for name in sorted(found)}
+    # Rounding repeats a few frequencies, and two curves in one table repeat half of them.
+    if any(np.mean(np.diff(curve.frequencies_hz) == 0) >= 1 / 3 for curve in curves.values()):
+        _log.warning("%s: its frequencies repeat, and their values are read as one curve", path)
+    return curves
 
 
 def _read_text(path: Path) -> dict[str, Samples]:
-    """Read two columns. Frequency is the first, unless the header says that it is the second."""
-    table = read_number_table(path, (2,))
-    is_frequency = [bool(re.match(r"f\b|freq", name)) for name in table.names]
+    """Read two columns, or more if a header says which are the curves.
+
+    Of two, frequency is the first, unless the header says that it is the second.
+    """
+    try:
+        table = read_number_table(path, (2,))
+    except InputError:
+        if curves := _read_named_curves(path):
+            return curves
+        raise
+    is_frequency = [_is_frequency(name) for name in table.names]
     rows = table.rows[:, ::-1] if is_frequency == [False, True] else table.rows
     return {"": Samples(frequencies_hz=rows[:, 0], values=rows[:, 1])}
+
+
+def _read_named_curves(path: Path) -> dict[str, Samples]:
+    """Return the curves of a table of over two columns, or none if its header does not tell."""
+    try:
+        table = read_named_columns(path, _is_frequency, "frequency")
+    except InputError:
+        return {}  # The caller has the cause for which it is no table of two columns either.
+    frequency = next(filter(_is_frequency, table.cells))
+    others = [name for name in table.cells if name != frequency]
+    names = [name for name in others if _detector_in(name)]
+    names = names or [name for name in others if re.search("psd|asd", name.lower())]
+    by_detector = {_detector_in(name): name for name in names}
+    if len(others) < 2 or not names or len(by_detector) < len(names):
+        return {}
+    if unused := [name for name in others if name not in names]:
+        _log.warning("%s: these columns are not used: %s", path, ", ".join(unused))
+    return {
+        detector: Samples(table.numbers(frequency), table.numbers(name))
+        for detector, name in by_detector.items()
+    }
+
+
+def _is_frequency(name: str) -> bool:
+    return bool(re.fullmatch(r"(f|freq|frequency|frequencies)([_/ ]?hz)?", name.lower()))
+
+
+def _detector_in(name: str) -> str:
+    """Return the detector that a column's name speaks of, or ""."""
+    for word in re.findall(r"[A-Z\d]+", name.upper()):
+        if (detector := _SITES.get(word, word)) in DETECTORS:
+            return detector
+    return ""
 
 
 def _read_xml(path: Path) -> dict[str, Samples]:
     from stream_rp.io.ligolw import load_document, read_psd_series
 
     curves = {
-        detector: Samples(series.f0 + series.deltaF * np.arange(series.data.length), values)
+        detector: Samples(
+            frequencies_hz=_steps(series.f0, series.deltaF, series.data.length),
+            values=np.array(series.data.data, float),
+        )
         for detector, series in read_psd_series(load_document(path)).items()
-        if len(values := np.array(series.data.data, float))
     }
     if not curves:
         raise InputError("it is LIGO_LW XML, but holds no PSD")
@@ -269,8 +322,13 @@ def _frequencies_hz(dataset: "h5py.Dataset") -> Array:
         raise InputError(f"{dataset.name} is not one row of real numbers, so it is not a PSD")
     limits.require_at_most(dataset.size, limits.ROWS, "frequencies")
     step_hz = dataset.attrs["delta_f" if "delta_f" in dataset.attrs else "dx"]
-    first_hz = dataset.attrs.get("x0", 0)
-    return np.asarray(float(first_hz) + float(step_hz) * np.arange(dataset.size))
+    return _steps(float(dataset.attrs.get("x0", 0)), float(step_hz), dataset.size)
+
+
+def _steps(first_hz: float, step_hz: float, count: int) -> Array:
+    if not (0 <= first_hz < _HIGHEST_HZ and 0 < step_hz < _HIGHEST_HZ):
+        raise InputError(f"its frequencies start at {first_hz:g} Hz, in steps of {step_hz:g} Hz")
+    return first_hz + step_hz * np.arange(count)
 
 
 def _dynamic_range(path: Path, file: "h5py.File", values: Array) -> float:
@@ -291,15 +349,20 @@ def _as_psd(curve: Samples) -> Samples:
     """Sort a curve by frequency, and square it if its size shows that it is an ASD."""
     order = np.argsort(curve.frequencies_hz, kind="stable")
     frequencies_hz = curve.frequencies_hz[order]
-    values = curve.values[order]
-    if not np.all(np.isfinite(frequencies_hz) & (frequencies_hz >= 0)) or np.any(values < 0):
-        raise InputError("frequencies must be finite, and neither they nor the values negative")
+    values = np.where(curve.values[order] >= _NO_WEIGHT, np.inf, curve.values[order])
+    for frequency_hz in frequencies_hz[[0, -1]] if len(order) else ():
+        if not 0 <= frequency_hz < _HIGHEST_HZ:
+            raise InputError(f"it has {frequency_hz:g} where a frequency in Hz should be")
+    if np.any(values < 0):
+        raise InputError(
+            f"its value at {frequencies_hz[np.argmax(values < 0)]:g} Hz is negative, so it is "
+            "not a PSD or an ASD"
+        )
     floor = _floor(values)
     if _within(floor, _PSD_RANGE):
         return Samples(frequencies_hz, values)
     if _within(floor, _ASD_RANGE):
-        with np.errstate(over="ignore"):  # Huge values mark where a curve has no weight.
-            return Samples(frequencies_hz, values**2)
+        return Samples(frequencies_hz, values**2)
     advice = ""
     if frequencies_hz[-1] < 1:
         advice = "; frequency must be the first column"

@@ -46,7 +46,8 @@ def reading(path: Path | str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise type(error)(f"{path}: {error}") from error
+        # A cause may quote the file's content, and must stay on one line.
+        raise type(error)(f"{path}: {' '.join(str(error).splitlines())}") from error
     except BlockingIOError as error:
         raise InputError(f"{path}: another program has it open for writing") from error
     except (OSError, EOFError, zlib.error) as error:

@@ -10,7 +10,7 @@ import csv
 import gzip
 import logging
 import re
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -28,8 +28,9 @@ from stream_rp.errors import InputError
 
 _log = logging.getLogger(__name__)
 
-Lines = Iterator[tuple[int, str]]
-"""Lines with their numbers, which count from 1."""
+Line = tuple[int, str]
+"""A line's number, which counts from 1, and its text."""
+Lines = Iterator[Line]
 
 COMMENT = re.compile(r"#(?!DIV/0!|N/A\b|NAME\?|NULL!|NUM!|REF!|VALUE!).*", re.DOTALL)
 """A spreadsheet's error values look like comments, but stand for a number that is lacking."""
@@ -38,8 +39,8 @@ _LACKING = re.compile(r"#.*|n/?a|n\.a\.?|none|null|missing|unknown|tbd|\?+|-", r
 _NUMBER = re.compile(r"[-+.]*\d[-+.eE\d]*")
 _MEASUREMENT = re.compile(r"[-+]?(\d{9,}|\d*\.\d+|[.\d]+[eE][-+]?\d+)")
 """A number that no title would hold: a GPS time, or one with a fraction or an exponent."""
-_THOUSANDS = re.compile(r"(?<![\d.,])[1-9]\d{0,2},\d{3}(?![\d.,eE])")
-_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_UNIT = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 """In the order in which they are tried. A cell may hold those that come after its own."""
 _MOST_TITLE_LINES = 5
@@ -92,9 +93,9 @@ def read_number_table(
         With the number of the line, if one is neither a row, a comment nor a heading.
     """
     lines = lines_of(path)
-    headings, first_row = _read_to_first_row(path, lines, columns)
-    width = len(first_row)
-    rows = chain([first_row], islice(_rows(lines, width), most_rows))
+    headings, first = _read_to_first_row(path, lines, columns)
+    width = len(_row(*first, columns, _DecimalMarks()))
+    rows = islice(_rows(chain([first], lines), width), most_rows + 1)
     table = np.fromiter(rows, (np.float64, (width,)))
     limits.require_at_most(len(table), most_rows, "rows")
     return NumberTable(rows=table, names=_column_names(headings, width))
@@ -107,16 +108,16 @@ def read_numbers(path: Path, columns: tuple[int, ...], most_rows: int = limits.R
 
 def _read_to_first_row(
     path: Path, lines: Lines, columns: tuple[int, ...]
-) -> tuple[list[str], list[float]]:
-    """Return the lines above the table, likeliest header first, and the table's first row."""
+) -> tuple[list[str], Line]:
+    """Return the lines above the table, likeliest header first, and the table's first line."""
     comments: deque[str] = deque(maxlen=_HEADER_WITHIN_LINES)
     titles: list[str] = []
     for number, line in lines:
-        cells = _number_cells(number, line, columns)
+        cells = [cell.replace(",", ".") for cell in _number_cells(line, columns)]
         if not cells:
             comments.appendleft(line)
         elif all(map(_is_float, cells)):
-            return [*titles, *comments], _row(number, line, cells, columns)
+            return [*titles, *comments], (number, line)
         elif _is_broken_row(cells, columns) or len(titles) == _MOST_TITLE_LINES:
             raise _not_a_row(number, line)
         else:
@@ -152,52 +153,63 @@ def _column_names(headings: list[str], width: int) -> tuple[str, ...]:
     return ()
 
 
+class _DecimalMarks:
+    """Turns a file's decimal commas into points, unless they may separate thousands."""
+
+    def __init__(self) -> None:
+        self._has_points = False
+        self._doubt = ""
+
+    def to_points(self, number: int, cells: list[str]) -> list[str]:
+        """Return the cells of a line with points. In a file that has points, 1,024 is refused."""
+        for cell in cells:
+            if "," in cell and _THOUSANDS.fullmatch(cell):
+                self._doubt = self._doubt or f"line {number} has {cell}"
+            elif not self._has_points and "." in cell and _is_float(cell):
+                self._has_points = True
+        if self._doubt and self._has_points:
+            raise InputError(
+                f"{self._doubt}, and other numbers have a decimal point: "
+                "write them without a separator of thousands"
+            )
+        return [cell.replace(",", ".") for cell in cells]
+
+
 def _rows(lines: Lines, width: int) -> Iterator[list[float]]:
+    marks = _DecimalMarks()
     for number, line in lines:
-        if cells := _number_cells(number, line, (width,)):
-            yield _row(number, line, cells, (width,))
+        if row := _row(number, line, (width,), marks):
+            yield row
 
 
-def _row(number: int, line: str, cells: list[str], columns: tuple[int, ...]) -> list[float]:
+def _row(number: int, line: str, columns: tuple[int, ...], marks: _DecimalMarks) -> list[float]:
+    """Return a line's numbers. A comment or an empty line has none."""
+    cells = marks.to_points(number, _number_cells(line, columns))
     try:
         row = [float(cell) for cell in cells]
     except ValueError:
         raise _not_a_row(number, line) from None
-    if len(row) not in columns:
+    if row and len(row) not in columns:
         wanted = " or ".join(map(str, columns))
         raise InputError(f"line {number} has {len(row)} numbers, not {wanted}: {_quoted(line)}")
     return row
 
 
-def _number_cells(number: int, line: str, columns: tuple[int, ...]) -> list[str]:
-    """Split a line of numbers, and give them decimal points.
+def _number_cells(line: str, columns: tuple[int, ...]) -> list[str]:
+    """Split a line of numbers.
 
-    `csv` needs one separator. Tables of numbers mix them, as in ``20.5,\\t1e-46``, and a number
-    holds none but its decimal comma.
+    `csv` needs one separator. Tables of numbers mix them, such as a comma and then a tab, and a
+    number holds none but its decimal comma.
     """
     text = COMMENT.sub("", line).replace("\N{MINUS SIGN}", "-")
-    text = re.sub(r'[;|"]', " ", text)
-    between_commas = text.replace(",", " ").split()
+    text = text.replace(";", " ").replace("|", " ").replace('"', " ")
     between_spaces = text.split()
-    # Commas are decimal marks if they stand between digits, and only that gives the right width.
-    has_decimal_commas = (
-        len(between_commas) > len(between_spaces)
-        and len(between_spaces) in columns
-        and not re.search(r"\D,|,\D", text)
-    )
-    if not has_decimal_commas:
-        return between_commas
-    _refuse_thousands(number, text)
-    return text.replace(",", ".").split()
-
-
-def _refuse_thousands(number: int, text: str) -> None:
-    """Refuse a number such as 1,024 beside one with a decimal point. It would be read as 1.024."""
-    if "." in text and (found := _THOUSANDS.search(text)):
-        raise InputError(
-            f"line {number} has {found[0]} and also a decimal point: "
-            "write numbers without a separator of thousands"
-        )
+    if "," not in text:
+        return between_spaces
+    # Commas are decimal marks if they stand between digits, and the width is then right.
+    if len(between_spaces) in columns and not re.search(r"\D,|,\D", text):
+        return between_spaces
+    return text.replace(",", " ").split()
 
 
 def _is_float(cell: str) -> bool:
@@ -225,6 +237,13 @@ class NamedColumns:
     line_numbers: list[int]
     """Of each row."""
 
+    def numbers(self, name: str) -> Array:
+        """Return a column that must hold numbers."""
+        for cell, number in zip(self.cells[name], self.line_numbers, strict=True):
+            if not _is_float(cell):
+                raise InputError(f"line {number} has {name} = {_quoted(cell)}, not a number")
+        return np.array([float(cell) for cell in self.cells[name]])
+
 
 def read_named_columns(path: Path, is_key: Callable[[str], bool], key: str) -> NamedColumns:
     """Read the table below the first line that names a certain column.
@@ -239,36 +258,71 @@ def read_named_columns(path: Path, is_key: Callable[[str], bool], key: str) -> N
         What to call that column if no line names it.
     """
     lines = lines_of(path)
-    separator, header = _find_header(lines, is_key, key)
-    table = NamedColumns(cells={name: [] for name in header if name}, line_numbers=[])
-    for number, line in lines:
-        cells = _split(COMMENT.sub("", line), separator)
+    header, first = _find_header(lines, is_key, key)
+    if twice := [name for name, count in Counter(header.names).items() if name and count > 1]:
+        raise InputError(f"it has two columns for {twice[0]}")
+    table = NamedColumns(cells={name: [] for name in header.names if name}, line_numbers=[])
+    marks = _DecimalMarks()
+    for number, line in chain(first, lines):
+        cells = header.cells_of(line)
         if not any(cells):
             continue
-        if any(cells[len(header) :]) or any(header[len(cells) :]):
+        if not header.fits(cells):
             raise InputError(
-                f"line {number} has {len(cells)} cells, but the header has {len(header)}"
+                f"line {number} has {len(cells)} cells, but the header has {len(header.names)}"
             )
-        _refuse_thousands(number, " ".join(cells))
-        for name, cell in zip(header, cells, strict=False):
+        for name, cell in zip(header.names, marks.to_points(number, cells), strict=False):
             if name:
-                table.cells[name].append(cell.replace("\N{MINUS SIGN}", "-").replace(",", "."))
+                table.cells[name].append(cell)
         table.line_numbers.append(number)
         limits.require_at_most(len(table.line_numbers), limits.ROWS, "rows")
     return table
 
 
-def _find_header(lines: Lines, is_key: Callable[[str], bool], key: str) -> tuple[str, list[str]]:
-    """Read up to the header, and return its separator and its cells."""
-    for _, line in islice(lines, _HEADER_WITHIN_LINES):
-        for separator in _SEPARATORS:
-            header = _split(_UNIT.sub("", line).lstrip("# "), separator)
-            if len(header) < 2 or not any(map(is_key, header)):
-                continue
-            if twice := [name for name in header if name and header.count(name) > 1]:
-                raise InputError(f"it has two columns for {twice[0]}")
-            return separator, header
-    raise InputError(f"it has no header with a {key} column")
+@dataclass(frozen=True)
+class _Header:
+    names: list[str]
+    separator: str
+
+    def cells_of(self, line: str) -> list[str]:
+        """Split a row. A # starts a comment, unless cells would then be lacking."""
+        text = line.replace("\N{MINUS SIGN}", "-")
+        cells = _split(COMMENT.sub("", text), self.separator)
+        return cells if self.fits(cells) or not any(cells) else _split(text, self.separator)
+
+    def fits(self, cells: list[str]) -> bool:
+        """Tell whether there is a cell for each name, and a name for each cell beyond those."""
+        return not any(cells[len(self.names) :]) and not any(self.names[len(cells) :])
+
+
+def _find_header(
+    lines: Lines, is_key: Callable[[str], bool], key: str
+) -> tuple[_Header, list[Line]]:
+    """Read up to the first row. Return the header, and that row if there is one.
+
+    A title or a remark may name the key column too. The header is the last such line that fits.
+    """
+    headers: list[_Header] = []
+    for number, line in lines:
+        if header := _as_header(line, is_key):
+            headers.append(header)
+        elif headers and COMMENT.sub("", line).strip(',;|" \t\n'):
+            fitting = [header for header in headers if header.fits(header.cells_of(line))]
+            return (fitting or headers)[-1], [(number, line)]
+        if number == _HEADER_WITHIN_LINES:
+            break
+    if not headers:
+        raise InputError(f"it has no header with a {key} column")
+    return headers[-1], []
+
+
+def _as_header(line: str, is_key: Callable[[str], bool]) -> _Header | None:
+    text = _UNIT.sub("", line).lstrip("# ")
+    for separator in _SEPARATORS:
+        names = _split(text, separator)
+        if len(names) > 1 and any(map(is_key, names)):
+            return _Header(names, separator)
+    return None
 
 
 def _split(line: str, separator: str) -> list[str]:

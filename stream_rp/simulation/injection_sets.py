@@ -80,8 +80,8 @@ def _read_hdf(path: Path) -> dict[str, Array]:
 
 
 def _decoded(values: Array) -> Array:
-    """Return text as text, whichever of its forms HDF5 kept it in."""
-    if values.dtype.kind not in "SO":
+    """Return numbers as they are, and anything else as text."""
+    if values.dtype.kind not in "SOV":
         return values
     cells = [
         cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
@@ -165,8 +165,6 @@ def _unused(stored: Mapping[str, Array], sources: Mapping[str, str]) -> list[str
 
 def _asks_for_more(name: str, values: Array) -> bool:
     """Tell whether a column holds anything but its neutral value."""
-    if values.dtype.kind == "V":
-        return True
     if name in _AS_WE_DO:
         words = np.strings.lower(values.astype(str))
         return not np.isin(words, _AS_WE_DO[name]).all()
