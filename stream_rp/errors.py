@@ -2,4 +2,14 @@
 
 
 class InputError(ValueError):
-    """A file or setting cannot be used. The message names it and gives the cause."""
+    """A file or setting cannot be used. The message names it and gives the cause.
+
+    Examples
+    --------
+    >>> import stream_rp
+    >>> try:
+    ...     stream_rp.GaussianSketch(100, k=200)
+    ... except stream_rp.InputError as error:
+    ...     print(error)
+    k is 200, but must lie between 1 and the 100 samples projected
+    """

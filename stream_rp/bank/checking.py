@@ -1,5 +1,13 @@
-"""Fitting factors: how well a bank's best template matches each of some binaries."""
+"""Fitting factors: how well a bank's best template matches each of some binaries.
 
+The match of a template h with a source s, both whitened and of unit norm, is
+
+    max over t of |sum_f conj(h(f)) s(f) exp(2 pi i f t)|,
+
+and the source's fitting factor is its largest match in the bank.
+"""
+
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -19,29 +27,41 @@ from stream_rp.settings import CheckSettings, Region
 
 _DELTA_F_HZ = 0.25
 """Templates that match differ in time by far less than the inverse of this, however long."""
-_SHIFTS_S = np.arange(-64, 65) / 1024
+_HIGHEST_HZ = 1024
 _RATE_HZ = 8192
+"""The rate at which shifts in time are tried."""
+_SHIFTS_S = np.arange(-64, 65) / 1024
+"""The fewer shifts that sketched matches try."""
+_ROWS_AT_ONCE = 64
 
 
 def region_of(bank: Bank) -> Region:
-    """Return the smallest region that holds a bank."""
-    masses, spins = np.append(bank.mass1, bank.mass2), np.abs(np.append(bank.spin1z, bank.spin2z))
-    light, spins = masses < NEUTRON_STAR_BELOW_MSUN, spins.clip(max=0.998)
-    limits = (spins[chosen].max(initial=0) for chosen in (~light, light))
-    heaviest = min(max(masses.max(), 1.002 * masses.min()), 1000)
-    return Region(max(masses.min(), 0.2), heaviest, np.max(bank.mass1 / bank.mass2), *limits)
+    """Return the smallest region that holds a bank, within the limits that a region has."""
+    masses = np.append(bank.mass1, bank.mass2)
+    spins = np.abs(np.append(bank.spin1z, bank.spin2z)).clip(max=0.998)
+    is_neutron_star = masses < NEUTRON_STAR_BELOW_MSUN
+    # A region must have some width, even for a bank of one mass.
+    heaviest = max(masses.max(), 1.002 * masses.min())
+    return Region(
+        min_mass=max(masses.min(), 0.2),
+        max_mass=min(heaviest, 1000),
+        max_mass_ratio=np.max(bank.mass1 / bank.mass2),
+        max_spin=spins[~is_neutron_star].max(initial=0),
+        max_neutron_star_spin=spins[is_neutron_star].max(initial=0),
+    )
 
 
 def draw_sources(bank: Bank, region: Region, settings: CheckSettings) -> Bank:
     """Draw binaries in the region and the bank's chirp masses, with their neighbours' models."""
     chirps = chirp_mass(bank.mass1, bank.mass2)
-    ends = chirp_mass(*[np.array([region.min_mass, region.max_mass])] * 2)
-    low, high = max(chirps.min(), ends[0]), min(chirps.max(), ends[1])
+    ends = np.array([region.min_mass, region.max_mass])
+    lightest, heaviest = chirp_mass(ends, ends)
+    low = max(chirps.min(), lightest)
+    high = min(chirps.max(), heaviest)
     if low > high:
         raise InputError("the bank has no template with a chirp mass in the region")
-    sources = draw_binaries(
-        region, np.random.default_rng(settings.seed), settings.sources, (low, high)
-    )
+    rng = np.random.default_rng(settings.seed)
+    sources = draw_binaries(region, rng, settings.sources, (low, high))
     order = np.argsort(chirps)
     nearest = order[np.searchsorted(chirps[order][:-1], chirp_mass(sources.mass1, sources.mass2))]
     return replace(sources, approximant=bank.approximant[nearest], f_lower=bank.f_lower[nearest])
@@ -51,18 +71,20 @@ def fitting_factors(
     bank: Bank, sources: Bank, psd: Psd, settings: CheckSettings
 ) -> Iterator[tuple[float, int]]:
     """Yield each source's best match, maximized over time and phase, and the row that gives it."""
-    bins = np.arange(int(bank.f_lower.min() / _DELTA_F_HZ), int(1024 / _DELTA_F_HZ))
+    bins = np.arange(int(bank.f_lower.min() / _DELTA_F_HZ), int(_HIGHEST_HZ / _DELTA_F_HZ))
     f = bins * _DELTA_F_HZ
-    weights, log_chirps = root_weights(psd, f), np.log(chirp_mass(bank.mass1, bank.mass2))
+    weights = root_weights(psd, f)
+    log_chirps = np.log(chirp_mass(bank.mass1, bank.mass2))
     shortlist = _Shortlist(bank, f, weights, settings) if settings.sketch else None
-    for number in range(len(sources)):
-        distance = np.abs(log_chirps - np.log(chirp_mass(sources.mass1, sources.mass2)[number]))
+    for number, chirp in enumerate(chirp_mass(sources.mass1, sources.mass2)):
+        distance = np.abs(log_chirps - np.log(chirp))
         rows = np.argsort(distance, kind="stable")[: settings.neighbours]
-        rows = shortlist.best(sources, number, rows) if shortlist else rows
+        if shortlist:
+            rows = shortlist.best(sources, number, rows)
         source = whitened_rows(sources, f, weights, slice(number, number + 1))
-        parts = np.array_split(rows, -(-len(rows) // 64))
+        parts = np.array_split(rows, math.ceil(len(rows) / _ROWS_AT_ONCE))
         matches = np.concatenate(
-            [_matches(whitened_rows(bank, f, weights, p), source) for p in parts]
+            [_matches(whitened_rows(bank, f, weights, part), source) for part in parts]
         )
         yield float(matches.max()), int(rows[np.argmax(matches)])
 
@@ -78,14 +100,15 @@ class _Shortlist:
     def __init__(self, bank: Bank, f: Array, weights: Array, settings: CheckSettings) -> None:
         # Between the power of a heavy binary, which ends early, and that of a light one.
         density = weights * f ** (-7 / 6) * f**-0.25
-        spread = np.arange(settings.sketch) + np.random.default_rng(settings.seed).uniform(
-            size=settings.sketch
-        )
-        self._f = np.interp(spread / settings.sketch, np.cumsum(density) / density.sum(), f)
-        self._weights = np.interp(self._f, f, weights) / np.sqrt(
-            np.interp(self._f, f, density) + 1e-30
-        )
-        self._bank, self._count = bank, settings.shortlist
+        # One frequency is drawn from each of k parts that hold equal shares of the density.
+        jitter = np.random.default_rng(settings.seed).uniform(size=settings.sketch)
+        quantiles = (np.arange(settings.sketch) + jitter) / settings.sketch
+        self._f = np.interp(quantiles, np.cumsum(density) / density.sum(), f)
+        # Each term of a match is divided by the density, to make up for how it was drawn.
+        drawn_density = np.interp(self._f, f, density) + 1e-30
+        self._weights = np.interp(self._f, f, weights) / np.sqrt(drawn_density)
+        self._bank = bank
+        self._count = settings.shortlist
         self._rows = np.zeros((len(bank), settings.sketch), np.complex64)
         self._made = np.zeros(len(bank), bool)
         self._turns = np.exp(2j * np.pi * np.outer(self._f, _SHIFTS_S)).astype(np.complex64)
@@ -103,9 +126,8 @@ class _Shortlist:
 
 def root_weights(psd: Psd, frequencies_hz: Array) -> Array:
     """Return sqrt(df / S) on an ascending grid, relative to its largest value."""
-    weights = np.gradient(frequencies_hz) * np.interp(
-        frequencies_hz, FREQUENCIES_HZ, 1 / psd.values
-    )
+    inverse_psd = np.interp(frequencies_hz, FREQUENCIES_HZ, 1 / psd.values)
+    weights = np.gradient(frequencies_hz) * inverse_psd
     return np.asarray(np.sqrt(weights / weights.max()))
 
 
@@ -121,4 +143,5 @@ def whitened_rows(bank: Bank, frequencies_hz: Array, weights: Array, rows: Array
 def template_matrix(bank: Bank, psd: Psd, frequencies_hz: Array, mapper: Mapper = map) -> RowBlocks:
     """Return the complex matrix H. Its rank r does the work of the paper's real rank 2 r."""
     make = partial(whitened_rows, bank, frequencies_hz, root_weights(psd, frequencies_hz))
-    return RowBlocks((len(bank), len(frequencies_hz)), np.complex64, make, 128, mapper)
+    shape = (len(bank), len(frequencies_hz))
+    return RowBlocks(shape, np.complex64, make, block_rows=128, mapper=mapper)

@@ -1,4 +1,12 @@
-"""A cheap outline of every template: amplitude, phase and time at a few frequencies."""
+"""Coarse waveforms: every template's amplitude, phase and time at a few frequencies.
+
+They are cheap enough to make for a whole bank, and tell which templates are alike. The time comes
+from the stationary phase: a template with the phase psi(f) passes the frequency f at the time
+
+    lead(f) = (d psi / d f) / (2 pi)
+
+before its end.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,8 +21,11 @@ from stream_rp.core.parallel import Mapper, Progress, silent
 from stream_rp.core.time import RATE_HZ
 
 _CHUNK = 1024
+"""The templates in one piece of work."""
 _STEP_HZ = 1e-4
 """So small that the phase turns by less than pi across it in any template shorter than 5000 s."""
+_ENDED_BELOW = 1e-7
+"""Below this share of its largest amplitude, a waveform has ended and its phase means nothing."""
 
 
 @dataclass(frozen=True)
@@ -40,22 +51,28 @@ def coarse_waveforms(
     mapper: Mapper = map,
     progress: Progress = silent,
 ) -> CoarseWaveforms:
-    """Outline the templates of `bank`, whose `f_lower` must be set."""
+    """Return the coarse waveforms of `bank`, whose `f_lower` must be set."""
     frequencies = np.geomspace(bank.f_lower.min(), f_upper_hz, points)
-    # Any model serves for an outline, so the slow ones are replaced.
+    # Any model serves for this purpose, so the slow ones are replaced.
     slow = [name for name in np.unique(bank.approximant).tolist() if not has_closed_form(name)]
     quick = default_approximant(bank.mass1 + bank.mass2)
     names = np.where(np.isin(bank.approximant, slow), quick, bank.approximant)
     bank = replace(bank, approximant=names)
     chunks = [slice(start, start + _CHUNK) for start in range(0, len(bank), _CHUNK)]
-    outlines = mapper(partial(_outline, frequencies), map(bank.take, chunks))
-    shape = len(bank), points
-    columns = np.empty(shape, "f4"), np.empty(shape), np.empty(shape, "f4"), np.empty(len(bank))
-    shown = progress(outlines, len(chunks), "grouping templates")
-    for parts, rows in zip(shown, chunks, strict=True):
-        for column, part in zip(columns, parts, strict=True):
-            column[rows] = part
-    return CoarseWaveforms(frequencies, *columns)
+    parts = mapper(partial(_coarse_chunk, frequencies), map(bank.take, chunks))
+    whole = CoarseWaveforms(
+        frequencies_hz=frequencies,
+        amplitude=np.empty((len(bank), points), np.float32),
+        phase=np.empty((len(bank), points)),
+        lead_s=np.empty((len(bank), points), np.float32),
+        advance_s=np.empty(len(bank)),
+    )
+    for part, rows in zip(progress(parts, len(chunks), "grouping templates"), chunks, strict=True):
+        whole.amplitude[rows] = part.amplitude
+        whole.phase[rows] = part.phase
+        whole.lead_s[rows] = part.lead_s
+        whole.advance_s[rows] = part.advance_s
+    return whole
 
 
 def phase_from_lead(frequencies_hz: Array, lead_s: Array, at_hz: Array) -> Array:
@@ -64,18 +81,25 @@ def phase_from_lead(frequencies_hz: Array, lead_s: Array, at_hz: Array) -> Array
     return np.asarray(spline.antiderivative()(np.log(at_hz)))
 
 
-def _outline(frequencies: Array, bank: Bank) -> tuple[Array, Array, Array, Array]:
+def _coarse_chunk(frequencies: Array, bank: Bank) -> CoarseWaveforms:
     pairs = templates_at(bank, np.column_stack([frequencies, frequencies + _STEP_HZ]).ravel())
     pairs /= np.abs(pairs).max(axis=1, keepdims=True) + np.finfo(float).tiny
-    here, beside = pairs[:, ::2], pairs[:, 1::2]
+    here = pairs[:, ::2]
+    beside = pairs[:, 1::2]
     amplitude = np.abs(here) * in_band(bank, frequencies)
     lead = np.angle(beside * here.conj()) / (2 * np.pi * _STEP_HZ)
-    # Past the end of a waveform its phase means nothing.
-    ended = (frequencies > bank.f_lower[:, None]) & (amplitude < 1e-7)
+    ended = (frequencies > bank.f_lower[:, None]) & (amplitude < _ENDED_BELOW)
     lead[ended] = 0
     # The integral of the lead time tells how many turns lie between two exact phases.
     rough = phase_from_lead(frequencies, lead, frequencies)
     error = np.unwrap(np.where(ended, 0, np.angle(here) - rough), axis=1)
-    advance = lead[:, -1:].clip(0) * (frequencies[-1] < RATE_HZ / 2)
-    phase = rough + error - 2 * np.pi * frequencies * advance
-    return amplitude, phase, lead - advance, advance[:, 0]
+    # A template that is cut short ends at the highest frequency, and its times count from there.
+    is_cut = frequencies[-1] < RATE_HZ / 2
+    advance = lead[:, -1:].clip(0) if is_cut else np.zeros((len(bank), 1))
+    return CoarseWaveforms(
+        frequencies_hz=frequencies,
+        amplitude=amplitude,
+        phase=rough + error - 2 * np.pi * frequencies * advance,
+        lead_s=lead - advance,
+        advance_s=advance[:, 0],
+    )

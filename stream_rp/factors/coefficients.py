@@ -1,4 +1,7 @@
-"""From surrogates on the coarse grid to the transforms of their windows.
+"""From surrogates on the coarse grid to their time-frequency coefficients.
+
+A cell is one frequency bin of one window. `window_transforms` gives the surrogates' values in all
+cells, and `select_cells` keeps the few that a chirp passes through.
 
 A chirp spends nearly all its time at the lowest frequencies. So each octave is brought to the time
 domain on its own, at the rate that it needs and for as long as it lasts, and no surrogate ever
@@ -19,9 +22,26 @@ from stream_rp.noise.whitening import FILTER_S, Whitening
 from stream_rp.settings import FactorSettings
 
 _RATES_HZ = (1024, 512, 256, 128, 64)
-# An octave at rate R hands over to the next between these fractions of R. The rest of its
-# range is room for the spreading by the windows.
-_HANDOVER = (5 / 8, 3 / 4)
+"""The complex sample rates of the octaves, from the highest down."""
+_HANDOVER_START = 5 / 8
+_HANDOVER_END = 3 / 4
+"""An octave hands over to the next between these fractions of its rate.
+
+The rest of its range is room for the spreading by the windows.
+"""
+_NEGLIGIBLE = 1e-2
+"""The share of the budget that is dropped unseen, to make the selection cheap."""
+_NARROW_WEIGHT = 30.0
+"""How much more a cell counts if it lies before the last window.
+
+There a chirp fills few bins. Dropping those at the edges makes the SNR ripple with the signal's
+place in the stride, which costs more than their energy says.
+"""
+_GOOD_ENOUGH = 0.8
+_ATTEMPTS = 8
+"""The selection ends when the worst template uses that share of its budget, or after this many."""
+_KEYS_PER_WINDOW = 1 << 32
+"""More than a window has bins, so that a window and a bin fit into one sortable number."""
 
 
 @dataclass(frozen=True)
@@ -35,11 +55,23 @@ class Cells:
     values: Array
     """(cells, r)"""
     lags: Array
+    """(cells,) the window, counted back from the merger."""
     bins: Array
+    """(cells,) the frequency bin."""
 
     def take(self, chosen: Array) -> "Cells":
         """Return the cells that a mask or an index array selects."""
         return Cells(self.values[chosen], self.lags[chosen], self.bins[chosen])
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The kept cells, and each template's squared norm in all, the kept and the dropped cells."""
+
+    cells: Cells
+    whole: Array
+    kept: Array
+    dropped: Array
 
 
 def window_transforms(
@@ -50,8 +82,8 @@ def window_transforms(
     low, high = np.clip(whitening.band_hz, plan.grid_hz[0], plan.grid_hz[-1])
     blocks: list[Array] = []  # Runs of windows that reach equally high, nearest to merger first.
     for rate in _RATES_HZ:
-        first = low if rate == _RATES_HZ[-1] else max(low, _HANDOVER[0] * rate / 2)
-        last = high if rate == _RATES_HZ[0] else min(high, _HANDOVER[1] * rate)
+        first = low if rate == _RATES_HZ[-1] else max(low, _HANDOVER_START * rate / 2)
+        last = high if rate == _RATES_HZ[0] else min(high, _HANDOVER_END * rate)
         if first >= last:
             continue
         lead_s = np.interp(first, plan.survey_hz, plan.longest_lead_s) + LEAD_MARGIN_S
@@ -64,12 +96,14 @@ def window_transforms(
         gain = carrier(plan, f) * whitening.response(f) * _octave(f, rate) * inside
         spectrum = np.zeros((duration_s * rate, len(surrogates)), np.complex64)
         spectrum[bins] = spline(f) * gain[:, None]
-        _add_windows(blocks, _transform(fft.ifft(spectrum, axis=0), count, rate, settings))
+        series = fft.ifft(spectrum, axis=0)
+        _add_windows(blocks, _transform(series, count, rate, settings))
     widths = np.concatenate([np.full(len(block), block.shape[1]) for block in blocks])
+    first_cells = np.cumsum(widths) - widths
     return Cells(
-        np.concatenate([block.reshape(-1, len(surrogates)) for block in blocks]),
-        np.repeat(np.arange(len(widths)), widths),
-        np.arange(widths.sum()) - np.repeat(np.cumsum(widths) - widths, widths),
+        values=np.concatenate([block.reshape(-1, len(surrogates)) for block in blocks]),
+        lags=np.repeat(np.arange(len(widths)), widths),
+        bins=np.arange(widths.sum()) - np.repeat(first_cells, widths),
     )
 
 
@@ -77,7 +111,7 @@ def _octave(f: Array, rate: int) -> Array:
     """Return the share of each frequency that the octave at `rate` carries."""
 
     def handed_over(by: float) -> Array:
-        return ramp((f / by - _HANDOVER[0]) / (_HANDOVER[1] - _HANDOVER[0]))
+        return ramp((f / by - _HANDOVER_START) / (_HANDOVER_END - _HANDOVER_START))
 
     received = np.ones(len(f)) if rate == _RATES_HZ[-1] else handed_over(rate / 2)
     return received if rate == _RATES_HZ[0] else received - handed_over(rate)
@@ -107,25 +141,6 @@ def _add_windows(blocks: list[Array], octave: Array) -> None:
         blocks.append(octave[done:])
 
 
-_NEGLIGIBLE = 1e-2
-"""The share of the budget that is dropped unseen, to make the search cheap."""
-_NARROW_WEIGHT = 30.0
-"""Before the last window a chirp fills few bins. Dropping those at the edges makes the SNR ripple
-with the signal's place in the stride, which costs more than their energy says."""
-_GOOD_ENOUGH = 0.8
-_ATTEMPTS = 8
-
-
-@dataclass(frozen=True)
-class Selection:
-    """The kept cells, with three squared norms for each template."""
-
-    cells: Cells
-    whole: Array
-    kept: Array
-    dropped: Array
-
-
 def select_cells(cells: Cells, q: Array, budgets: Array) -> Selection:
     """Drop the faintest cells while each template's squared error stays within its budget."""
     # A faint surrogate may be much of one outlying template, so each counts by its largest weight.
@@ -135,28 +150,43 @@ def select_cells(cells: Cells, q: Array, budgets: Array) -> Selection:
     cumulative = np.cumsum(ascending, dtype=np.float64)
 
     def level(allowance: float) -> float:
+        """Return the energy below which the cells add up to `allowance`."""
         return float(ascending[np.searchsorted(cumulative[:-1], allowance)])
 
     visible = energy >= level(_NEGLIGIBLE * budgets.min())
-    cells, energy = cells.take(visible), energy[visible]
-    keep, dropped = np.ones(len(energy), bool), np.zeros(len(q))
+    cells = cells.take(visible)
+    energy = energy[visible]
+
     # The ranking only estimates each template's error, so search for how far it can be followed.
-    fits, fails, allowance = 0.0, np.inf, 2 * budgets.min()
+    # The allowance is the energy to drop. It lies between the most that fits and the least that
+    # fails.
+    keep = np.ones(len(energy), bool)
+    dropped = np.zeros(len(q))
+    fits = 0.0
+    fails = np.inf
+    allowance = 2 * budgets.min()
     for _ in range(_ATTEMPTS):
         trial = energy >= level(allowance)
-        errors = squared_norms(cells.take(~trial), q)
+        errors = _rebuilt_norms(cells.take(~trial), q)
         used = float(np.max(errors / budgets))
         if used <= 1:
-            fits, keep, dropped = allowance, trial, errors
+            fits = allowance
+            keep = trial
+            dropped = errors
             if used >= _GOOD_ENOUGH:
                 break
         else:
             fails = allowance
-        allowance *= 0.9 / max(used, 0.1)
+        allowance *= 0.9 / max(used, 0.1)  # Aims at 90% of the budget, in a bounded step.
         if not fits < allowance < fails:
             allowance = (fits + fails) / 2
     chosen = cells.take(keep)
-    return Selection(chosen, squared_norms(cells, q), squared_norms(chosen, q), dropped)
+    return Selection(
+        cells=chosen,
+        whole=_rebuilt_norms(cells, q),
+        kept=_rebuilt_norms(chosen, q),
+        dropped=dropped,
+    )
 
 
 def cell_energy(cells: Cells, weights: Array) -> Array:
@@ -164,14 +194,17 @@ def cell_energy(cells: Cells, weights: Array) -> Array:
     return np.asarray(np.square(cells.values.view(np.float32)) @ np.repeat(weights, 2))
 
 
-def squared_norms(cells: Cells, q: Array) -> Array:
+def _rebuilt_norms(cells: Cells, q: Array) -> Array:
     """Return the squared norm of each template that `q` rebuilds from the cells.
 
-    Windows overlap their neighbours, which lie one hop, a third of a transform, away.
+    Windows overlap their neighbours, which lie one hop, a third of a transform, away. With c_p(k)
+    the template's value in window p and bin k, the squared norm is
+
+        sum_pk |c_p(k)|^2 + 2 Re sum_pk conj(c_p(k)) exp(2 pi i k / 3) c_(p+1)(k).
     """
-    keys = (cells.lags.astype(np.int64) << 32) + cells.bins
-    earlier = np.searchsorted(keys, keys + (1 << 32)).clip(max=len(keys) - 1)
-    paired = np.flatnonzero(keys[earlier] == keys + (1 << 32))
+    keys = cells.lags.astype(np.int64) * _KEYS_PER_WINDOW + cells.bins
+    earlier = np.searchsorted(keys, keys + _KEYS_PER_WINDOW).clip(max=len(keys) - 1)
+    paired = np.flatnonzero(keys[earlier] == keys + _KEYS_PER_WINDOW)
     shift = np.exp(2j * np.pi * cells.bins[paired] / HOPS_PER_TRANSFORM).astype(np.complex64)
     partners = cells.values.copy()
     partners[paired] += 2 * shift[:, None] * cells.values[earlier[paired]]

@@ -1,4 +1,15 @@
-"""What a factorization holds. A worker needs this module and no waveform code."""
+"""What a factorization holds. A worker needs this module and no waveform code.
+
+The whitened, unit-norm templates of a group are the rows of a matrix H, which is held as H ~ Q B.
+The few rows of B are the surrogates. Only they are correlated with the data, and Q rebuilds each
+template's SNR from their outputs.
+
+Each surrogate is cut into overlapping windows in time. With a hop T, window p covers
+``2 T - SLACK_S`` seconds of template that end p T before the last sample kept. It is transformed
+over 3 T, so its circular correlation with data is exact for the first ``T + SLACK_S`` seconds.
+
+The fields of these classes have the same names in factor files.
+"""
 
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -12,7 +23,14 @@ from stream_rp.factors.screening import Sampling, Screen
 from stream_rp.noise.whitening import FILTER_S, Whitening
 from stream_rp.settings import FactorSettings
 
+HOPS_PER_TRANSFORM = 3
+"""Two hops of template, and one of exact output."""
+SLACK_S = 1 / 8
+"""The exact output beyond one hop, which lets a peak on a stride's edge be seen from both sides."""
+_END_TAPER_S = 1 / 32
+"""The time over which the last window fades out, after the merger."""
 CHISQ_BANDS = 16
+"""The frequency bands of the chi-squared test. The number is a choice."""
 SPARE_ROWS = 8
 """Rows of zeros after the coefficients, since vectors are read past the end of each row."""
 LEAD_MARGIN_S = 3
@@ -28,7 +46,7 @@ class GroupPlan:
     grid_hz: Array
     """The coarse grid, on which the templates are smooth once the carrier is divided out."""
     survey_hz: Array
-    """The frequencies of the next two arrays."""
+    """The frequencies of the coarse waveforms, at which the next three arrays are given."""
     carrier_lead_s: Array
     """The mean time before merger, whose integral is the carrier's phase."""
     longest_lead_s: Array
@@ -47,7 +65,7 @@ class Group:
     q: Array
     """(n, r) the paper's Q, scaled so that it rebuilds unit-norm templates from `coefficients`."""
     coefficients: Array
-    """(k + SPARE_ROWS, 2 r) the paper's B, projected: its windows' kept bins, sorted by bin.
+    """(k + SPARE_ROWS, 2 r) the paper's B, as its time-frequency coefficients, sorted by bin.
 
     Real and imaginary parts alternate. They are 16-bit integers, which halves memory and its
     traffic and loses about 1e-7 of a template.
@@ -59,7 +77,7 @@ class Group:
     sigmasq: Array
     """(n,) the squared SNR of each template at an effective distance of 1 Mpc."""
     snr_loss: Array
-    """(n,) the fraction of SNR lost to rank and projection."""
+    """(n,) the fraction of SNR lost to the low rank and to the coefficients left out."""
     look_ahead_loss: Array
     """(n,) the fraction of SNR lost by ending the whitened template soon after merger."""
     band_edges: Array
@@ -132,17 +150,6 @@ class Factors:
         return int(longest) + LEAD_MARGIN_S + FILTER_S + 2 * transform_s(self.settings)
 
 
-# Where the surrogates' windows lie in time, and what that makes each stride's output.
-#
-# With a hop H, window p covers ``2 H - SLACK_S`` seconds of template that end p H before the last
-# sample kept. It is transformed over 3 H, so its circular correlation with data is exact for the
-# first ``H + SLACK_S`` seconds. The slack lets a peak on a stride's edge be seen from both sides.
-
-HOPS_PER_TRANSFORM = 3
-SLACK_S = 1 / 8
-_END_TAPER_S = 1 / 32
-
-
 def transform_s(settings: FactorSettings) -> int:
     """Return the length of each window's transform."""
     return HOPS_PER_TRANSFORM * settings.hop_s
@@ -155,9 +162,11 @@ def window_start_s(settings: FactorSettings, lag: Array) -> Array:
 
 def windows(settings: FactorSettings, count: int, rate_hz: int) -> Array:
     """Return the first `count` windows, shape (count, samples). They sum to one."""
-    hop, taper = settings.hop_s, settings.hop_s - SLACK_S
-    time = np.arange(round((hop + taper) * rate_hz)) / rate_hz
-    rising, left = ramp(time / taper), hop + taper - time
-    shapes = np.tile(rising * ramp(left / taper), (count, 1))
-    shapes[0] = rising * ramp(left / _END_TAPER_S)
+    taper_s = settings.hop_s - SLACK_S
+    length_s = settings.hop_s + taper_s
+    time_s = np.arange(round(length_s * rate_hz)) / rate_hz
+    left_s = length_s - time_s
+    rising = ramp(time_s / taper_s)
+    shapes = np.tile(rising * ramp(left_s / taper_s), (count, 1))
+    shapes[0] = rising * ramp(left_s / _END_TAPER_S)
     return shapes.astype(np.float32)

@@ -1,4 +1,9 @@
-"""The choice of groups, and of the coarse frequency grid on which each is factorized."""
+"""The choice of groups, and each group's template matrix H on a coarse frequency grid.
+
+Q depends only on inner products between templates. A phase common to the group (the carrier)
+cancels in them, and what is left varies so slowly that about a thousand frequencies give the
+inner products of templates that are minutes long.
+"""
 
 from dataclasses import dataclass
 
@@ -17,7 +22,28 @@ from stream_rp.noise.whitening import Whitening
 from stream_rp.settings import FactorSettings
 
 _RELATIVE_STEP = 0.004
+"""The grid's widest step, as a share of the frequency, so that it follows the amplitudes."""
 _POINTS_PER_TURN = 5
+"""The fewest grid points to a turn of any template's phase against the carrier."""
+_UNIT = 1e-21
+"""Waveforms are held in this unit, since their squares underflow in single precision."""
+
+
+@dataclass(frozen=True)
+class CoarseMatrix:
+    """The whitened, unit-norm templates ``smooth * root_weights``, shape (n, grid)."""
+
+    smooth: Array
+    """The templates over the carrier and over their sigma, free of the PSD's lines."""
+    root_weights: Array
+    """(grid,) sqrt(4 df / S), for waveforms in `_UNIT`."""
+    sigmasq: Array
+    """(n,) the templates' squared norms before they were scaled to one."""
+
+    @property
+    def rows(self) -> Array:
+        """The matrix H."""
+        return np.asarray(self.smooth * self.root_weights)
 
 
 def plan_groups(
@@ -46,47 +72,39 @@ def plan_groups(
 
 
 def _plan(coarse: CoarseWaveforms, rows: Array, f_lower: Array, weights: Array) -> GroupPlan:
+    """Choose the carrier and the grid for the templates `rows`."""
     f = coarse.frequencies_hz
-    lead = coarse.lead_s[rows].astype(np.float64)
-    carrier = lead.mean(axis=0)
-    # A template counts from the last survey point at or below its start.
+    lead_s = coarse.lead_s[rows].astype(np.float64)
+    carrier_lead_s = lead_s.mean(axis=0)
+    # A template counts from the last coarse frequency at or below its start.
     started = np.append(f[1:], np.inf) > f_lower[:, None]
-    spread = np.max(np.abs(lead - carrier) * started, axis=0)
-    longest = np.maximum.accumulate(np.max(lead * started, axis=0)[::-1])[::-1]
-    dense = np.geomspace(f_lower.min(), f[-1], 2048)
-    density = np.maximum(
-        1 / (_RELATIVE_STEP * dense), _POINTS_PER_TURN * np.interp(dense, f, spread)
-    )
-    count = np.concatenate([[0], np.cumsum(density[:-1] * np.diff(dense))])
-    grid = np.interp(np.linspace(0, count[-1], int(count[-1]) + 2), count, dense)
+    spread_s = np.max(np.abs(lead_s - carrier_lead_s) * started, axis=0)
+    longest_s = np.max(lead_s * started, axis=0)
     power = np.square(coarse.amplitude[rows], dtype=np.float64)
-    shares = power / (power @ (weights / weights.max()) + np.finfo(float).tiny)[:, None]
-    return GroupPlan(rows, grid, f, carrier, longest, shares.mean(axis=0), coarse.advance_s[rows])
+    sigmasq = power @ (weights / weights.max()) + np.finfo(float).tiny
+    return GroupPlan(
+        template_ids=rows,
+        grid_hz=_grid(f_lower.min(), f, spread_s),
+        survey_hz=f,
+        carrier_lead_s=carrier_lead_s,
+        longest_lead_s=np.maximum.accumulate(longest_s[::-1])[::-1],
+        mean_power=(power / sigmasq[:, None]).mean(axis=0),
+        advance_s=coarse.advance_s[rows],
+    )
 
 
-# A group's template matrix H on its coarse frequency grid.
-#
-# Q depends only on inner products between templates. A phase common to the group (the carrier)
-# cancels in them, and what is left varies so slowly that about a thousand frequencies give the
-# inner products of templates that are minutes long.
+def _grid(lowest_hz: float, frequencies_hz: Array, spread_s: Array) -> Array:
+    """Return a grid for templates whose times differ from the carrier's by up to `spread_s`.
 
-_UNIT = 1e-21
-"""Waveforms are held in this unit, since their squares underflow in single precision."""
-
-
-@dataclass(frozen=True)
-class CoarseMatrix:
-    """The whitened, unit-norm templates ``smooth * root_weights``, shape (n, grid)."""
-
-    smooth: Array
-    """The templates over the carrier and over their sigma, free of the PSD's lines."""
-    root_weights: Array
-    sigmasq: Array
-
-    @property
-    def rows(self) -> Array:
-        """The matrix H."""
-        return np.asarray(self.smooth * self.root_weights)
+    A difference in time dt turns the phase dt times in each hertz. That sets the density of points,
+    and the grid takes equal steps in the density's integral.
+    """
+    dense = np.geomspace(lowest_hz, frequencies_hz[-1], 2048)
+    for_amplitude = 1 / (_RELATIVE_STEP * dense)
+    for_phase = _POINTS_PER_TURN * np.interp(dense, frequencies_hz, spread_s)
+    density = np.maximum(for_amplitude, for_phase)
+    count = np.concatenate([[0], np.cumsum(density[:-1] * np.diff(dense))])
+    return np.asarray(np.interp(np.linspace(0, count[-1], int(count[-1]) + 2), count, dense))
 
 
 def carrier(plan: GroupPlan, frequencies_hz: Array) -> Array:
@@ -108,7 +126,7 @@ def coarse_templates(bank: Bank, plan: GroupPlan) -> Array:
 def coarse_matrix(
     bank: Bank, plan: GroupPlan, templates: Array, whitening: Whitening
 ) -> CoarseMatrix:
-    """Weight the group's coarse templates for `whitening`."""
+    """Weight the group's coarse templates for `whitening`, with sigma^2 = sum(4 df |h|^2 / S)."""
     grid = plan.grid_hz
     low, high = whitening.band_hz
     weights = whitening.weights(grid) * ((grid >= low) & (grid <= high)) * _UNIT**2
@@ -121,4 +139,4 @@ def coarse_matrix(
             f"{high:g} Hz"
         )
     smooth = templates * (1 / np.sqrt(sigmasq)).astype(np.float32)[:, None]
-    return CoarseMatrix(smooth, np.sqrt(weights).astype(np.float32), sigmasq)
+    return CoarseMatrix(smooth, root_weights=np.sqrt(weights).astype(np.float32), sigmasq=sigmasq)

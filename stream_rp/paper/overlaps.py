@@ -9,7 +9,15 @@ from stream_rp.core.arrays import Array
 from stream_rp.paper.study import F_LOWER_HZ, Row, Study, verdict
 from stream_rp.projection.sketches import GaussianSketch, StructuredSketch, correlate
 
-_TRIALS, _SHOWN_SNR = 32, 12
+_TRIALS = 32
+"""The draws of noise from which the variance of a sketched filter is measured."""
+_SHOWN_SNR = 12
+"""The SNR of the signal in the figure."""
+_SKETCHES = (
+    ("gaussian", GaussianSketch, "1/sqrt(1 + Ns/k)"),
+    ("structured", StructuredSketch, "sqrt(k/Ns)"),
+)
+"""Each sketch with its name, and the formula for the share of SNR that it keeps."""
 
 
 def time_series(study: Study, bank: Bank, length_s: int, rate_hz: int) -> Array:
@@ -25,28 +33,31 @@ def time_series(study: Study, bank: Bank, length_s: int, rate_hz: int) -> Array:
 
 def run(study: Study) -> list[Row]:
     """Correlate the 6 + 6 template, 8 s long, with a copy that is 4 s later."""
-    rate_hz, six = 512 if study.quick else 2048, np.array([6.0])
+    rate_hz = 512 if study.quick else 2048
+    six = np.array([6.0])
     bank = Bank.from_columns({"mass1": six, "mass2": six}).with_approximant("TaylorT4")
+    # With this factor the real part, which is the signal, has unit norm.
     template = np.sqrt(2) * time_series(study, bank.starting_from(F_LOWER_HZ), 8, rate_hz)[0]
-    n, peak = len(template), 4 * rate_hz
+    n = len(template)
+    peak = 4 * rate_hz
     signal = np.roll(template.real, peak)
     noise = np.random.default_rng(1).standard_normal((_TRIALS, n))
-    figure, axes = study.figure(2)
-    times_s, direct, rows = np.arange(n) / rate_hz, np.abs(correlate(template, signal)), []
-    axes[0].plot(times_s, direct, "k", lw=3, alpha=0.3, label="direct")
-    axes[1].plot(
-        times_s, np.abs(correlate(template, _SHOWN_SNR * signal + noise[0])), "k", lw=3, alpha=0.3
-    )
-    for share in (2, 8):
-        for kind, formula in (
-            (GaussianSketch, "1/sqrt(1 + Ns/k)"),
-            (StructuredSketch, "sqrt(k/Ns)"),
-        ):
-            sketch, label = kind(n, n // share), f"k = Ns/{share}, {kind.__name__[:-6].lower()}"
+    data = _SHOWN_SNR * signal + noise[0]
+    direct = np.abs(correlate(template, signal))
+
+    figure, (without_noise, with_noise) = study.figure(2)
+    times_s = np.arange(n) / rate_hz
+    without_noise.plot(times_s, direct, "k", lw=3, alpha=0.3, label="direct")
+    with_noise.plot(times_s, np.abs(correlate(template, data)), "k", lw=3, alpha=0.3)
+    rows = []
+    for reduction in (2, 8):
+        for name, kind, formula in _SKETCHES:
+            sketch = kind(n, n // reduction)
+            label = f"k = Ns/{reduction}, {name}"
             clean = np.abs(correlate(template, signal, sketch))
-            noisy = correlate(template, noise, sketch)
-            sigma = np.sqrt(np.mean(np.abs(noisy) ** 2) / 2)
-            kept, worst = clean[peak] / sigma, np.abs(clean - direct).max()
+            worst = np.abs(clean - direct).max()
+            sigma = np.sqrt(np.mean(np.abs(correlate(template, noise, sketch)) ** 2) / 2)
+            kept = clean[peak] / sigma
             in_noise = f"{kept:.1%} of the SNR is kept; {formula} gives {sketch.snr_kept:.1%}"
             rows += [
                 Row(
@@ -63,13 +74,12 @@ def run(study: Study) -> list[Row]:
                 ),
             ]
             if kind is GaussianSketch:
-                axes[0].plot(times_s, clean, lw=1, label=label)
-                seen = correlate(template, _SHOWN_SNR * signal + noise[0], sketch)
-                axes[1].plot(times_s, np.abs(seen) / sigma, lw=1)
-    axes[0].set(title="Without noise", ylabel="overlap")
-    axes[1].set(title=f"SNR {_SHOWN_SNR} in noise", ylabel="SNR")
-    for own in axes:
-        own.set(xlabel="time shift (s)", xlim=(3.9, 4.1))
-    axes[0].legend()
+                without_noise.plot(times_s, clean, lw=1, label=label)
+                with_noise.plot(times_s, np.abs(correlate(template, data, sketch)) / sigma, lw=1)
+    without_noise.set(title="Without noise", ylabel="overlap")
+    with_noise.set(title=f"SNR {_SHOWN_SNR} in noise", ylabel="SNR")
+    for axes in (without_noise, with_noise):
+        axes.set(xlabel="time shift (s)", xlim=(3.9, 4.1))
+    without_noise.legend()
     figure.savefig(study.out / "overlaps.png")
     return rows

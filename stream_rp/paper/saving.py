@@ -1,55 +1,77 @@
 """The tenfold saving over SVD alone, for the last 2 s of neutron star-black hole signals."""
 
 import time
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from stream_rp.core.arrays import Array
 from stream_rp.paper.overlaps import time_series
-from stream_rp.paper.study import Row, Study, rank_at, verdict
+from stream_rp.paper.study import Row, Study, rank_at, verdict, without_spin
 from stream_rp.projection.qb import online_flops
-from stream_rp.settings import Region
 
-_LOSS, _SLICE_S = 1e-3, 2
+_LOSS = 1e-3
+"""The mean loss of SNR that each method is allowed."""
+_SLICE_S = 2
+
+
+class _Filter(NamedTuple):
+    """The sizes of one factorized bank, counted for real rows."""
+
+    rank: int
+    k: int
+    templates: int
 
 
 def run(study: Study) -> list[Row]:
-    """Count and time one second of each method. As in the paper, projecting the data is free."""
-    rate_hz, chirp_masses = (512, (3.0, 3.1)) if study.quick else (2048, (2.2, 3.4))
-    bank = study.bank("mixed", Region(1.2, 15, 12.5, 0, 0), chirp_masses)
-    bank, n = bank.take((bank.mass2 < 2) & (bank.mass1 > 5)), _SLICE_S * rate_hz
-    starts = range(0, len(bank), study.sub_bank)
-    parts = [
-        time_series(study, bank.take(slice(s, s + study.sub_bank)), 32, rate_hz)[:, -n:].copy()
-        for s in starts
-    ]
-    split = [(2 * int(rank_at(linalg.svdvals(part), _LOSS)), n, len(part)) for part in parts]
-    rank = 2 * int(rank_at(linalg.svdvals(np.vstack(parts)), _LOSS))
-    counted, timed = sum(online_flops(*part, rate_hz) for part in split), _timed(split, rate_hz)
+    """Count and time one second of each method. As in the paper, sketching the data is free."""
+    rate_hz = 512 if study.quick else 2048
+    chirp_masses = (3.0, 3.1) if study.quick else (2.2, 3.4)
+    bank = study.bank("mixed", without_spin(1.2, 15, max_mass_ratio=12.5), chirp_masses)
+    bank = bank.take((bank.mass2 < 2) & (bank.mass1 > 5))
+    n = _SLICE_S * rate_hz
+    parts = []
+    for start in range(0, len(bank), study.sub_bank):
+        sub_bank = bank.take(slice(start, start + study.sub_bank))
+        parts.append(time_series(study, sub_bank, 32, rate_hz)[:, -n:].copy())
+
+    split = [_Filter(rank=_real_rank(part), k=n, templates=len(part)) for part in parts]
+    split_flops = _counted(split, rate_hz)
+    split_s = _timed(split, rate_hz)
+    rank = _real_rank(np.vstack(parts))
     rows = []
-    for share in (1, 2, 8):
-        whole = rank, n // share, len(bank)
-        ratios = counted / online_flops(*whole, rate_hz), timed / _timed([whole], rate_hz)
-        kept = (1 + share) ** -0.5
-        ours = f"counted {ratios[0]:.1f}, timed {ratios[1]:.1f}"
-        method = f"k = Ns/{share}" if share > 1 else "QB alone"
-        rows.append(
-            Row(
-                f"saving over SVD alone, {method}, {len(bank)} templates",
-                "about 10" if share > 1 else "3 to 4",
-                f"{ours}; keeps {kept:.0%} of the SNR" if share > 1 else ours,
-                verdict(min(ratios) >= (7 if share > 1 else 2.5)),
-            )
-        )
+    for reduction in (1, 2, 8):
+        whole = [_Filter(rank=rank, k=n // reduction, templates=len(bank))]
+        counted = split_flops / _counted(whole, rate_hz)
+        timed = split_s / _timed(whole, rate_hz)
+        saving = min(counted, timed)
+        ours = f"counted {counted:.1f}, timed {timed:.1f}"
+        if reduction == 1:
+            claim = f"saving over SVD alone, QB alone, {len(bank)} templates"
+            rows.append(Row(claim, "3 to 4", ours, verdict(saving >= 2.5)))
+        else:
+            claim = f"saving over SVD alone, k = Ns/{reduction}, {len(bank)} templates"
+            ours += f"; keeps {(1 + reduction) ** -0.5:.0%} of the SNR"
+            rows.append(Row(claim, "about 10", ours, verdict(saving >= 7)))
     return rows
 
 
-def _timed(parts: list[tuple[int, int, int]], rate_hz: int) -> float:
+def _real_rank(matrix: Array) -> int:
+    return 2 * int(rank_at(linalg.svdvals(matrix), _LOSS))
+
+
+def _counted(filters: list[_Filter], rate_hz: int) -> float:
+    return sum(online_flops(rank, k, templates, rate_hz) for rank, k, templates in filters)
+
+
+def _timed(filters: list[_Filter], rate_hz: int) -> float:
     """Time the products that the paper counts. Their time does not depend on the values."""
     total_s = 0.0
-    for rank, k, templates in parts:
-        shapes = (2 * templates, rank), (rank, k), (k, rate_hz)
-        q, b, shifted_data = (np.ones(shape, np.float32) for shape in shapes)
+    for rank, k, templates in filters:
+        q = np.ones((2 * templates, rank), np.float32)
+        b = np.ones((rank, k), np.float32)
+        shifted_data = np.ones((k, rate_hz), np.float32)
         times_s = []
         for _ in range(3):
             began = time.perf_counter()

@@ -4,21 +4,28 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import linalg
 
 from stream_rp.bank.checking import template_matrix
+from stream_rp.core.arrays import Array
 from stream_rp.paper.study import F_LOWER_HZ, Row, Study, tail_losses, verdict
 from stream_rp.projection.blocks import RowBlocks
 from stream_rp.projection.qb import factorization_flops, randomized_qb
 
 T = TypeVar("T")
 _AGREEMENT = 0.1
+"""The median relative error within which singular values are said to agree."""
 
 
-def wide_matrix(study: Study) -> RowBlocks:
+class _Cost(NamedTuple):
+    seconds: float
+    peak_bytes: int
+
+
+def _wide_matrix(study: Study) -> RowBlocks:
     """Return the wide bank's matrix: in full, 24 s of template at 1024 Hz, as spectra."""
     frequencies_hz = np.arange(F_LOWER_HZ, 512, 1 / (6 if study.quick else 24))
     return template_matrix(study.wide_bank(), study.psd, frequencies_hz, study.mapper)
@@ -26,79 +33,81 @@ def wide_matrix(study: Study) -> RowBlocks:
 
 def run(study: Study) -> list[Row]:
     """LAPACK needs the whole matrix, and gives only the values. Ours makes rows as it goes."""
-    blocks = wide_matrix(study)
-    matrix, making_s, _ = _measured(blocks.whole)
-    exact, exact_s, exact_bytes = _measured(partial(linalg.svdvals, matrix, check_finite=False))
+    blocks = _wide_matrix(study)
+    matrix, making = _measured(blocks.whole)
+    exact, lapack = _measured(partial(linalg.svdvals, matrix, check_finite=False))
+    wanted = (20, 50) if study.quick else (100, 300)
+    ranks = [min(rank, len(exact) // 2) for rank in wanted]
+    rows = _compare_values(study, matrix, exact, ranks)
+
+    exact_s = making.seconds + lapack.seconds
+    exact_bytes = matrix.nbytes + lapack.peak_bytes
+    del matrix
+    _, ours = _measured(lambda: randomized_qb(blocks, rank=ranks[0]).svd())
+    templates, samples = blocks.shape
+    counted = templates**2 * samples / factorization_flops(ranks[0], templates, samples)
+    return [
+        *rows,
+        Row(
+            f"time for {templates} x {samples} complex, l = {2 * ranks[0]}",
+            "less than the SVD's",
+            f"exact {exact_s:.1f} s, randomized {ours.seconds:.1f} s, with waveforms; "
+            f"the counted ratio is {counted:.0f}",
+            verdict(ours.seconds < exact_s),
+        ),
+        Row(
+            "peak memory of this process for it",
+            "less than the SVD's",
+            f"exact {exact_bytes / 1e6:.0f} MB, randomized {ours.peak_bytes / 1e6:.0f} MB",
+            verdict(ours.peak_bytes < exact_bytes),
+        ),
+    ]
+
+
+def _compare_values(study: Study, matrix: Array, exact: Array, ranks: list[int]) -> list[Row]:
+    """Draw and judge the singular values at each rank, with and without a power iteration."""
     figure, axes = study.figure()
-    axes.semilogy(
-        2 * np.arange(len(exact)), exact / exact[0], "k", lw=3, alpha=0.3, label="exact SVD"
-    )
+    real_index = 2 * np.arange(len(exact))
+    axes.semilogy(real_index, exact / exact[0], "k", lw=3, alpha=0.3, label="exact SVD")
     rows = []
-    ranks = [min(rank, len(exact) // 2) for rank in ((20, 50) if study.quick else (100, 300))]
     for rank in ranks:
-        for passes, style, label in (
-            (0, "--", "single pass, as in the paper"),
-            (1, "-", "one power iteration"),
+        single_pass = randomized_qb(matrix, rank=rank, power_iterations=0, oversampling=0)
+        for qb, style, method in (
+            (single_pass, "--", "single pass, as in the paper"),
+            (randomized_qb(matrix, rank=rank, power_iterations=1), "-", "one power iteration"),
         ):
-            qb = randomized_qb(matrix, rank=rank, power_iterations=passes, oversampling=10 * passes)
-            values = qb.svd()[1]
-            axes.semilogy(
-                2 * np.arange(rank),
-                values / exact[0],
-                style,
-                lw=1,
-                label=f"l = {2 * rank}, {label}",
-            )
-            error, excess = np.median(1 - values / exact[:rank]), qb.loss / tail_losses(exact)[rank]
-            ours = f"median error {error:.1%}; loss {excess:.2f} times the exact SVD's"
+            _, values, _ = qb.svd()
+            label = f"l = {2 * rank}, {method}"
+            axes.semilogy(real_index[:rank], values / exact[0], style, lw=1, label=label)
+            error = np.median(1 - values / exact[:rank])
+            excess = qb.loss / tail_losses(exact)[rank]
             rows.append(
                 Row(
-                    f"top {2 * rank} singular values, {label}",
+                    f"top {2 * rank} singular values, {method}",
                     "agree very well",
-                    ours,
+                    f"median error {error:.1%}; loss {excess:.2f} times the exact SVD's",
                     verdict(error < _AGREEMENT and excess < 1.5),
                 )
             )
     axes.set(
         xlabel="index, counted for real rows",
         ylabel="singular value / largest",
-        xlim=(0, 3 * ranks[1]),
+        xlim=(0, 3 * ranks[-1]),
         ylim=(1e-5, 1.5),
     )
     axes.legend(fontsize="small")
     figure.savefig(study.out / "singular-values.png")
-    held_bytes = matrix.nbytes
-    del matrix
-    _, ours_s, ours_bytes = _measured(lambda: randomized_qb(blocks, rank=ranks[0]).svd())
-    shape = f"{blocks.shape[0]} x {blocks.shape[1]} complex"
-    counted = blocks.shape[0] ** 2 * blocks.shape[1] / factorization_flops(ranks[0], *blocks.shape)
-    times = f"exact {making_s + exact_s:.1f} s, randomized {ours_s:.1f} s, with waveforms"
-    times += f"; the counted ratio is {counted:.0f}"
-    memory = (
-        f"exact {(held_bytes + exact_bytes) / 1e6:.0f} MB, randomized {ours_bytes / 1e6:.0f} MB"
-    )
-    return [
-        *rows,
-        Row(
-            f"time for {shape}, l = {2 * ranks[0]}",
-            "less than the SVD's",
-            times,
-            verdict(ours_s < making_s + exact_s),
-        ),
-        Row(
-            "peak memory of this process for it",
-            "less than the SVD's",
-            memory,
-            verdict(ours_bytes < held_bytes + exact_bytes),
-        ),
-    ]
+    return rows
 
 
-def _measured(work: Callable[[], T]) -> tuple[T, float, int]:
-    """Return the result, the time taken, and the peak of the memory allocated meanwhile."""
+def _measured(work: Callable[[], T]) -> tuple[T, _Cost]:
+    """Return the result, with the time taken and the peak of the memory allocated meanwhile."""
     tracemalloc.start()
     try:
         began = time.perf_counter()
-        return work(), time.perf_counter() - began, tracemalloc.get_traced_memory()[1]
+        result = work()
+        seconds = time.perf_counter() - began
+        _, peak_bytes = tracemalloc.get_traced_memory()
+        return result, _Cost(seconds, peak_bytes)
     finally:
         tracemalloc.stop()

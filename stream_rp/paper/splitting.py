@@ -1,4 +1,7 @@
-"""Figure 1: beta, the factor by which splitting a bank raises the number of basis vectors."""
+"""Figure 1: beta, the factor by which splitting a bank raises the number of basis vectors.
+
+At a given mean loss, beta = (sum of the ranks of the sub-banks) / (rank of the whole bank).
+"""
 
 import numpy as np
 from scipy import linalg
@@ -11,11 +14,13 @@ from stream_rp.paper.study import F_LOWER_HZ, Row, Study, rank_at, verdict
 
 _LOSSES = np.geomspace(1e-7, 0.1, 25)
 _PRACTICAL = 16
+"""The place of 1e-3 in `_LOSSES`, which has four values to a decade."""
 
 
 def run(study: Study) -> list[Row]:
     """Take ever more of the wide bank, from its heavy end, and split it along chirp mass."""
-    bank, size = study.wide_bank(), study.sub_bank
+    bank = study.wide_bank()
+    size = study.sub_bank
     matrix = template_matrix(bank, study.psd, _thin_grid(bank), study.mapper).whole()
     sizes = np.linspace(min(2 * size, len(bank)), len(bank), 6).astype(int)
     figure, axes = study.figure()
@@ -28,7 +33,8 @@ def run(study: Study) -> list[Row]:
     axes.set(xlabel="mean SNR loss", ylabel="beta", title=f"Sub-banks of {size}")
     figure.legend(loc="outside right upper", fontsize="small")
     figure.savefig(study.out / "beta.png")
-    beta, practical = betas[-1], np.array(betas)[:, _PRACTICAL]
+    beta = betas[-1]
+    practical = np.array(betas)[:, _PRACTICAL]
     slope = np.polyfit(np.log(sizes), np.log(practical), 1)[0] if np.ptp(sizes) else 0.0
     million = practical[-1] * (1e6 / len(bank)) ** slope
     return [
@@ -66,7 +72,11 @@ def run(study: Study) -> list[Row]:
 
 
 def _thin_grid(bank: Bank) -> Array:
-    """Return frequencies that are just dense enough for the inner products of all templates."""
+    """Return frequencies that are just dense enough for the inner products of all templates.
+
+    Two templates differ in time by at most the longest one's duration T(f), so their product turns
+    at most T times in each hertz. The grid has 1.5 points to a turn, and at least one in 2 Hz.
+    """
     f = np.geomspace(F_LOWER_HZ, 1000, 4096)
     density = 1.5 * newtonian_duration_s(chirp_mass(bank.mass1, bank.mass2).min(), f) + 0.5
     count = np.concatenate([[0], np.cumsum(density[:-1] * np.diff(f))])

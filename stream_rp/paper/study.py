@@ -1,4 +1,8 @@
-"""What the studies share."""
+"""What the studies share: their banks and figures, and the rows of their table.
+
+The paper counts two real rows for each template. Ours are complex, so its l is twice our rank.
+The paper gives most values as "about", and the range within which one holds is our choice.
+"""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,6 +20,7 @@ from stream_rp.noise.whitening import Whitening
 from stream_rp.settings import PlacementSettings, Region
 
 F_LOWER_HZ = 30.0
+"""Where the templates of every study start."""
 
 
 class Row(NamedTuple):
@@ -28,7 +33,7 @@ class Row(NamedTuple):
 
 
 def verdict(holds: bool | np.bool_) -> str:
-    """Say it plainly."""
+    """Return the table's word for a claim that holds, or does not."""
     return "holds" if holds else "DOES NOT HOLD"
 
 
@@ -60,7 +65,8 @@ class Study:
 
     def wide_bank(self) -> Bank:
         """Return the bank of the paper's singular values, or in quick mode its heavy end."""
-        bank = self.bank("wide", Region(6 if self.quick else 2.5, 17.5, 7, 0, 0))
+        lightest = 6 if self.quick else 2.5
+        bank = self.bank("wide", without_spin(lightest, 17.5, max_mass_ratio=7))
         return bank.take(slice(300)) if self.quick else bank
 
     def figure(self, columns: int = 1) -> tuple[Figure, Any]:
@@ -69,8 +75,13 @@ class Study:
         return figure, figure.subplots(1, columns)
 
 
+def without_spin(min_mass: float, max_mass: float, *, max_mass_ratio: float) -> Region:
+    """Return a region of binaries that do not spin."""
+    return Region(min_mass, max_mass, max_mass_ratio, max_spin=0, max_neutron_star_spin=0)
+
+
 def tail_losses(singular_values: Array) -> Array:
-    """Return the mean loss at each rank from 0 up."""
+    """Return the mean loss at each rank l from 0 up: sum_(i > l) s_i^2 / sum_i s_i^2."""
     tail = np.cumsum(np.square(singular_values[::-1], dtype=float))[::-1]
     return np.append(tail / tail[0], 0)
 

@@ -13,21 +13,42 @@ from stream_rp.core.parallel import Mapper
 
 T = TypeVar("T")
 
+_SHORT_SUM = 512
+"""So few squares add up exactly enough in single precision."""
+_SAFE_NORM = 1e-25
+"""A smaller squared norm may have lost terms, since single precision underflows near 1e-38."""
+_GRAM_COLUMNS = 4096
+"""How many columns are held in double precision at once."""
+
 
 @dataclass(frozen=True)
 class RowBlocks:
-    """An (m, n) matrix that is given by a function.
+    """An (m, n) matrix H that is given by a function, for when it is too large to hold.
 
-    Attributes
+    `randomized_qb` and `bilateral_qb` take it in place of an array.
+
+    Parameters
     ----------
-    shape : (m, n)
-    dtype : a real or complex floating-point type
+    shape : (int, int)
+        The numbers of rows and columns.
+    dtype : dtype
+        A real or complex floating-point type.
     make : callable
         Takes a slice, and returns those rows. It must return the same each time.
     block_rows : int
         How many rows are made at once.
     mapper : callable
         Works like `map`, and may spread the blocks over threads or a cluster.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stream_rp import RowBlocks, randomized_qb
+    >>> def make(rows):
+    ...     return np.add.outer(np.arange(1000.0)[rows], np.arange(50.0))
+    >>> blocks = RowBlocks((1000, 50), np.float64, make, block_rows=100)
+    >>> randomized_qb(blocks, tolerance=1e-9).rank
+    2
     """
 
     shape: tuple[int, int]
@@ -55,9 +76,11 @@ class RowBlocks:
 
     def whole(self) -> Array:
         """Return the matrix, for when it does fit."""
-        matrix, done = np.empty(self.shape, self.dtype), 0
+        matrix = np.empty(self.shape, self.dtype)
+        done = 0
         for block in self.each(lambda block, _: block):
-            matrix[done : done + len(block)], done = block, done + len(block)
+            matrix[done : done + len(block)] = block
+            done += len(block)
         return matrix
 
     def times(self, columns: Array) -> Array:
@@ -66,8 +89,9 @@ class RowBlocks:
 
     def times_with_norms(self, columns: Array) -> tuple[Array, Array]:
         """Return ``H @ columns``, and from the same pass each row's squared norm."""
-        pairs = list(self.each(lambda block, _: (squared_norms(block), block @ columns)))
-        return np.vstack([pair[1] for pair in pairs]), np.concatenate([pair[0] for pair in pairs])
+        results = self.each(lambda block, _: (squared_norms(block), block @ columns))
+        norms, products = zip(*results, strict=True)
+        return np.vstack(products), np.concatenate(norms)
 
     def projected(self, basis: Array) -> Array:
         """Return ``basis.conj().T @ H``."""
@@ -96,9 +120,11 @@ def squared_norms(rows: Array) -> Array:
     if rows.dtype.kind == "c":
         rows = np.ascontiguousarray(rows).view(rows.real.dtype)
     # Short sums in the rows' own type are quick, and exact enough while squares stay in range.
-    pieces = (rows[:, start : start + 512] for start in range(0, rows.shape[1], 512))
-    norms: Array = np.array([np.einsum("ij,ij->i", x, x) for x in pieces], np.float64).sum(axis=0)
-    doubtful = ~((norms > 1e-25) & np.isfinite(norms))
+    starts = range(0, rows.shape[1], _SHORT_SUM)
+    pieces = (rows[:, start : start + _SHORT_SUM] for start in starts)
+    sums = [np.einsum("ij,ij->i", piece, piece) for piece in pieces]
+    norms: Array = np.array(sums, np.float64).sum(axis=0)
+    doubtful = ~((norms > _SAFE_NORM) & np.isfinite(norms))
     norms[doubtful] = np.einsum("ij,ij->i", rows[doubtful], rows[doubtful], dtype=np.float64)
     if not np.isfinite(norms).all():
         raise ValueError("the matrix holds NaN or infinite entries")
@@ -108,7 +134,7 @@ def squared_norms(rows: Array) -> Array:
 def gram(rows: Array) -> Array:
     """Return ``rows @ rows.conj().T`` in double precision, without a copy of `rows` in it."""
     total = np.zeros((len(rows), len(rows)), np.result_type(rows.dtype, np.float64))
-    for start in range(0, rows.shape[1], 4096):
-        part = rows[:, start : start + 4096].astype(total.dtype)
+    for start in range(0, rows.shape[1], _GRAM_COLUMNS):
+        part = rows[:, start : start + _GRAM_COLUMNS].astype(total.dtype)
         total += part @ part.conj().T
     return total

@@ -1,4 +1,12 @@
-"""Randomized QB factorization, H ~ QB (Kulkarni et al., arXiv:1801.04506)."""
+"""Randomized QB factorization, H ~ QB (Kulkarni et al., arXiv:1801.04506), and its costs.
+
+Q has a few orthonormal columns that nearly span those of H, and B = Q^H H. By Pythagoras, the
+squared Frobenius norm of what they miss is then
+
+    |H - Q B|^2 = |H|^2 - |B|^2.
+
+scikit-learn's `randomized_svd` needs the matrix in memory, and cannot bound each row's error.
+"""
 
 from dataclasses import dataclass
 
@@ -10,8 +18,18 @@ from stream_rp.projection.blocks import RowBlocks, gram, squared_norms
 from stream_rp.projection.range_finder import RangeFinder, gaussian, orthonormal, principal_axes
 
 _FIRST_BLOCK = 16
+"""The directions that a factorization to a tolerance starts with, besides the oversampling."""
 _REFINING_BLOCK = 8
+"""The directions that it adds at first to a guess."""
+_OVERSAMPLING = 10
+"""Halko, Martinsson and Tropp (arXiv:0909.4061) find 5 or 10 extra directions enough."""
+_ROUNDING_EPS = 30
+"""The margin on a computed residual for rounding, in units of the type's precision."""
 _WELL_CONDITIONED = 0.02
+"""Dividing by a singular value of this share of the largest magnifies rounding fifty times."""
+_CHECK_ROWS = 16
+"""The rows of a bilateral sketch that are kept out of the fit, to measure its loss."""
+
 Seed = int | np.random.Generator | None
 
 
@@ -28,6 +46,17 @@ class QB:
     loss : float
         The squared residual over the squared norm of H. For unit-norm templates it is the paper's
         bound on the mean loss of SNR.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stream_rp import randomized_qb
+    >>> matrix = np.diag(0.5 ** np.arange(40))
+    >>> qb = randomized_qb(matrix, rank=3)
+    >>> qb.q.shape, qb.b.shape
+    ((40, 3), (3, 40))
+    >>> round(qb.loss, 6)  # 1 / 4^3
+    0.015625
     """
 
     q: Array
@@ -43,6 +72,23 @@ class QB:
         """Return ``u, s, vh``, the thin singular value decomposition of ``q @ b``.
 
         As in the paper, it comes from the eigenvectors of the small matrix B B^T.
+
+        Returns
+        -------
+        u : (m, rank) array
+            The left singular vectors, as columns.
+        s : (rank,) array
+            The singular values, the largest first.
+        vh : (rank, n) array
+            The conjugates of the right singular vectors, as rows.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from stream_rp import randomized_qb
+        >>> u, s, vh = randomized_qb(np.diag([1.0, 3.0, 2.0]), rank=2).svd()
+        >>> s.round(6).tolist()
+        [3.0, 2.0]
         """
         axes = principal_axes(gram(self.b), self.b.dtype)
         rows = axes.conj().T @ self.b
@@ -69,7 +115,7 @@ def randomized_qb(
     *,
     rank: int | None = None,
     tolerance: float | None = None,
-    oversampling: int = 10,
+    oversampling: int = _OVERSAMPLING,
     power_iterations: int = 1,
     seed: Seed = 0,
 ) -> QB:
@@ -90,6 +136,28 @@ def randomized_qb(
         Passes through ``H @ H.conj().T`` that sharpen each sketch. The paper has none.
     seed : int or numpy.random.Generator
         The source of the sketches.
+
+    Returns
+    -------
+    QB
+        The factors, in the precision of `matrix`.
+
+    Raises
+    ------
+    ValueError
+        If the matrix is not finite, or cannot have the rank or meet the tolerance.
+
+    Examples
+    --------
+    Five hundred similar chirps need only a few surrogates.
+
+    >>> import numpy as np
+    >>> from stream_rp import randomized_qb
+    >>> times = np.arange(1024) / 1024
+    >>> chirps = np.exp(2j * np.pi * np.outer(np.linspace(100, 110, 500), times**2))
+    >>> qb = randomized_qb(chirps, tolerance=1e-3)
+    >>> qb.rank < 16 and bool(qb.residuals.max() <= 1e-3)
+    True
     """
     blocks = RowBlocks.of(matrix)
     if (rank is None) == (tolerance is None):
@@ -99,7 +167,7 @@ def randomized_qb(
     finder = RangeFinder(blocks, power_iterations, np.random.default_rng(seed))
     if rank is None:
         return _to_tolerance(finder, tolerance or 0.0, _FIRST_BLOCK + oversampling, oversampling)
-    require_rank(rank, blocks)
+    _require_rank(rank, blocks)
     finder.extend(rank + oversampling)
     finder.order(keep=rank)
     return QB(finder.q, finder.b, _loss(finder.b, finder.norms))
@@ -114,12 +182,133 @@ def bounded_qb(
     """
     finder = RangeFinder(RowBlocks.of(matrix), 1, rng)
     if guess is None:
-        return _to_tolerance(finder, tolerance, _FIRST_BLOCK + 10, oversampling=10)
+        return _to_tolerance(finder, tolerance, _FIRST_BLOCK + _OVERSAMPLING, _OVERSAMPLING)
     finder.add(guess)
     return _to_tolerance(finder, tolerance, _REFINING_BLOCK, oversampling=_REFINING_BLOCK // 2)
 
 
-def require_rank(rank: int, blocks: RowBlocks) -> None:
+def bilateral_qb(
+    matrix: ArrayLike | RowBlocks, *, rank: int, oversampling: int | None = None, seed: Seed = 0
+) -> QB:
+    """Factorize a matrix that can be seen only once, from ``H @ omega`` and ``psi @ H``.
+
+    With Gaussian matrices Omega and Psi, Q spans H Omega, and B is the least-squares solution of
+    (Psi Q) B = Psi H. It loses more than `randomized_qb` does at the same rank.
+
+    Parameters
+    ----------
+    matrix : (m, n) array or RowBlocks
+        The matrix H. Each block of rows is made just once.
+    rank : int
+        The number of columns of Q.
+    oversampling : int, optional
+        Directions that are sketched beyond those kept. By default, the rank and ten more.
+    seed : int or numpy.random.Generator
+        The source of the sketches.
+
+    Returns
+    -------
+    QB
+        The factors. Their `loss` is an estimate, from rows of Psi that the fit has not seen.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stream_rp import bilateral_qb
+    >>> matrix = np.diag(0.5 ** np.arange(40))
+    >>> qb = bilateral_qb(matrix, rank=10)
+    >>> bool(np.abs(qb.q @ qb.b - matrix).max() < 1e-3)
+    True
+    """
+    blocks = RowBlocks.of(matrix)
+    _require_rank(rank, blocks)
+    if oversampling is None:
+        oversampling = rank + _OVERSAMPLING
+    if oversampling < 0:
+        raise ValueError("oversampling cannot be negative")
+    width = min(rank + oversampling, *blocks.shape)
+    rng = np.random.default_rng(seed)
+    omega = gaussian(rng, (blocks.shape[1], width), blocks.dtype)
+    psi = gaussian(rng, (2 * width + 1 + _CHECK_ROWS, blocks.shape[0]), blocks.dtype)
+
+    def sketch(block: Array, rows: slice) -> tuple[Array, Array, Array]:
+        return squared_norms(block), block @ omega, psi[:, rows] @ block
+
+    squared_norm = 0.0
+    h_omega = []
+    psi_h: Array = np.zeros((len(psi), blocks.shape[1]), blocks.dtype)
+    for norms, right, left in blocks.each(sketch):
+        squared_norm += norms.sum()
+        h_omega.append(right)
+        psi_h += left
+
+    q = orthonormal(np.vstack(h_omega))
+    b = np.linalg.pinv(psi[_CHECK_ROWS:] @ q) @ psi_h[_CHECK_ROWS:]
+    axes = principal_axes(gram(b), b.dtype)[:, :rank]
+    q = q @ axes
+    b = axes.conj().T @ b
+    # For a row x of standard normal numbers, |x R|^2 is on average the squared norm of R.
+    missed = squared_norms(psi_h[:_CHECK_ROWS] - (psi[:_CHECK_ROWS] @ q) @ b).mean()
+    return QB(q, b, loss=float(missed / squared_norm) if squared_norm else 0.0)
+
+
+def online_flops(rank: int, k: int, templates: int, rate_hz: float) -> float:
+    """Return the paper's count of the operations that filter one second of data.
+
+    Each sample costs 2 l k to correlate, 2 l N to rebuild the templates, and k to sketch.
+
+    Parameters
+    ----------
+    rank : int
+        The number l of real surrogates.
+    k : int
+        The dimensions in which they are correlated: their samples, if there is no sketch.
+    templates : int
+        The number N of templates.
+    rate_hz : float
+        The sample rate.
+
+    Returns
+    -------
+    float
+        Floating-point operations in a second.
+
+    Examples
+    --------
+    >>> from stream_rp import online_flops
+    >>> online_flops(rank=10, k=100, templates=1000, rate_hz=1000.0)
+    22100000.0
+    """
+    return (2 * rank * k + 2 * rank * templates + k) * rate_hz
+
+
+def factorization_flops(rank: int, templates: int, samples: int) -> float:
+    """Return the order of the operations in a QB factorization: sketch, QR, B and its norm.
+
+    Parameters
+    ----------
+    rank : int
+        The number of columns of Q.
+    templates : int
+        The rows of the matrix.
+    samples : int
+        Its columns.
+
+    Returns
+    -------
+    float
+        Floating-point operations, up to a constant factor.
+
+    Examples
+    --------
+    >>> from stream_rp import factorization_flops
+    >>> f"{factorization_flops(rank=200, templates=5000, samples=25_000):.1e}"
+    '5.0e+10'
+    """
+    return 2 * rank * templates * samples + rank**2 * templates - 2 * rank**3 / 3 + rank * samples
+
+
+def _require_rank(rank: int, blocks: RowBlocks) -> None:
     """Refuse a rank that the matrix cannot have."""
     if not 1 <= rank <= min(blocks.shape):
         raise ValueError(f"rank is {rank}, but must lie between 1 and {min(blocks.shape)}")
@@ -134,7 +323,7 @@ def _to_tolerance(
     finder: RangeFinder, tolerance: float, count: int, oversampling: int
 ) -> BoundedQB:
     """Add `count` directions, and more until every row meets `tolerance`. Keep the fewest."""
-    rounding = 30 * float(np.finfo(finder.q.dtype).eps)
+    rounding = _ROUNDING_EPS * float(np.finfo(finder.q.dtype).eps)
     if not 2 * rounding <= tolerance < 1:
         raise ValueError(
             f"tolerance is {tolerance:g}, but for {finder.q.dtype} it must be at least "
@@ -143,54 +332,20 @@ def _to_tolerance(
     while True:
         finder.extend(count)
         finder.order()
-        residuals, found = finder.residuals(), len(finder.b)
+        found = len(finder.b)
+        residuals = finder.residuals()
         enough = np.flatnonzero(residuals.max(axis=0) <= tolerance - rounding)
-        rank = int(enough[0]) + 1 if enough.size else found
-        if finder.room == 0 or (enough.size and rank + oversampling <= found):
-            q, b = finder.q[:, :rank], finder.b[:rank]
-            return BoundedQB(q, b, _loss(b, finder.norms), residuals[:, rank - 1])
-        count = rank + oversampling - found if enough.size else max(count, found // 2)
-
-
-_PROBES = 16
-
-
-def bilateral_qb(
-    matrix: ArrayLike | RowBlocks, *, rank: int, oversampling: int | None = None, seed: Seed = 0
-) -> QB:
-    """Factorize a matrix that can be seen only once, from ``H @ omega`` and ``psi @ H``.
-
-    It loses more than `randomized_qb` does at the same rank, so `oversampling` is by default the
-    rank and ten more. B is a least-squares fit, and `loss` is an estimate from random probes.
-    """
-    blocks, rng = RowBlocks.of(matrix), np.random.default_rng(seed)
-    require_rank(rank, blocks)
-    if oversampling is not None and oversampling < 0:
-        raise ValueError("oversampling cannot be negative")
-    width = min(2 * rank + 10 if oversampling is None else rank + oversampling, *blocks.shape)
-    omega = gaussian(rng, (blocks.shape[1], width), blocks.dtype)
-    psi = gaussian(rng, (2 * width + 1 + _PROBES, blocks.shape[0]), blocks.dtype)
-    columns, total = [], 0.0
-    rows: Array = np.zeros((len(psi), blocks.shape[1]), blocks.dtype)
-    for norms, right, left in blocks.each(
-        lambda block, part: (squared_norms(block), block @ omega, psi[:, part] @ block)
-    ):
-        columns.append(right)
-        rows += left
-        total += norms.sum()
-    q = orthonormal(np.vstack(columns))
-    b = np.linalg.pinv(psi[_PROBES:] @ q) @ rows[_PROBES:]
-    axes = principal_axes(gram(b), b.dtype)[:, :rank]
-    q, b = q @ axes, axes.conj().T @ b
-    missed = squared_norms(rows[:_PROBES] - (psi[:_PROBES] @ q) @ b).mean()
-    return QB(q, b, float(missed / total) if total else 0.0)
-
-
-def online_flops(rank: int, k: int, templates: int, rate_hz: float) -> float:
-    """Return the operations in a second: correlation, reconstruction and projection."""
-    return (2 * rank * k + 2 * rank * templates + k) * rate_hz
-
-
-def factorization_flops(rank: int, templates: int, samples: int) -> float:
-    """Return the order of a QB factorization: sketch, QR, B, and the norm of B."""
-    return 2 * rank * templates * samples + rank**2 * templates - 2 * rank**3 / 3 + rank * samples
+        if enough.size:
+            rank = int(enough[0]) + 1
+            count = rank + oversampling - found
+        else:
+            rank = found
+            count = max(count, found // 2)
+        if finder.room == 0 or count <= 0:
+            b = finder.b[:rank]
+            return BoundedQB(
+                q=finder.q[:, :rank],
+                b=b,
+                loss=_loss(b, finder.norms),
+                residuals=residuals[:, rank - 1],
+            )

@@ -1,4 +1,12 @@
-"""An orthonormal basis for the columns of a matrix, grown from sketches of its residual."""
+"""An orthonormal basis Q for the columns of a matrix H, grown from sketches of its residual.
+
+With the residual R = H - Q B and a Gaussian matrix Omega, the new directions are those of
+
+    (R R^H)^p R Omega,
+
+for p power iterations (Halko, Martinsson and Tropp, arXiv:0909.4061). R itself is never formed.
+scipy is imported where it is used, so that ``import stream_rp`` stays quick.
+"""
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,7 +24,7 @@ def orthonormal(columns: Array) -> Array:
 
 def principal_axes(products: Array, dtype: DTypeLike) -> Array:
     """Return the eigenvectors of a Gram matrix, by falling eigenvalue."""
-    return np.asarray(np.linalg.eigh(products)[1][:, ::-1], dtype, order="C")
+    return np.asarray(np.linalg.eigh(products).eigenvectors[:, ::-1], dtype, order="C")
 
 
 def gaussian(rng: np.random.Generator, shape: tuple[int, int], dtype: DTypeLike) -> Array:
@@ -28,7 +36,9 @@ class RangeFinder:
     """Holds Q and ``B = Q^H H``. It touches H only through products, a pass for each."""
 
     def __init__(self, blocks: RowBlocks, power_iterations: int, rng: np.random.Generator) -> None:
-        self._blocks, self._power_iterations, self._rng = blocks, power_iterations, rng
+        self._blocks = blocks
+        self._power_iterations = power_iterations
+        self._rng = rng
         self.q: Array = np.empty((blocks.shape[0], 0), blocks.dtype)
         self.b: Array = np.empty((0, blocks.shape[1]), blocks.dtype)
         self.norms: Array = np.empty(0)
@@ -43,7 +53,8 @@ class RangeFinder:
         """Add up to `count` directions along which the residual is large."""
         from scipy import linalg
 
-        count, blocks = min(count, self.room), self._blocks
+        blocks = self._blocks
+        count = min(count, self.room)
         columns = gaussian(self._rng, (blocks.shape[1], count), blocks.dtype)
         if len(self.norms):
             sketch = blocks.times(columns)
@@ -57,7 +68,9 @@ class RangeFinder:
             if len(self.b):
                 back -= (basis.conj().T @ self.q) @ self.b
             # L spans the same space with entries of at most 1, at a quarter of the cost of a QR.
-            columns = linalg.lu(_unit(back).conj().T, True, True, check_finite=False)[0]
+            columns, _ = linalg.lu(
+                _unit(back).conj().T, permute_l=True, overwrite_a=True, check_finite=False
+            )
             sketch = blocks.times(columns)
         self.add(sketch - self.q @ (self.b @ columns))
 
@@ -72,13 +85,21 @@ class RangeFinder:
     def order(self, keep: int | None = None) -> None:
         """Turn Q and B so that the directions come by falling singular value."""
         axes = principal_axes(gram(self.b), self.b.dtype)[:, :keep]
-        self.q, self.b = self.q @ axes, axes.conj().T @ self.b
+        self.q = self.q @ axes
+        self.b = axes.conj().T @ self.b
 
     def residuals(self) -> Array:
-        """Return each row's relative squared residual at each rank, shape (m, rank)."""
+        """Return each row's relative squared residual at each rank, shape (m, rank).
+
+        A row h is rebuilt as sum_j w_j u_j, where the u_j are the rows of B at unit length. With
+        <x, y> = sum(x conj(y)), adding the term j lowers the squared residual by
+
+            2 Re(conj(w_j) (<h, u_j> - sum_(i<j) w_i <u_i, u_j> - w_j <u_j, u_j> / 2)).
+        """
         lengths = np.sqrt(squared_norms(self.b))
         unit = _unit(self.b, lengths)
-        overlaps, weights = self._blocks.times(unit.conj().T), self.q * lengths
+        overlaps = self._blocks.times(unit.conj().T)
+        weights = self.q * lengths
         products = gram(unit)
         earlier = weights @ (np.triu(products, 1) + np.diag(np.diagonal(products)) / 2)
         gains = 2 * (weights.conj() * (overlaps - earlier)).real

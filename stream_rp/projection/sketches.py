@@ -1,4 +1,9 @@
-"""Random projections from n to k dimensions, and the paper's correlation in them."""
+"""Sketches, the random projections from n to k dimensions, and the paper's correlation in them.
+
+A sketch keeps a signal's overlap with its template on average. But it folds the noise of all n
+dimensions into the k, so the variance of a filter's output grows, and the SNR falls by its root.
+scipy is imported where it is used, so that ``import stream_rp`` stays quick.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -18,19 +23,20 @@ class Sketch(ABC):
     def __init__(self, n: int, k: int) -> None:
         if not 1 <= k <= n:
             raise InputError(f"k is {k}, but must lie between 1 and the {n} samples projected")
-        self.n, self.k = n, k
+        self.n = n
+        self.k = k
 
     @abstractmethod
     def project(self, rows: Array) -> Array:
-        """Return ``rows @ Omega``."""
+        """Return ``rows @ Omega``, which takes the last axis from n samples to k."""
 
     @abstractmethod
     def lift(self, rows: Array) -> Array:
-        """Return ``rows @ Omega.T``."""
+        """Return ``rows @ Omega.T``, which takes the last axis from k back to n."""
 
     @abstractmethod
     def variance(self, occupied: float = 1.0) -> float:
-        """Return how much a filter's noise grows, if noise fills a share of the dimensions."""
+        """Return the factor on a filter's variance, if noise fills that share of the dimensions."""
 
     @property
     def snr_kept(self) -> float:
@@ -39,7 +45,34 @@ class Sketch(ABC):
 
 
 class GaussianSketch(Sketch):
-    """The paper's projection: independent entries of variance 1 / k. It costs n k."""
+    """The paper's sketch: a matrix of independent normal entries of variance 1 / k.
+
+    Sketching a row costs n k. White noise gains the variance (n + 1) / k.
+
+    Parameters
+    ----------
+    n : int
+        The samples in each row that is to be sketched.
+    k : int
+        The dimensions that are kept, from 1 to `n`.
+    seed : int
+        The source of the random numbers.
+
+    Raises
+    ------
+    InputError
+        If the matrix would have more than 2^27 entries. `StructuredSketch` has no such limit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stream_rp import GaussianSketch
+    >>> sketch = GaussianSketch(2048, k=1024)
+    >>> sketch.project(np.ones((3, 2048))).shape
+    (3, 1024)
+    >>> round(sketch.snr_kept, 2)
+    0.58
+    """
 
     def __init__(self, n: int, k: int, seed: int = 0) -> None:
         super().__init__(n, k)
@@ -62,7 +95,29 @@ class GaussianSketch(Sketch):
 
 
 class StructuredSketch(Sketch):
-    """Random signs, a cosine transform, and k of its outputs. It costs n log n."""
+    """A sketch that stores no matrix: random signs, a cosine transform, and k of its outputs.
+
+    Sketching a row costs n log n. The variance of white noise grows by the factor n / k.
+
+    Parameters
+    ----------
+    n : int
+        The samples in each row that is to be sketched.
+    k : int
+        The dimensions that are kept, from 1 to `n`.
+    seed : int
+        The source of the random numbers.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stream_rp import StructuredSketch
+    >>> sketch = StructuredSketch(2048, k=512)
+    >>> sketch.lift(sketch.project(np.ones(2048))).shape
+    (2048,)
+    >>> sketch.snr_kept
+    0.5
+    """
 
     def __init__(self, n: int, k: int, seed: int = 0) -> None:
         super().__init__(n, k)
@@ -96,9 +151,32 @@ def _times_real(rows: Array, matrix: Array) -> Array:
 def correlate(templates: Array, data: Array, sketch: Sketch | None = None) -> Array:
     """Return each template's circular correlation with `data`, at every time shift.
 
-    With a `sketch`, the data and each shifted template are projected first. Since
-    ``(h @ Omega) . (s @ Omega) = h . (s @ Omega @ Omega.T)``, one projection serves all shifts.
+    With a `sketch`, the data s and each shifted template h are sketched first. Since
+    ``(h @ Omega) . (s @ Omega) = h . (s @ Omega @ Omega.T)``, sketching s once serves all shifts.
     For a factorized bank, ``qb.q.conj() @ correlate(qb.b, data, sketch)`` gives every template's.
+
+    Parameters
+    ----------
+    templates : (..., n) array
+        Real or complex time series.
+    data : (n,) array
+        The time series to search.
+    sketch : GaussianSketch or StructuredSketch, optional
+        A sketch of n samples. By default the correlation is exact.
+
+    Returns
+    -------
+    (..., n) complex array
+        At shift t, the sum over j of ``conj(template[j]) * data[(j + t) % n]``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stream_rp import StructuredSketch, correlate
+    >>> template = np.random.default_rng(0).standard_normal(1024)
+    >>> series = correlate(template, np.roll(template, 7), StructuredSketch(1024, k=256))
+    >>> int(np.abs(series).argmax())
+    7
     """
     from scipy import fft
 
@@ -107,9 +185,27 @@ def correlate(templates: Array, data: Array, sketch: Sketch | None = None) -> Ar
 
 
 def johnson_lindenstrauss(points: int, distortion: float) -> int:
-    """Return a k at which a projection exists that keeps all squared distances within 1 +- eps.
+    """Return a k at which some sketch keeps all squared distances within a factor 1 +- eps.
 
-    This is the bound of Dasgupta and Gupta (2003).
+    This is the bound of Dasgupta and Gupta (2003): k >= 4 ln(points) / (eps^2 / 2 - eps^3 / 3).
+
+    Parameters
+    ----------
+    points : int
+        The number of points, two or more.
+    distortion : float
+        The relative error eps that is allowed, between 0 and 1.
+
+    Returns
+    -------
+    int
+        The least k that meets the bound. It does not depend on the points' own dimension.
+
+    Examples
+    --------
+    >>> from stream_rp import johnson_lindenstrauss
+    >>> johnson_lindenstrauss(1_000_000, distortion=0.5)
+    664
     """
     if points < 2 or not 0 < distortion < 1:
         raise ValueError("there must be two points or more, and a distortion between 0 and 1")

@@ -1,4 +1,9 @@
-"""Coloured Gaussian noise that can be read at any time, in any order, with the same result."""
+"""Coloured Gaussian noise, and the ways in which a scene can change it: drifts, lines and gaps.
+
+The noise can be read at any time, in any order, with the same result. It is white noise of unit
+variance, drawn in chunks that each have their own seed, through a filter with the gain
+sqrt(S(f) rate / 2). That gives it the one-sided PSD S.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,7 +16,9 @@ from stream_rp.io.psds import load_curve
 from stream_rp.settings import require_range
 
 _FILTER_S = 16
+"""The length of the colouring filter. Features of a PSD much narrower than 1/8 Hz are smeared."""
 _CHUNK_S = 48
+"""With the filter's length, this makes a power of two."""
 _LOWEST_HZ = 8.0
 """Noise fades out below this frequency, as it does in open data."""
 
@@ -26,8 +33,10 @@ class Curve:
     def at(self, frequencies_hz: Array) -> Array:
         """Interpolate across bins without a value. Outside the curve the PSD is zero."""
         valid = np.isfinite(self.values) & (self.values > 0)
-        known = self.frequencies_hz[valid], np.log(self.values[valid])
-        return np.asarray(np.exp(np.interp(frequencies_hz, *known, left=-np.inf, right=-np.inf)))
+        known_hz = self.frequencies_hz[valid]
+        log_values = np.log(self.values[valid])
+        logs = np.interp(frequencies_hz, known_hz, log_values, left=-np.inf, right=-np.inf)
+        return np.asarray(np.exp(logs))
 
 
 class ColouredNoise:
@@ -44,11 +53,11 @@ class ColouredNoise:
 
     def read(self, first: int, count: int) -> Array:
         """Return `count` samples from sample `first` on."""
-        numbers = range(first // self._size, (first + count - 1) // self._size + 1)
-        parts = [
-            self._chunk(n)[max(first - n * self._size, 0) : first + count - n * self._size]
-            for n in numbers
-        ]
+        end = first + count
+        parts = []
+        for number in range(first // self._size, (end - 1) // self._size + 1):
+            start = number * self._size
+            parts.append(self._chunk(number)[max(first - start, 0) : end - start])
         return np.concatenate(parts)
 
     def release(self) -> None:
@@ -56,11 +65,13 @@ class ColouredNoise:
         self._chunk.cache_clear()
 
     def _make_chunk(self, number: int) -> Array:
-        white = [
-            np.random.default_rng([*self._seed, number + ahead]).standard_normal(size)
-            for ahead, size in enumerate((self._size, len(self._taps) - 1))
-        ]
-        return np.asarray(signal.fftconvolve(np.concatenate(white), self._taps, "valid"))
+        # The filter reaches into the next chunk's white noise, so the chunks join without a seam.
+        own = self._white(number, self._size)
+        following = self._white(number + 1, len(self._taps) - 1)
+        return np.asarray(signal.fftconvolve(np.concatenate([own, following]), self._taps, "valid"))
+
+    def _white(self, number: int, count: int) -> Array:
+        return np.random.default_rng([*self._seed, number]).standard_normal(count)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,9 @@ from stream_rp.io.strain_gwf import write_frame
 from stream_rp.noise.blocks import INPUT_RATES_HZ, StrainBlock
 from stream_rp.simulation.noise import ColouredNoise, Curve, Drift, Gap, Line
 from stream_rp.simulation.signals import Glitch, Injection, Injector
+
+SCHEMA = 1
+"""The version of injections.json."""
 
 
 @dataclass(frozen=True)
@@ -48,16 +50,18 @@ class Scene:
 
 
 class _DriftingNoise:
-    """Independent stationary noises, one for each PSD on the way, faded into each other."""
+    """Independent stationary noises, one for each PSD on the way, faded into each other.
+
+    With the shares w_i(t), which add up to one, the strain is sum(sqrt(w_i) n_i). Since the noises
+    n_i are independent, its PSD is sum(w_i S_i).
+    """
 
     def __init__(self, scene: Scene, detector: str) -> None:
         own = (drift for drift in scene.drifts if drift.detector in ("", detector))
         self._drifts = sorted(own, key=lambda drift: drift.time)
-        self._curves = list(
-            accumulate(
-                self._drifts, lambda curve, drift: drift.applied_to(curve), initial=scene.curve
-            )
-        )
+        self._curves = [scene.curve]
+        for drift in self._drifts:
+            self._curves.append(drift.applied_to(self._curves[-1]))
         seed = (scene.seed, *detector.encode())
         self._noises = [
             ColouredNoise(curve, scene.rate_hz, (*seed, number))
@@ -120,25 +124,22 @@ class Simulator:
 
     def truth(self, injection: Injection) -> dict[str, Any]:
         """Describe an injection, with its merger time and optimal SNR in each detector."""
-        parameters, scene = asdict(injection), self.scene
-        projected = injection.project(
-            scene.start_gps, self._curves_at(injection.time), scene.rate_hz
-        )
-        parameters["snr"] = math.hypot(*(transient.snr for transient in projected.values()))
+        scene = self.scene
+        curves = self._curves_at(injection.time)
+        transients = injection.project(scene.start_gps, curves, scene.rate_hz)
+        parameters = asdict(injection)
+        parameters["snr"] = math.hypot(*(transient.snr for transient in transients.values()))
         return {
-            "gps_time": self.scene.start_gps + parameters.pop("time"),
+            "gps_time": scene.start_gps + parameters.pop("time"),
             **parameters,
             "detectors": {
                 name: {"gps_time": transient.gps_time, "snr": transient.snr}
-                for name, transient in projected.items()
+                for name, transient in transients.items()
             },
         }
 
     def _curves_at(self, time_s: float) -> dict[str, Curve]:
         return {name: self.curve_at(name, time_s) for name in self.scene.detectors}
-
-
-SCHEMA = 1
 
 
 def write_frames(

@@ -31,6 +31,7 @@ def test_a_projected_search_has_unit_noise_and_keeps_what_the_formula_says(proje
     projected, plain = (
         find_triggers(factors, noise, **own) for own in (options, {"snr_threshold": 3.5})
     )
+    assert len(plain) > 500
     assert len(projected) == pytest.approx(len(plain), rel=0.2)
     assert projected["chisq"].mean() == pytest.approx(1, abs=0.06)
 
@@ -82,7 +83,9 @@ def test_factorize_on_dask_writes_the_same_factors(cli, tmp_path):
         *(read_factors(tmp_path / name).groups for name in ("local.hdf", "dask.hdf")), strict=True
     )
     for local, spread in pairs:
-        np.testing.assert_allclose(spread.q, local.q, rtol=1e-4, atol=1e-9)
+        # Q carries the unit of the 16-bit coefficients, so its scale is far below one.
+        scale = np.abs(local.q).max()
+        np.testing.assert_allclose(spread.q / scale, local.q / scale, rtol=0, atol=1e-5)
 
 
 def test_reproduce_writes_its_table_and_figures(cli, tmp_path):
