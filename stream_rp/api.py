@@ -155,7 +155,11 @@ def _name(argument: str, value: object) -> str:
     if not isinstance(text, str) or not text or "\0" in text:
         raise InputError(f"{argument} must be a name or a path, not {reprlib.repr(value)}")
     try:
+        # Either fails on a name that no file can have.
+        os.fsencode(text)
         Path(text).exists()
+    except UnicodeError as error:
+        raise InputError(f"{argument} cannot be a file's name: {error}") from error
     except OSError as error:
         raise InputError(f"{text}: {error.strerror}") from error
     return text
@@ -252,5 +256,5 @@ def _samples(values: Any) -> Array:
     if np.iscomplexobj(values):
         raise TypeError("the samples are complex")
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.where(values.mask, np.nan, values.data)
     return np.atleast_1d(np.asarray(values, float))

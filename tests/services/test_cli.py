@@ -120,6 +120,7 @@ def test_options_that_are_used_get_none(line, caplog):
         ("run --frames H1=a --duration 8", "duration = 9", "--duration has no effect"),
         ("run --simulate", "[run]\nframes = 'H1=a'", "frames has no effect with --simulate"),
         ("replay --factors f", "[replay]\nbank = 'b'", "bank has no effect with --factors"),
+        ("replay", "# span = 100", "the file sets no option"),
         # These keys serve another command.
         ("run --frames H1=a", "duration = 9\nspan = 100", None),
         ("replay", "gracedb-group = 'CBC'\n[run]\ngracedb = 'http://a'", None),
@@ -325,6 +326,16 @@ def test_warnings_reach_standard_error_but_never_before_a_refusal():
     assert refused.returncode == 2 and len(refused.stderr.splitlines()) == 1
 
 
+def test_a_name_that_the_locale_cannot_write_is_refused_with_advice_that_works(monkeypatch):
+    Path("c.toml").write_text('out = "r\\u00e9sultats"')
+    command = "simulate", "--duration", 1, "--config", "c.toml"
+    monkeypatch.setenv("PYTHONUTF8", "0")
+    monkeypatch.setenv("LC_ALL", "C")
+    assert "set LC_ALL=C.UTF-8" in in_own_process(*command).stderr
+    monkeypatch.setenv("LC_ALL", "C.UTF-8")
+    assert in_own_process(*command).returncode == 0
+
+
 def test_run_warns_once_and_not_again_through_its_services(lab):
     unused = "--end", 5, "--gracedb-group", "CBC", "--gap", "time=900,duration=1"
     simulated = "--simulate", "--detectors", "H1", "--duration", 600, "--psd", DESIGN
@@ -357,6 +368,7 @@ SILENCE = {"H1": (np.zeros(RATE), GPS, RATE)}
         (SILENCE, {"group_size": 2.5}, "must be a whole number"),
         (SILENCE, {"seed": np.nan}, "must be a whole number"),
         (SILENCE, {"threads": -1}, "threads is -1"),
+        (SILENCE, {"bank": "\ud800"}, "cannot be a file's name"),
         (SILENCE, {"bank": 3}, "bank must be a name or a path"),
         (SILENCE, {"psd": np.ones(9)}, "psd must be a name or a path"),
         (SILENCE, {"psd": {"X1": DESIGN}}, "psd has the key 'X1'"),

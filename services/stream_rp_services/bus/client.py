@@ -25,16 +25,25 @@ from stream_rp_services.runtime.lifetime import RateLimiter
 from stream_rp_services.runtime.metrics import Metrics
 
 _log = logging.getLogger(__name__)
-_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0
+
+# These are all choices.
+_FIRST_RETRY_S = 0.1
+_LONGEST_RETRY_S = 2.0
+"""A broker that returns is then found within the time that `events` waits for a detector."""
 _KEEPALIVE_S = 30
-_MOST_INCOMING, _MOST_OUTGOING_BYTES = 4096, 128 * 2**20
+_ACKNOWLEDGEMENT_S = 2
+_COMPLAINT_PERIOD_S = 60
+_MOST_INCOMING = 4096
+_MOST_OUTGOING_BYTES = 128 * 2**20
+"""These two bound the memory when a handler or the broker is slow. What is beyond is dropped."""
 
 
 class Bus:
     """Hands valid messages to handlers, and sends without making the sender wait."""
 
     def __init__(self, address: BrokerAddress, name: str, metrics: Metrics) -> None:
-        self.address, self._metrics = address, metrics
+        self.address = address
+        self._metrics = metrics
         self.client_id = f"{name}-{uuid.uuid4().hex[:8]}"
         self.connected_at: float | None = None
         """When the present connection was made, on the monotonic clock."""
@@ -44,7 +53,7 @@ class Bus:
         self._outgoing: deque[tuple[str, bytes]] = deque()
         self._outgoing_bytes = 0
         self._pending = asyncio.Event()
-        self._complaints = RateLimiter(60)
+        self._complaints = RateLimiter(_COMPLAINT_PERIOD_S)
 
     def subscribe(self, kind: type[M], handler: Callable[[M], None], key: str = "+") -> None:
         """Have `handler` called with each message of a kind. It may raise `Refused`."""
@@ -69,7 +78,7 @@ class Bus:
         if self._client is None:
             return False
         try:
-            await self._client.publish(topic, payload, qos=1, timeout=2)
+            await self._client.publish(topic, payload, qos=1, timeout=_ACKNOWLEDGEMENT_S)
         except aiomqtt.MqttError as error:
             _log.warning("the broker did not take a message on %s (%s)", topic, error)
             return False
@@ -93,13 +102,16 @@ class Bus:
                 if self._complaints.due(cause):
                     _log.warning("no connection to %s (%s); trying again", self.address, cause)
             finally:
-                self._client = self.connected_at = None
+                self._client = None
+                self.connected_at = None
                 self._metrics.connected.set(0)
             steady = time.monotonic() - began > _LONGEST_RETRY_S
             retry_s = _FIRST_RETRY_S if steady else min(2 * retry_s, _LONGEST_RETRY_S)
+            # At random, so that the services do not all return at the same moment.
             await asyncio.sleep(retry_s * random.uniform(0.5, 1))
 
     async def _converse(self) -> None:
+        """Connect, and then send and receive until the connection fails."""
         address = self.address
         options: list[Any] = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
         client = aiomqtt.Client(
@@ -115,27 +127,38 @@ class Bus:
         )
         async with client:
             await client.subscribe([(topic, 0) for topic in self._handlers])
-            self._outgoing.clear()
-            self._client, self.connected_at, self._outgoing_bytes = client, time.monotonic(), 0
-            self._metrics.connected.set(1)
-            self._metrics.reconnects.inc(self.connections > 0)
-            self.connections += 1
-            _log.info("connected to %s", address)
+            self._on_connection(client)
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._send(client))
                 async for message in client.messages:
                     self._receive(message.topic.value, bytes(message.payload))
+
+    def _on_connection(self, client: aiomqtt.Client) -> None:
+        # What the last connection left unsent is stale.
+        self._outgoing.clear()
+        self._outgoing_bytes = 0
+        self._client = client
+        self.connected_at = time.monotonic()
+        self._metrics.connected.set(1)
+        if self.connections:
+            self._metrics.reconnects.inc()
+        self.connections += 1
+        _log.info("connected to %s", self.address)
 
     async def _send(self, client: aiomqtt.Client) -> None:
         while True:
             await self._pending.wait()
             self._pending.clear()
             while self._outgoing:
-                await client.publish(*self._outgoing[0], timeout=_KEEPALIVE_S)
-                self._outgoing_bytes -= len(self._outgoing.popleft()[1])
+                topic, payload = self._outgoing[0]
+                await client.publish(topic, payload, timeout=_KEEPALIVE_S)
+                # Only now does it leave the queue, which `drain` watches.
+                self._outgoing.popleft()
+                self._outgoing_bytes -= len(payload)
 
     def _receive(self, topic: str, payload: bytes) -> None:
-        handler = self._handlers.get(topic) or self._handlers.get(f"{topic.rpartition('/')[0]}/+")
+        parent, _, _ = topic.rpartition("/")
+        handler = self._handlers.get(topic) or self._handlers.get(f"{parent}/+")
         try:
             wire.require_size(payload)
             if handler is None:

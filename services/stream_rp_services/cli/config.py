@@ -3,6 +3,7 @@
 import argparse
 import difflib
 import logging
+import os
 import re
 import reprlib
 import tomllib
@@ -121,6 +122,8 @@ def _read(path: Path, commands: Mapping[str, Parser]) -> _Document:
         content = tomllib.loads(text)
     except ValueError as error:  # Besides its own error, tomllib lets that of `int` through.
         raise InputError(f"it is not valid TOML: {error}") from error
+    if not content:
+        _log.warning("%s: the file sets no option", path)
 
     every_option = {key for parser in commands.values() for key in _actions(parser)}
     document = _Document()
@@ -147,7 +150,9 @@ def _nesting(text: str) -> int:
     This comes before tomllib, which recurses on brackets, and takes memory as the square of the
     number of parts in a dotted key.
     """
-    brackets = dots = deepest = 0
+    brackets = 0
+    dots = 0
+    deepest = 0
     for mark in re.findall(r"[][{}.,=\n]", _STRING_OR_COMMENT.sub("", text)):
         if mark in "[{":
             brackets += 1
@@ -231,6 +236,10 @@ def _convert_one(key: str, value: object, action: argparse.Action) -> Any:
     text = str(value)
     if "\0" in text:
         raise InputError(f"{key} holds the character NUL, which no option can")
+    try:
+        os.fsencode(text)
+    except UnicodeError as error:
+        raise InputError(f"{key} cannot be written in this locale; set LC_ALL=C.UTF-8") from error
     try:
         return action.type(text) if callable(action.type) else text
     except (ValueError, argparse.ArgumentTypeError) as error:

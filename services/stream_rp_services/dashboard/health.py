@@ -1,77 +1,134 @@
 """The state of each detector and service, in words, from their heartbeats."""
 
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 from stream_rp_services.bus.messages import EventsStatus, IngestStatus, Status
 from stream_rp_services.bus.service import SILENT_S
 
+# These are all choices.
+_UP_TO_DATE_S = 2.0
+"""A detector's lag that frames of a second cause by themselves."""
 _BEHIND_S = 10.0
 _MOST_SERVICES = 4200
+"""The 4096 workers that there can be, and the rest. It bounds what a stray sender can add."""
 _FORGOTTEN_S = 86400.0
+_IN_HEADLINE = 4
 _STATES = {
-    "observing": ("observing", "good"),
-    "held": ("ahead of the search", "warn"),
-    "starting": ("starting", "warn"),
-    "down": ("down", "bad"),
-    "ended": ("data ended", "warn"),
+    "observing": "observing",
+    "held": "ahead of the search",
+    "starting": "starting",
+    "down": "down",
+    "ended": "data ended",
 }
+_LEVELS = {"observing": "good", "held": "warn", "starting": "warn", "down": "bad", "ended": "warn"}
+
+
+class _Heartbeat(NamedTuple):
+    status: Status
+    heard_at: float
+    """On the monotonic clock."""
+
+    @property
+    def age_s(self) -> float:
+        return time.monotonic() - self.heard_at
+
+
+class _Card(NamedTuple):
+    """What the page shows of a detector or a service."""
+
+    name: str
+    state: str
+    level: str
+    """One of good, warn and bad."""
+    note: str
+
+    def aged(self, age_s: float) -> "_Card":
+        """Return the card as it is to be shown when its heartbeat is this old."""
+        if age_s <= SILENT_S:
+            return self
+        note = f"last heard {age_s:.0f} s ago, when it was {self.state}"
+        return _Card(self.name, state="stale", level="bad", note=note)
 
 
 class Health:
     """Keeps each service's last heartbeat."""
 
     def __init__(self) -> None:
-        self._last: dict[str, tuple[Status, float]] = {}
+        self._last: dict[str, _Heartbeat] = {}
 
     def add(self, status: Status) -> None:
         """Take a heartbeat."""
         if status.name in self._last or len(self._last) < _MOST_SERVICES:
-            self._last[status.name] = status, time.monotonic()
+            self._last[status.name] = _Heartbeat(status, heard_at=time.monotonic())
 
     def view(self, broker_trouble: str) -> dict[str, Any]:
         """Return the cards, and a headline that names the worst of them."""
-        now = time.monotonic()
-        self._last = {n: last for n, last in self._last.items() if now - last[1] < _FORGOTTEN_S}
-        heard = [(status, now - at) for _, (status, at) in sorted(self._last.items())]
-        detectors = [_detector(s, age_s) for s, age_s in heard if isinstance(s, IngestStatus)]
-        services = [_service(status, age_s) for status, age_s in heard]
-        for name in ("events", "refactorizer", "worker"):
-            if heard and not any(status.name.startswith(name) for status, _ in heard):
-                services.append(_card(name, "not heard", "bad", "it has sent no heartbeat", 0))
-        troubled = [card for card in (*detectors, *services) if card["level"] != "good"]
-        worst = "bad" if broker_trouble or any(c["level"] == "bad" for c in troubled) else "warn"
-        headline = "; ".join(f"{c['name']}: {c['state']}" for c in troubled[:4])
-        if not heard:
+        self._last = {name: beat for name, beat in self._last.items() if beat.age_s < _FORGOTTEN_S}
+        detectors = []
+        services = []
+        for _, beat in sorted(self._last.items()):
+            services.append(_service(beat.status).aged(beat.age_s))
+            if isinstance(beat.status, IngestStatus):
+                detectors.append(_detector(beat.status).aged(beat.age_s))
+        services += self._unheard()
+
+        troubled = [card for card in (*detectors, *services) if card.level != "good"]
+        if broker_trouble:
+            headline = broker_trouble
+            level = "bad"
+        elif not self._last:
             headline = "No service has been heard yet"
+            level = "warn"
+        elif troubled:
+            headline = "; ".join(f"{card.name}: {card.state}" for card in troubled[:_IN_HEADLINE])
+            level = "bad" if any(card.level == "bad" for card in troubled) else "warn"
+        else:
+            headline = "Searching"
+            level = "good"
         return {
-            "headline": broker_trouble or headline or "Searching",
-            "level": worst if broker_trouble or headline else "good",
-            "detectors": detectors,
-            "services": services,
+            "headline": headline,
+            "level": level,
+            "detectors": [card._asdict() for card in detectors],
+            "services": [card._asdict() for card in services],
         }
 
-
-def _card(name: str, state: str, level: str, note: str, age_s: float) -> dict[str, str]:
-    if age_s > SILENT_S:
-        note, state, level = f"last heard {age_s:.0f} s ago, when it was {state}", "stale", "bad"
-    return {"name": name, "state": state, "level": level, "note": note}
-
-
-def _detector(status: IngestStatus, age_s: float) -> dict[str, str]:
-    pace = f"{status.lag_s:.0f} s of strain are waiting" if status.lag_s > 2 else "up to date"
-    note = status.note or (pace if status.next else "waiting for the other services")
-    return _card(status.detector, *_STATES[status.state], note, age_s)
+    def _unheard(self) -> list[_Card]:
+        """Return a card for each kind of service that is lacking while others are there."""
+        if not self._last:
+            return []
+        return [
+            _Card(kind, state="not heard", level="bad", note="it has sent no heartbeat")
+            for kind in ("events", "refactorizer", "worker")
+            if not any(name.startswith(kind) for name in self._last)
+        ]
 
 
-def _service(status: Status, age_s: float) -> dict[str, str]:
-    state, level, note = "running", "good", ""
+def _detector(status: IngestStatus) -> _Card:
+    if status.note:
+        note = status.note
+    elif not status.next:
+        note = "waiting for the other services"
+    elif status.lag_s > _UP_TO_DATE_S:
+        note = f"{status.lag_s:.0f} s of strain are waiting"
+    else:
+        note = "up to date"
+    return _Card(
+        status.detector, state=_STATES[status.state], level=_LEVELS[status.state], note=note
+    )
+
+
+def _service(status: Status) -> _Card:
+    card = _Card(status.name, state="running", level="good", note=status.note)
     if not status.healthy:
-        state, level, note = "stuck", "bad", status.note
-    elif status.lag_s > _BEHIND_S:
-        state, level, note = f"{status.lag_s:.0f} s behind", "warn", status.note
-    elif isinstance(status, EventsStatus) and status.missing:
-        state, level, note = "incomplete", "warn", f"without {', '.join(status.missing)}"
-    elif status.real_time_factor:
-        note = f"{status.real_time_factor:.0f} \N{MULTIPLICATION SIGN} real time"
-    return _card(status.name, state, level, note or status.note, age_s)
+        return card._replace(state="stuck", level="bad")
+    if status.lag_s > _BEHIND_S:
+        return card._replace(state=f"{status.lag_s:.0f} s behind", level="warn")
+    if isinstance(status, EventsStatus) and status.missing:
+        note = f"without {', '.join(status.missing)}"
+        return card._replace(state="incomplete", level="warn", note=note)
+    if status.real_time_factor:
+        return card._replace(
+            note=f"{status.real_time_factor:.0f} \N{MULTIPLICATION SIGN} real time"
+        )
+    return card

@@ -15,8 +15,16 @@ from stream_rp_services.bus.messages import Amount, Count, Details, Detector, Na
 from stream_rp_services.bus.wire import Refused
 from stream_rp_services.runtime.state import get_fact, open_database, set_fact
 
+_log = logging.getLogger(__name__)
+
+# These are choices, which bound the page, the database and the time to start.
 _WINDOW_S = 86400.0
+"""How far back the plots reach."""
 _MOST_DETAILS = 200
+"""The candidates whose series are kept."""
+_TAIL_BYTES = 2**20
+"""How much of the end of events.jsonl is read for candidates that were missed."""
+
 _TABLES = "CREATE TABLE IF NOT EXISTS details (id TEXT PRIMARY KEY, message BLOB);"
 
 
@@ -36,8 +44,9 @@ class History:
     def add_details(self, details: Details) -> None:
         """Keep a candidate's series."""
         with self._database as database:
-            row = details.id, msgspec.msgpack.encode(details)
-            number = database.execute("REPLACE INTO details VALUES (?, ?)", row).lastrowid or 0
+            message = msgspec.msgpack.encode(details)
+            cursor = database.execute("REPLACE INTO details VALUES (?, ?)", (details.id, message))
+            number = cursor.lastrowid or 0
             database.execute("DELETE FROM details WHERE rowid <= ?", (number - _MOST_DETAILS,))
 
     def details(self, candidate_id: str) -> Details | None:
@@ -47,8 +56,6 @@ class History:
         return msgspec.msgpack.decode(row[0], type=Details) if row else None
 
 
-_log = logging.getLogger(__name__)
-_TAIL_BYTES = 2**20
 _Number = Annotated[float, Meta(ge=-1e12, le=1e12)]
 
 
@@ -65,6 +72,8 @@ class _Seen(Struct):
 
 
 class _Record(Struct):
+    """The fields of a candidate that the page shows, within bounds that it can draw."""
+
     schema: Annotated[int, Meta(ge=1, le=SCHEMA)]
     id: Name
     revision: Count
@@ -92,8 +101,12 @@ def latest_records(path: Path) -> Iterator[dict[str, Any]]:
     if not path.is_file():
         return
     with path.open("rb") as file:
-        start = file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
-        lines = file.read().split(b"\n")[start > 0 : -1]
+        size = file.seek(0, os.SEEK_END)
+        start = file.seek(max(0, size - _TAIL_BYTES))
+        # What follows the last newline is a line that is still being written, or nothing.
+        *lines, _ = file.read().split(b"\n")
+    if start > 0:
+        lines = lines[1:]  # The first has lost its beginning.
     for line in lines:
         try:
             yield parse_record(line)

@@ -13,6 +13,7 @@ from stream_rp.io.layout import EVENTS, STATE, candidate_dir
 from stream_rp.noise.psd import Psd
 from stream_rp.report import page
 from stream_rp.report.candidate import candidate_view
+from stream_rp.settings import FactorSettings
 from stream_rp_services.bus import conversions, messages
 from stream_rp_services.bus.address import BrokerAddress
 from stream_rp_services.bus.service import Service, Task
@@ -22,7 +23,9 @@ from stream_rp_services.dashboard.history import History, latest_records, parse_
 from stream_rp_services.runtime.lifetime import in_background
 
 _SAVE_S = 5
+"""A choice: how much of the plots a crash may lose."""
 _PLOTS_KEPT = 8
+"""The candidates whose plots, which are slow to make, stay in memory."""
 _HEADERS = {
     "Content-Security-Policy": (
         "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:"
@@ -37,12 +40,13 @@ class Dashboard(Service):
 
     def __init__(self, out: Path, address: BrokerAddress) -> None:
         super().__init__("dashboard", address)
-        self._out, self._health = out, Health()
+        self._out = out
+        self._health = Health()
         self._history = History(out / STATE / "dashboard.sqlite")
         self._board = self._history.board
         self._plots: OrderedDict[str, asyncio.Task[dict[str, Any]]] = OrderedDict()
         self._gps_time: float | None = None
-        self._f_lower_hz = 20.0
+        self._f_lower_hz = FactorSettings.f_lower_hz
         for kind in messages.STATUSES:
             self.bus.subscribe(kind, self._on_status)
         self.bus.subscribe(messages.Spectrum, self._on_spectrum)
@@ -85,11 +89,13 @@ class Dashboard(Service):
         self._health.add(status)
         board = self._board
         if isinstance(status, messages.RefactorizerStatus):
-            board.drift_threshold, self._f_lower_hz = status.drift_threshold, status.f_lower_hz
+            board.drift_threshold = status.drift_threshold
+            self._f_lower_hz = status.f_lower_hz
             for name, (gps_time, drift) in status.drift.items():
                 board.add("drift", name, gps_time, drift)
         elif isinstance(status, messages.EventsStatus) and status.next is not None:
-            self._gps_time = gps_time = status.next * status.stride / RATE_HZ
+            gps_time = status.next * status.stride / RATE_HZ
+            self._gps_time = gps_time
             for name, snr in status.loudest_snr.items():
                 if snr:
                     board.add("loudest_snr", name, gps_time, snr)
@@ -118,19 +124,22 @@ class Dashboard(Service):
         return web.FileResponse(page.asset(name), headers=_HEADERS)
 
     async def _state(self, _: web.Request) -> web.Response:
-        trouble = (
-            "" if self.bus.connected_at else f"No connection to the broker at {self.bus.address}"
-        )
+        trouble = ""
+        if self.bus.connected_at is None:
+            trouble = f"No connection to the broker at {self.bus.address}"
         return _json({**self._board.view(), **self._health.view(trouble)})
 
     async def _candidate(self, request: web.Request) -> web.Response:
-        if (record := self._board.candidates.get(key := request.match_info["id"])) is None:
+        key = request.match_info["id"]
+        record = self._board.candidates.get(key)
+        if record is None:
             raise web.HTTPNotFound
         if key not in self._plots and (details := self._history.details(key)):
             work = in_background(lambda: candidate_view(record, conversions.snapshots(details)))
             self._plots[key] = asyncio.create_task(work)
             if len(self._plots) > _PLOTS_KEPT:
                 self._plots.popitem(last=False)
+        # Shielded, so that one browser that leaves does not cancel the work for the others.
         plots = await asyncio.shield(self._plots[key]) if key in self._plots else None
         return _json({"plots": plots, "files": list(self._files(key))})
 
@@ -143,9 +152,15 @@ class Dashboard(Service):
 
     def _files(self, candidate_id: str) -> dict[str, Path]:
         """Return a candidate's files. The id is only compared with the names in the folder."""
-        folders = (f for f in candidate_dir(self._out, "").glob("*") if f.name == candidate_id)
-        paths = ((name, (f / name).resolve()) for f in folders for name in page.CANDIDATE_FILES)
-        return {n: p for n, p in paths if p.is_file() and p.is_relative_to(self._out.resolve())}
+        files = {}
+        for folder in candidate_dir(self._out, "").glob("*"):
+            if folder.name != candidate_id:
+                continue
+            for name in page.CANDIDATE_FILES:
+                path = (folder / name).resolve()
+                if path.is_file() and path.is_relative_to(self._out.resolve()):
+                    files[name] = path
+        return files
 
 
 def _json(content: object) -> web.Response:

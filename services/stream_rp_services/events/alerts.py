@@ -18,8 +18,11 @@ from stream_rp.io.reading import require_version
 from stream_rp.settings import AlertSettings, SearchSettings
 
 _log = logging.getLogger(__name__)
-_RECEIPT, _SCHEMA = "gracedb.json", 1
+_RECEIPT = "gracedb.json"
+_SCHEMA = 1
 _LONGEST_S = 1800
+"""A choice: a tool that runs for longer is taken to hang."""
+_PICTURE_OPTIONS = ("--dpi", "110", "--annotate", "--contour", "90")
 _SIGNAL_MODEL = ("--waveform", "IMRPhenomD", "--f-low", "20")
 """BAYESTAR's default model needs a data file that pip does not bring."""
 
@@ -32,20 +35,23 @@ class Alerts:
     """Localizes and uploads the candidates whose coinc.xml is in the folder `out`."""
 
     def __init__(self, settings: AlertSettings, search: SearchSettings, out: Path) -> None:
-        self._settings, self._search, self._out = settings, search, out
-        for wanted, module, extra in (
-            (settings.skymap, "ligo.skymap", "skymap"),
-            (settings.gracedb, "ligo.gracedb", "gracedb"),
-        ):
-            if wanted and not (find_spec("ligo") and find_spec(module)):
-                raise InputError(f"--{extra} needs {module}: install stream-rp's extra [{extra}]")
+        self._settings = settings
+        self._search = search
+        self._out = out
+        if settings.skymap:
+            _require_extra("skymap")
+        if settings.gracedb:
+            _require_extra("gracedb")
 
     def wants(self, record: Mapping[str, Any]) -> bool:
         """Tell whether a candidate is rare enough, or loud and beyond what can be told."""
-        far_hz, unknown = record["far_hz"], record["far_hz"] is None or record["far_is_upper_limit"]
-        rare = far_hz is not None and far_hz <= self._settings.alert_far_hz
-        loud = unknown and record["ranking_statistic"] >= self._search.ranking_threshold
-        return bool((rare or loud) and (self._settings.skymap or self._settings.gracedb))
+        if not self._settings.skymap and not self._settings.gracedb:
+            return False
+        far_hz = record["far_hz"]
+        if far_hz is not None and far_hz <= self._settings.alert_far_hz:
+            return True
+        unknown = far_hz is None or record["far_is_upper_limit"]
+        return bool(unknown and record["ranking_statistic"] >= self._search.ranking_threshold)
 
     def send_all(self, records: Iterable[Mapping[str, Any]]) -> None:
         """Serve every candidate of a replay that qualifies, and then report what failed."""
@@ -63,9 +69,16 @@ class Alerts:
 
     def send(self, candidate_id: str) -> None:
         """Do what is still to be done for a candidate. One step's failure stops no other."""
-        folder, failures = candidate_dir(self._out, candidate_id), []
-        steps = [self._upload] * bool(self._settings.gracedb)
-        steps += [self._localize, *steps] * self._settings.skymap
+        folder = candidate_dir(self._out, candidate_id)
+        # The event is created first, so that it does not wait for its sky map.
+        steps = []
+        if self._settings.gracedb:
+            steps.append(self._upload)
+        if self._settings.skymap:
+            steps.append(self._localize)
+        if self._settings.gracedb and self._settings.skymap:
+            steps.append(self._upload)
+        failures = []
         for step in steps:
             try:
                 step(folder)
@@ -78,40 +91,55 @@ class Alerts:
         if (folder / SKYMAP_PICTURE).exists():
             return
         with tempfile.TemporaryDirectory(dir=folder, prefix=".") as name:
-            work, coinc = Path(name), folder / COINC
+            work = Path(name)
+            coinc = folder / COINC
+            # coinc.xml is named twice: once for its triggers, and once for its PSDs.
             _run_tool("bayestar_localize_coincs", coinc, coinc, *_SIGNAL_MODEL, "--output", work)
-            picture = "--output", work / SKYMAP_PICTURE, "--dpi", "110"
-            _run_tool(
-                "ligo_skymap_plot", work / "0.fits", *picture, "--annotate", "--contour", "90"
-            )
+            picture = work / SKYMAP_PICTURE
+            _run_tool("ligo_skymap_plot", work / "0.fits", "--output", picture, *_PICTURE_OPTIONS)
             (work / "0.fits").replace(folder / SKYMAP)
-            (work / SKYMAP_PICTURE).replace(folder / SKYMAP_PICTURE)
+            picture.replace(folder / SKYMAP_PICTURE)
         _log.info("%s has a sky map", folder.name)
 
     def _upload(self, folder: Path) -> None:
         """Create the event, and add its sky map if it has one. A receipt prevents repeats."""
         from ligo.gracedb.rest import GraceDb
 
-        settings, path = self._settings, folder / _RECEIPT
+        settings = self._settings
+        path = folder / _RECEIPT
         receipt = _read_receipt(path)
         if receipt.get("url") != settings.gracedb:
             receipt = {"schema": _SCHEMA, "url": settings.gracedb, "graceid": None, "skymap": False}
         try:
             with GraceDb(settings.gracedb, retries=0) as client:
                 if receipt["graceid"] is None:
-                    kind = settings.gracedb_group, settings.gracedb_pipeline
-                    content = (folder / COINC).read_bytes()
-                    created = client.create_event(*kind, COINC, filecontents=content)
+                    created = client.create_event(
+                        settings.gracedb_group,
+                        settings.gracedb_pipeline,
+                        COINC,
+                        filecontents=(folder / COINC).read_bytes(),
+                    )
                     receipt["graceid"] = created.json()["graceid"]
                     _log.info("%s is %s in GraceDB", folder.name, receipt["graceid"])
                 elif (folder / SKYMAP).exists() and not receipt["skymap"]:
-                    sky = {"filecontents": (folder / SKYMAP).read_bytes(), "tag_name": ["sky_loc"]}
-                    client.write_log(receipt["graceid"], "BAYESTAR sky map", SKYMAP, **sky)
+                    client.write_log(
+                        receipt["graceid"],
+                        "BAYESTAR sky map",
+                        SKYMAP,
+                        filecontents=(folder / SKYMAP).read_bytes(),
+                        tag_name=["sky_loc"],
+                    )
                     receipt["skymap"] = True
         except Exception as error:  # The client's errors share no narrower base class.
             raise AlertError(f"the upload to {settings.gracedb} failed ({error})") from error
         with atomic_path(path) as partial:
             partial.write_text(json.dumps(receipt))
+
+
+def _require_extra(name: str) -> None:
+    """Refuse the option --NAME unless ligo.NAME is installed, which the extra [NAME] brings."""
+    if not (find_spec("ligo") and find_spec(f"ligo.{name}")):
+        raise InputError(f"--{name} needs ligo.{name}: install stream-rp's extra [{name}]")
 
 
 def _read_receipt(path: Path) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import asyncio
 import fcntl
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Collection, Hashable, Iterator
@@ -17,20 +18,25 @@ from stream_rp.errors import InputError
 T = TypeVar("T")
 SUPERVISED = "STREAM_RP_SUPERVISED"
 """Set for the children of `stream-rp run`, whose standard input closes when it is gone."""
+_CANCELLATIONS = 8
+_CANCELLATION_WAIT_S = 0.25
+_MOST_KEYS = 1024
+"""A choice. Keys may come from outside, so a `RateLimiter` must not keep them all."""
 
 
 def stop_requested() -> asyncio.Event:
     """Return an event that is set on SIGTERM or SIGINT, or when the supervisor has died."""
-    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    loop = asyncio.get_running_loop()
+    stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop.set)
 
     def orphaned() -> None:
-        loop.remove_reader(0)
+        loop.remove_reader(sys.stdin)
         stop.set()
 
     if os.environ.get(SUPERVISED):
-        loop.add_reader(0, orphaned)
+        loop.add_reader(sys.stdin, orphaned)
     return stop
 
 
@@ -40,9 +46,13 @@ async def cancel(tasks: Collection[asyncio.Task[Any]]) -> None:
     Once is not enough: aiomqtt uses `asyncio.wait_for`, which before Python 3.12 loses a
     cancellation that comes together with the result.
     """
-    for _ in range(8):
-        if running := [task for task in tasks if not task.done() and task.cancel()]:
-            await asyncio.wait(running, timeout=0.25)
+    for _ in range(_CANCELLATIONS):
+        running = [task for task in tasks if not task.done()]
+        if not running:
+            return
+        for task in running:
+            task.cancel()
+        await asyncio.wait(running, timeout=_CANCELLATION_WAIT_S)
 
 
 async def in_background(work: Callable[[], T]) -> T:
@@ -74,9 +84,6 @@ def sole_owner(state: Path, name: str) -> Iterator[None]:
         except BlockingIOError:
             raise InputError(f"{state.parent}: another `stream-rp {name}` is using it") from None
         yield
-
-
-_MOST_KEYS = 1024
 
 
 class RateLimiter:
