@@ -1,17 +1,12 @@
 """What speed costs: every template's triggers beside those of PyCBC's direct matched filter."""
 
-import sys
-
 import numpy as np
 from pycbc.filter import matched_filter
 from pycbc.types import TimeSeries
 from scipy import ndimage
 
-from common import ROOT, report
-
-sys.path.insert(0, str(ROOT / "tests"))
-
 import oracle
+from common import report
 from helpers import factors_for, find_triggers, measured_losses, seconds
 from stream_rp.bank.table import chirp_mass
 from stream_rp.core.parallel import thread_map

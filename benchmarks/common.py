@@ -9,6 +9,7 @@ from stream_rp_services.cli.display import table
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("STREAM_RP_TEST_DATA", ROOT.parent / "shared" / "data"))
+sys.path.insert(0, str(ROOT / "tests"))  # The benchmarks use the tests' helpers.
 DESIGN = "aLIGOZeroDetHighPower"
 
 

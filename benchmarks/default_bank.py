@@ -3,12 +3,11 @@
 Only the templates that our coarse matches put first are tried, so each figure is a lower bound.
 """
 
-import sys
-
 import numpy as np
 from pycbc.filter import match
 
-from common import DESIGN, ROOT, report
+import oracle
+from common import DESIGN, report
 from stream_rp.bank.coarse import coarse_waveforms
 from stream_rp.bank.grouping import unit_amplitudes
 from stream_rp.bank.placement import best_matches
@@ -16,9 +15,6 @@ from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.io.banks import load_bank
 from stream_rp.io.psds import load_psd
 from stream_rp.noise.whitening import Whitening
-
-sys.path.insert(0, str(ROOT / "tests"))
-import oracle
 
 SOURCES, NEIGHBOURS, TRIED, DURATION_S = 400, 2000, 2, 32
 

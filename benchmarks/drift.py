@@ -6,12 +6,11 @@ import time
 from common import DATA, DESIGN, ROOT, report, use_one_core
 
 use_one_core()
-sys.path.insert(0, str(ROOT / "tests"))
 
 import matplotlib.pyplot as plt
 import numpy as np
 
-from helpers import GPS, bank_around, measured_losses, near
+from helpers import GPS, OneDetector, bank_around, measured_losses, near
 from oracle import RATE
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.core.time import Segment
@@ -19,7 +18,6 @@ from stream_rp.factors.build import factorize, refactorize
 from stream_rp.io.banks import load_bank
 from stream_rp.io.psds import load_curve, load_psd
 from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
-from stream_rp.replay.pipeline import DetectorSearch
 from stream_rp.search.triggers import join
 from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp.simulation.noise import Curve, Drift, Line
@@ -44,12 +42,12 @@ def build(bank, psd):
 def search(scene, duration, searches):
     """Feed one simulation to several searches, given as (factors, whether to refactorize)."""
     simulator = Simulator(scene)
-    running = [DetectorSearch("H1", f, SearchSettings(refactorize=r), map) for f, r in searches]
+    running = [OneDetector(f, SearchSettings(refactorize=r)) for f, r in searches]
     found = [[] for _ in running]
     for start in range(GPS * RATE, (GPS + duration) * RATE, RATE):
         block = simulator.block("H1", Segment(start, start + RATE))
         for detector, triggers in zip(running, found, strict=True):
-            triggers.append(detector.process(block))
+            triggers.append(detector.triggers(block))
     return [join(triggers) for triggers in found], running[0].livetime
 
 

@@ -9,11 +9,8 @@ from pycbc.filter import matched_filter
 from pycbc.types import TimeSeries
 from scipy.signal.windows import tukey
 
-from common import DESIGN, ROOT, random_orientation, report
-
-sys.path.insert(0, str(ROOT / "tests"))
-
 import oracle
+from common import DESIGN, random_orientation, report
 from helpers import GPS, read_events, read_triggers, scene_of
 from stream_rp.core.time import Segment
 from stream_rp.io.banks import load_bank, write_bank

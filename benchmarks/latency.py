@@ -12,12 +12,10 @@ from pathlib import Path
 import gwframe
 import numpy as np
 
-from common import DATA, DESIGN, ROOT, random_orientation, report
-
-sys.path.insert(0, str(ROOT / "tests"))
-
+from common import DATA, DESIGN, random_orientation, report
 from helpers import (
     GPS,
+    OneDetector,
     bank_around,
     blocks_of,
     factors_for,
@@ -30,7 +28,6 @@ from lab import Lab, free_port, until
 from stream_rp.bank.table import Bank
 from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.io.banks import load_bank, write_bank
-from stream_rp.replay.pipeline import DetectorSearch
 from stream_rp.settings import SearchSettings
 from stream_rp.simulation.scene import Simulator
 from stream_rp.simulation.signals import Glitch, Injection
@@ -90,8 +87,8 @@ def beside_a_replay(bank, scene, end_s, events):
     factors, ratios = factors_for(bank.take([e["template"]["id"] for e in events])), []
     for site in SITES:
         strain = Simulator(scene).block(site, Segment(GPS * RATE_HZ, (GPS + end_s) * RATE_HZ)).data
-        search = DetectorSearch(site, factors, SearchSettings(refactorize=False), map)
-        triggers = np.concatenate([search.process(block) for block in blocks_of(strain)])
+        search = OneDetector(factors, SearchSettings(refactorize=False))
+        triggers = np.concatenate([search.triggers(block) for block in blocks_of(strain)])
         for row, seen in enumerate(event["detectors"][site] for event in events):
             if seen["snr"] > 6:
                 ratios.append(

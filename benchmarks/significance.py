@@ -12,16 +12,15 @@ import numpy as np
 from scipy import stats
 
 from common import DESIGN, ROOT, random_orientation, report
+from helpers import pipeline_for
 from stream_rp.bank.table import chirp_mass
 from stream_rp.core.parallel import thread_map
 from stream_rp.core.time import RATE_HZ, Segment
-from stream_rp.events.background import Background
 from stream_rp.events.clustering import leaders
 from stream_rp.events.ranking import reweighted_snr
 from stream_rp.factors.build import factorize
 from stream_rp.io.banks import load_bank
 from stream_rp.io.psds import load_curve, load_psd
-from stream_rp.replay.pipeline import Pipeline
 from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp.simulation.noise import Curve, Gap
 from stream_rp.simulation.scene import Scene, Simulator
@@ -87,17 +86,16 @@ def search(glitchy):
     simulator = Simulator(Scene(Curve(*load_curve(DESIGN)), seed=10 + glitchy, **content))
     with thread_map(1):
         (factors,) = factorize(bank, [load_psd(DESIGN, 20)], FactorSettings())
-        background = Background(factors, SearchSettings())
-        pipeline = Pipeline(dict.fromkeys(SITES, factors), SearchSettings(), background)
         injected_ns = np.array([round((GPS + s.time) * 1e9) for s in signals], np.int64)
-        pipeline.finder.injected_ns, ours, simpler = injected_ns, [], []
+        pipeline = pipeline_for(factors, SearchSettings(), SITES, injected_ns=injected_ns)
+        ours, simpler = [], []
         for second in range(GPS, GPS + NOISE_S + INJECTED_S * glitchy):
             segment = Segment(second * RATE_HZ, (second + 1) * RATE_HZ)
             result = pipeline.process({name: simulator.block(name, segment) for name in SITES})
             simpler += simpler_rankings(result.triggers)
             ours += [
                 (c.time_ns, c.ranking_statistic, c.significance.far_hz or np.inf, len(c.triggers))
-                for c in result.candidates
+                for c in result.final
             ]
     return len(bank), np.array(ours), simpler, injected_ns
 

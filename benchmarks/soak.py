@@ -1,6 +1,5 @@
 """Six hours of simulated data through the daemon, as fast as it goes, with drift and gaps."""
 
-import sys
 import tempfile
 import time
 from collections import defaultdict
@@ -9,10 +8,7 @@ from pathlib import Path
 import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
-from common import DESIGN, ROOT, report
-
-sys.path.insert(0, str(ROOT / "tests"))
-
+from common import DESIGN, report
 from helpers import GPS, bank_around, read_events, read_summary
 from lab import Lab, get
 from stream_rp.io.banks import write_bank

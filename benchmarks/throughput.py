@@ -26,6 +26,7 @@ from stream_rp.replay.run import replay
 from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp.simulation.noise import Curve
 from stream_rp.simulation.scene import Scene, Simulator, write_frames
+from stream_rp.stages.refactorizer import InitialFactors
 
 SAMPLES = {"3ogc_bns": 512, "nsbh_slice": 2048, "3ogc_bbh2": 2048, "pycbc_live_template_bank": 512}
 THRESHOLD = 4.5
@@ -47,14 +48,20 @@ def in_turns(archive, factors, peers, out):
                 began = time.perf_counter()
             yield stride
 
-    replay(archive, factors, SearchSettings(snr_threshold=THRESHOLD), out, progress=pace)
+    replay(
+        archive,
+        InitialFactors.of(factors),
+        SearchSettings(snr_threshold=THRESHOLD),
+        out,
+        progress=pace,
+    )
     return np.array(speeds)
 
 
 def working_memory(archive, factors, out):
     """Return the peak of what a replay allocates besides its factors."""
     tracemalloc.start()
-    replay(archive, factors, SearchSettings(snr_threshold=THRESHOLD), out)
+    replay(archive, InitialFactors.of(factors), SearchSettings(snr_threshold=THRESHOLD), out)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak

@@ -71,7 +71,7 @@ def find_candidates(
     from stream_rp.io.banks import load_bank
     from stream_rp.io.psds import load_psds
     from stream_rp.replay.archive import Archive
-    from stream_rp.replay.recipe import Recipe
+    from stream_rp.stages.refactorizer import InitialFactors
     from stream_rp.replay.run import replay
 
     factor_settings, search = _settings(settings)
@@ -85,13 +85,13 @@ def find_candidates(
     psd_options = _psd_options(psd)
     psds = load_psds(psd_options, factor_settings.f_lower_hz) if psd_options else {}
     warn_of_unused_psds(psds, timelines)
-    recipe = Recipe(load_bank(bank), factor_settings, psds)
+    initial = InitialFactors(load_bank(bank), factor_settings, psds)
     with (
         tempfile.TemporaryDirectory() as scratch,
         thread_map(threads) as mapper,
     ):
         archive = Archive.between(timelines, None, None)
-        outcome = replay(archive, recipe, search, Path(out or scratch), mapper=mapper)
+        outcome = replay(archive, initial, search, Path(out or scratch), mapper=mapper)
     return sorted(outcome.events, key=lambda event: event["gps_time"])
 
 

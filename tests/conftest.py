@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from threadpoolctl import threadpool_limits
 
-from lab import Lab
+from lab import Lab, lacking
 from stream_rp_services.cli.main import main
 
 
@@ -22,7 +22,7 @@ def data():
     default = Path(__file__).resolve().parents[2] / "shared" / "data"
     folder = Path(os.environ.get("STREAM_RP_TEST_DATA", default))
     if not folder.is_dir():
-        pytest.skip("the reference data are absent: set STREAM_RP_TEST_DATA")
+        lacking("the reference data are absent: set STREAM_RP_TEST_DATA")
     return folder
 
 

@@ -5,17 +5,24 @@ from functools import cache
 
 import h5py
 import numpy as np
+import pytest
 
 import oracle
 from oracle import DESIGN, RATE
 from stream_rp.bank.table import Bank
+from stream_rp.events.background import Background
 from stream_rp.factors.build import factorize
 from stream_rp.io.psds import load_curve, load_psd
 from stream_rp.noise.blocks import StrainBlock
-from stream_rp.replay.pipeline import DetectorSearch
+from stream_rp.replay.pipeline import DetectorPipeline, Pipeline
+from stream_rp.results.livetime import Livetime
+from stream_rp.search.triggers import NO_TRIGGERS
 from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp.simulation.noise import Curve
 from stream_rp.simulation.scene import Scene
+from stream_rp.stages.events import Events
+from stream_rp.stages.refactorizer import InitialFactors, Refactorizer
+from stream_rp.stages.worker import Worker
 
 GPS = 1_300_000_000
 
@@ -50,10 +57,43 @@ def blocks_of(strain, stride_s=1.0, rate=RATE, offset_ns=0):
         yield StrainBlock(start, rate, padded[first : first + size], offset_ns)
 
 
+def refactorizer_for(factors, search, detectors=("H1",), mapper=map):
+    refactorizer = Refactorizer(InitialFactors.of(factors), search, mapper)
+    for name in detectors:
+        refactorizer.adopt(name, factors)
+    return refactorizer
+
+
+def pipeline_for(factors, search, detectors=("H1", "L1"), mapper=map, injected_ns=None):
+    """Return the four stages, with the same factors for each detector."""
+    refactorizer = refactorizer_for(factors, search, detectors, mapper)
+    events = Events(factors, search, Background(factors, search), injected_ns)
+    return Pipeline(refactorizer, Worker(search, mapper), events, search)
+
+
+class OneDetector(DetectorPipeline):
+    """H1's way from raw strain to triggers."""
+
+    def __init__(self, factors, search, mapper=map):
+        super().__init__("H1", refactorizer_for(factors, search, mapper=mapper), search)
+        self.worker = Worker(search, mapper)
+        self.livetime = Livetime(failures=self.failures)
+
+    @property
+    def correlator(self):
+        return self.worker.engines["H1"].correlator
+
+    def triggers(self, block):
+        if (stride := self.process(block)) is None:
+            return NO_TRIGGERS
+        self.livetime.add(stride)
+        return self.worker.process("H1", stride).triggers
+
+
 def find_triggers(factors, strain, rate=RATE, **settings):
     search = SearchSettings(**{"refactorize": False, **settings})
-    detector = DetectorSearch("H1", factors, search, map)
-    return np.concatenate([detector.process(b) for b in blocks_of(strain, search.stride_s, rate)])
+    detector = OneDetector(factors, search)
+    return np.concatenate([detector.triggers(b) for b in blocks_of(strain, search.stride_s, rate)])
 
 
 def seconds(triggers):
@@ -82,6 +122,23 @@ def read_summary(folder):
 def read_triggers(folder, detector="H1"):
     with h5py.File(folder / "triggers.hdf") as file:
         return {name: column[()] for name, column in file[detector].items()}
+
+
+def to_rounding(events):
+    """A kernel that was just compiled may round otherwise than its copy in the cache."""
+
+    def nearly(text):
+        return pytest.approx(float(text), rel=0, abs=min(1e-4, 1e-5 * abs(float(text))))
+
+    return json.loads(json.dumps(events), parse_float=nearly)
+
+
+def assert_same_triggers(found, expected):
+    for name, column in expected.items():
+        relative = 0 if name == "end_time" else 1e-4
+        np.testing.assert_allclose(
+            found[name], column, rtol=relative, atol=1e-5 if relative == 0 else 1e-4
+        )
 
 
 def open_coinc(out, event):

@@ -30,8 +30,13 @@ def tool(name):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin"])
     if found := shutil.which(name, path=path):
         return found
-    excuse = pytest.fail if os.environ.get("STREAM_RP_REQUIRE_TOOLS") else pytest.skip
-    return excuse(f"{name} is not installed")
+    return lacking(f"{name} is not installed")
+
+
+def lacking(reason):
+    """Skip a test that cannot run here. Under .ci/run, where every test must run, fail it."""
+    excuse = pytest.fail if os.environ.get("STREAM_RP_REQUIRE_ALL") else pytest.skip
+    return excuse(reason)
 
 
 def free_port():

@@ -20,7 +20,8 @@ from stream_rp.io.factors_hdf import read_factors
 from stream_rp.replay import chunks
 from stream_rp.settings import AlertSettings, SearchSettings
 from stream_rp_services.events.alerts import AlertError, Alerts
-from stream_rp_services.runtime.state import open_journal, read_state
+from stream_rp_services.events.database import open_events_database
+from stream_rp_services.runtime.state import read_state
 
 SAMPLES = sorted(path.parent for path in Path(__file__).parent.glob("stored/*/bank.hdf"))
 
@@ -54,7 +55,7 @@ def test_the_stored_files_tell_of_one_signal(stored):
     assert event["gps_time"] == pytest.approx(GPS + MERGER_S, abs=0.03)
     with h5py.File(next((stored / "run" / "triggers").iterdir())) as file:
         snrs = open_coinc(stored / "run", event)[0]["H1"].snr, file["H1/snr"][()].max()
-    span = chunks._read(stored / "span.hdf")
+    span = chunks.read_chunk(stored / "span.hdf")
     assert span.counts.sum() == len(span.triggers)
     np.testing.assert_allclose([*snrs, span.triggers["snr"].max()], event["network_snr"], 1e-3)
 
@@ -100,9 +101,9 @@ def test_a_newer_version_of_any_format_is_refused_by_name(cli, stored, tmp_path)
     with closing(sqlite3.connect(state / "events.sqlite")) as database:
         database.execute("PRAGMA user_version=99")
     for read, path in (
-        (chunks._read, from_the_future(stored / "span.hdf")),
+        (chunks.read_chunk, from_the_future(stored / "span.hdf")),
         (read_state, state / "refactorizer.json"),
-        (open_journal, state / "events.sqlite"),
+        (open_events_database, state / "events.sqlite"),
     ):
         with pytest.raises(InputError, match=f"{path.name}: .* version 99"):
             read(path)

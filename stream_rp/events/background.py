@@ -1,5 +1,6 @@
 """What the search has learnt about noise, in bounded memory, and the rates that follow from it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import ndimage
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.core.arrays import Array
 from stream_rp.factors.model import Factors
+from stream_rp.search.correlator import Correlator
 from stream_rp.settings import SearchSettings
 
 _EDGES = np.geomspace(4, 64, 71)
@@ -111,15 +113,20 @@ class BackgroundHistogram:
         np.add.at(self.counts, _bin(rankings), 1)
         self.slid_s, self.real_s = self.slid_s * kept + slid_s, self.real_s * kept + real_s
 
+    def lower(self, drop: float) -> None:
+        """Take `drop` off the ranking of all that have been counted."""
+        bins = (np.arange(BINS) - round(drop / _STEP)).clip(0)
+        self.counts = np.bincount(bins, self.counts, BINS)
+
     def louder(self, ranking: float) -> float:
         """Return how many ranked higher. Those in the same bin count half."""
         return float(self.counts[_bin(ranking) :].sum() - self.counts[_bin(ranking)] / 2)
 
 
 class Background:
-    """The noise rates of each detector, and a tally for each set of detectors."""
+    """The noise rates of each detector, and a histogram for each set of detectors."""
 
-    def __init__(self, factors: Factors, search: SearchSettings, *others: Factors) -> None:
+    def __init__(self, factors: Factors, search: SearchSettings) -> None:
         self._regions = bank_regions(factors.bank)
         self.conditions = {
             "bank": factors.bank.digest(),
@@ -130,12 +137,29 @@ class Background:
         }
         """What must be the same for the counts of another run to hold."""
         self.reference = np.zeros(len(factors.bank), np.float32)
-        """Each template's best sigmasq when counting began. Sensitivity is ranked against it."""
-        for group in (group for own in (factors, *others) for group in own.groups):
-            rows = group.plan.template_ids
-            self.reference[rows] = np.maximum(self.reference[rows], group.sigmasq)
+        """Each template's best sigmasq as any detector joined. Sensitivity is ranked against it."""
+        self._joined: set[str] = set()
         self.rates: dict[str, NoiseRates] = {}
         self.histograms: dict[tuple[str, ...], BackgroundHistogram] = {}
+
+    def join(self, live: Mapping[str, Correlator]) -> None:
+        """Raise the reference to the sensitivity of detectors that are live for the first time.
+
+        This follows the time of the data, so the order in which services start cannot matter.
+        Rankings hold 3/2 ln(sigmasq / reference), and those counted so far move with it.
+        """
+        new = [name for name in live if name not in self._joined]
+        self._joined.update(new)
+        before = self.reference
+        for correlator in (live[name] for name in new if self.rates_of(name).live_s == 0):
+            sigmasq = np.zeros_like(before)
+            for group, variance in zip(correlator.factors.groups, correlator.variance, strict=True):
+                sigmasq[group.plan.template_ids] = group.sigmasq / variance
+            self.reference = np.maximum(self.reference, sigmasq)
+        if self.reference is not before and before.all():
+            drop = 1.5 * float(np.median(np.log(self.reference / before)))
+            for histogram in self.histograms.values():
+                histogram.lower(drop)
 
     def rates_of(self, detector: str) -> NoiseRates:
         """Return a detector's rates, which start empty."""
@@ -144,7 +168,7 @@ class Background:
         return self.rates[detector]
 
     def histogram_of(self, live: tuple[str, ...]) -> BackgroundHistogram:
-        """Return the tally of a set of detectors, which starts empty."""
+        """Return the histogram of a set of detectors, which starts empty."""
         if live not in self.histograms:
             self.histograms[live] = BackgroundHistogram()
         return self.histograms[live]

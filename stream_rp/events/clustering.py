@@ -1,6 +1,6 @@
 """One candidate for each signal, however many templates it rings."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -30,19 +30,22 @@ class Clusters:
         self.open: list[Candidate] = []
         self._closed_ns: list[int] = []
 
-    def offer(self, new: Candidate, judge: Callable[[Candidate], Candidate]) -> Candidate | None:
-        """Keep `new`, completed by `judge`, unless the candidates near it are as good."""
+    def improvement(self, new: Candidate) -> Candidate | None:
+        """Return what `new` makes of the candidates near it, or None if they are as good."""
         if any(abs(time_ns - new.time_ns) < CLUSTER_NS for time_ns in self._closed_ns):
             return None
-        near = [old for old in self.open if abs(old.time_ns - new.time_ns) < CLUSTER_NS]
-        if near:
+        if near := self._near(new.time_ns):
             rival = max(near, key=lambda old: old.ranking_statistic)
             described = _description(rival, new)
             if described is rival and rival.ranking_statistic >= new.ranking_statistic:
                 return None
             ranking = max(rival.ranking_statistic, new.ranking_statistic)
             new = replace(described, ranking_statistic=ranking, missing=new.missing)
-        new = judge(new)
+        return new
+
+    def keep(self, new: Candidate, time_ns: int) -> Candidate:
+        """Put an improvement in place of the candidates near a time. Return it with its id."""
+        near = self._near(time_ns)
         published = [old for old in near if old.significance.published]
         if published:
             verdict = replace(new.significance, published=True)
@@ -68,6 +71,9 @@ class Clusters:
         closed, self.open = sorted(self.open, key=lambda candidate: candidate.time_ns), []
         self._closed_ns += [c.time_ns for c in closed if c.significance.published]
         return closed
+
+    def _near(self, time_ns: int) -> list[Candidate]:
+        return [old for old in self.open if abs(old.time_ns - time_ns) < CLUSTER_NS]
 
 
 def _description(old: Candidate, new: Candidate) -> Candidate:

@@ -1,13 +1,12 @@
-"""The stage that turns the detectors' triggers into candidates with false-alarm rates."""
+"""From the detectors' triggers to candidates with false-alarm rates."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import RATE_HZ, Segment, covers, to_ns, to_sample
+from stream_rp.core.time import RATE_HZ, Segment, clip_segments, covers, to_ns, to_sample
 from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.clustering import CLUSTER_NS, SAME_SIGNAL_NS, Clusters, leaders
@@ -19,7 +18,7 @@ from stream_rp.events.ranking import (
     rank_singles,
     rank_triggers,
 )
-from stream_rp.events.significance import clean_triggers, judge
+from stream_rp.events.significance import clean_triggers, judge, own_share_matters
 from stream_rp.events.singles import Single, follow_up
 from stream_rp.events.slides import Slides
 from stream_rp.search.correlator import Correlator
@@ -32,24 +31,15 @@ _FEWEST_KEPT, _KEPT_SHARE = 1000, 0.06
 _REFIT = 16 * RATE_HZ
 
 
-@dataclass(frozen=True)
-class Findings:
-    """What one stride changed."""
-
-    announced: list[Candidate]
-    """Candidates to publish: new ones, or better versions of earlier ones."""
-    final: list[Candidate]
-    """Candidates, published or not, that nothing can improve any more."""
-
-
 class CandidateFinder:
     """Forms coincidences, ranks and clusters them, and measures the background as it goes."""
 
-    def __init__(self, search: SearchSettings, background: Background) -> None:
+    def __init__(
+        self, search: SearchSettings, background: Background, injected_ns: Array | None = None
+    ) -> None:
         self._search = search
         self.background = background
-        self.injected_ns = np.empty(0, np.int64)
-        """The ascending times of known injections, which are left out of the background."""
+        self._injected_ns = np.empty(0, np.int64) if injected_ns is None else injected_ns
         self._clusters = Clusters()
         self._slides = Slides(background)
         self._recent: dict[str, Array] = {}
@@ -61,8 +51,14 @@ class CandidateFinder:
         triggers: Mapping[str, Array],
         correlators: Mapping[str, Correlator],
         missing: tuple[str, ...] = (),
-    ) -> Findings:
-        """Take the triggers in `owned` of the detectors whose `correlators` have reached it."""
+    ) -> tuple[list[Candidate], list[Candidate]]:
+        """Take the triggers in `owned` of the detectors whose `correlators` have reached it.
+
+        Returns the candidates to publish, and those that have become final.
+        """
+        self.background.join(
+            {n: own for n, own in correlators.items() if clip_segments(own.searched, owned)}
+        )
         ranked = {name: self._rank(name, triggers[name], own) for name, own in correlators.items()}
         singles = [
             follow_up(name, table[row].copy(), correlators, self._search.snr_threshold)
@@ -78,20 +74,21 @@ class CandidateFinder:
         offers = [*_coincident(recent), *(_alone(one, ranked[one.detector]) for one in singles)]
         announced: dict[str, Candidate] = {}
         for offer in sorted(offers, key=lambda candidate: -candidate.ranking_statistic):
-            kept = self._clusters.offer(
-                replace(offer, missing=missing), partial(self._complete, correlators)
-            )
-            if kept is not None and kept.significance.published:
+            better = self._clusters.improvement(replace(offer, missing=missing))
+            if better is None:
+                continue
+            kept = self._clusters.keep(self._complete(correlators, better), offer.time_ns)
+            if kept.significance.published:
                 announced[kept.id] = kept
         # A trigger near the end may yet find its partner in the next stride.
         horizon_ns = to_ns(owned.end) - LONGEST_WINDOW_NS
         self._recent = {name: t[t["time_ns"] > horizon_ns] for name, t in recent.items()}
         final = self._settle(self._clusters.close(horizon_ns - CLUSTER_NS))
-        first, last = np.searchsorted(self.injected_ns, [to_ns(owned.start), to_ns(owned.end)])
-        for time_ns in self.injected_ns[first:last].tolist():
+        first, last = np.searchsorted(self._injected_ns, [to_ns(owned.start), to_ns(owned.end)])
+        for time_ns in self._injected_ns[first:last].tolist():
             self._slides.cut_out(time_ns)
         self._slides.advance()
-        return Findings(list(announced.values()), final)
+        return list(announced.values()), final
 
     def flush(self) -> list[Candidate]:
         """Return the candidates that are still open, since the data have stopped."""
@@ -112,13 +109,14 @@ class CandidateFinder:
         peaks = {}
         for name in live:
             if name not in candidate.triggers:
-                probe = SnrSeries(correlators[name], candidate.template)
-                if (peak := probe.peak(_allowed_times(candidate, name))) is not None:
+                series = SnrSeries(correlators[name], candidate.template)
+                if (peak := series.peak(_allowed_times(candidate, name))) is not None:
                     peaks[name] = peak
-        own_share = partial(
-            self._slides.own_share, live, candidate.time_ns, candidate.ranking_statistic
-        )
-        verdict = judge(candidate, self.background.histogram_of(live), own_share, self._search)
+        histogram = self.background.histogram_of(live)
+        own_share = 0.0
+        if own_share_matters(candidate, histogram):
+            own_share = self._slides.own_share(live, candidate.time_ns, candidate.ranking_statistic)
+        verdict = judge(candidate, histogram, own_share, self._search)
         return replace(candidate, peaks=peaks, significance=verdict)
 
     def _settle(self, final: list[Candidate]) -> list[Candidate]:

@@ -40,10 +40,10 @@ def follow_up(
         gated = clip_segments(correlator.gates, Segment(sample - _CLEARANCE, sample + _CLEARANCE))
         if name == detector or gated or not covers(correlator.searched, sample):
             continue
-        known, probe = correlator.known(), SnrSeries(correlator, int(trigger["template_id"]))
+        known, series = correlator.known(), SnrSeries(correlator, int(trigger["template_id"]))
         here, elsewhere = sample - known.start, np.arange(_EDGE, correlator.valid - _EDGE)
         elsewhere = elsewhere[np.abs(elsewhere - here) > _CLEARANCE]
         at = np.array([here, *elsewhere[np.linspace(0, len(elsewhere) - 1, DRAWS).astype(int)]])
-        seen = probe.snr_series(known), probe.sigmasq
+        seen = series.snr_series(known), series.sigmasq
         ranking += consistency.of_series((detector, name), trigger, *seen, at, snr_threshold)
     return Single(detector, trigger, float(ranking[0]), ranking[1:])

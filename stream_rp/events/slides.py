@@ -106,7 +106,7 @@ class Slides:
     def own_share(self, live: tuple[str, ...], time_ns: int, ranking: float) -> float:
         """Return in how many slides a candidate's own triggers would rank as high again.
 
-        They are not in the tally yet. Without them, the first glitch of a new kind would seem rare.
+        They are not counted yet. Without them, the first glitch of a new kind would seem rare.
         """
         ticks = time_ns // TICK_NS + np.arange(-_CLUSTER, _CLUSTER + 1)
         louder = 0
@@ -139,7 +139,7 @@ class Slides:
             rates.add(triggers["template_id"], triggers["reweighted"], live_s)
 
     def _count(self, live: tuple[str, ...], chosen: Array) -> None:
-        """Cluster each slide as the search does, and tally the batch's `chosen` ticks."""
+        """Cluster each slide as the search does, and count the batch's `chosen` ticks."""
         ticks = np.arange(self._done - _CLUSTER, self._done + _BATCH + _CLUSTER)
         slides = _slides(live)
         best = np.full((len(slides), len(ticks)), -np.inf, np.float32)

@@ -34,22 +34,22 @@ class Snapshot:
 
 
 def gather(candidate: Candidate, correlators: Mapping[str, Correlator]) -> dict[str, Snapshot]:
-    """Return the evidence of the candidate's detectors. Call it as the candidate becomes final."""
+    """Return a snapshot of each of its detectors. Call it as the candidate becomes final."""
     snapshots = {}
     for name, trigger in candidate.detectors.items():
         correlator, centre = correlators.get(name), to_sample(trigger["time_ns"])
         if correlator is None or not correlator.strain.start < centre < correlator.strain.end:
             continue  # The detector's data were lost to a restart since the trigger.
-        probe, whitening = SnrSeries(correlator, candidate.template), correlator.factors.whitening
+        series, whitening = SnrSeries(correlator, candidate.template), correlator.factors.whitening
         shown = Segment(centre + _AFTER - SHOWN_S * RATE_HZ, centre + _AFTER)
         strain = correlator.strain.read(Segment(shown.start, min(shown.end, correlator.strain.end)))
         in_band = whitening.band_hz[0] <= FREQUENCIES_HZ
         snapshots[name] = Snapshot(
             centre,
-            probe.snr_series(Segment(centre - SERIES_REACH, centre + SERIES_REACH + 1)),
+            series.snr_series(Segment(centre - SERIES_REACH, centre + SERIES_REACH + 1)),
             shown.start,
             np.pad(strain, (0, SHOWN_S * RATE_HZ - len(strain))),
-            probe.whitened_template(trigger, shown),
-            np.where(in_band, whitening.psd.values * probe.variance, np.inf),
+            series.whitened_template(trigger, shown),
+            np.where(in_band, whitening.psd.values * series.variance, np.inf),
         )
     return snapshots

@@ -34,6 +34,11 @@ class StrainBlock:
         """The samples of the analysis rate that the block covers."""
         return Segment(self.start, self.start + len(self.data) * RATE_HZ // self.rate_hz)
 
+    @property
+    def has_strain(self) -> bool:
+        """Whether any sample is there, and not zero."""
+        return bool(np.any(np.abs(self.data) > 0))
+
 
 @dataclass(frozen=True)
 class WhitenedBlock:

@@ -35,7 +35,6 @@ class Conditioner:
     def __init__(self, whitening: Whitening, search: SearchSettings, history_s: int) -> None:
         self.whitening = whitening
         self.epoch = 0
-        self._history_s = history_s
         length = (history_s + FILTER_S + 1) * RATE_HZ
         self.history = StrainHistory(whitening.f_lower_hz, length)
         self._gate = gating.Gate(search.gate_threshold)
@@ -62,10 +61,8 @@ class Conditioner:
         self.epoch = epoch
         self._gate.forget_level()
 
-    def past(self, segment: Segment | None = None) -> WhitenedBlock:
-        """Return part of the history, or all of it, whitened anew with the present filter."""
-        end = self.history.samples.end - gating.LOOK_AHEAD
-        segment = segment or Segment(end - self._history_s * RATE_HZ, end)
+    def past(self, segment: Segment) -> WhitenedBlock:
+        """Return part of the history, whitened anew with the present filter."""
         return self._finish(segment, self._whiten(segment))
 
     def _inpaint(self, glitch: Segment) -> None:

@@ -51,6 +51,8 @@ class PsdEstimate:
     """The weight 1 / S of a filter that is fitted to half of the segments."""
     trial_noise: Array
     """That weight squared, times the mean periodogram of the other half."""
+    is_first: bool = False
+    """Whether no estimate of this noise has come before, so that a filter is yet to be checked."""
 
 
 class PsdTracker:

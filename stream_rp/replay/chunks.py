@@ -1,13 +1,16 @@
-"""A long replay's filtering, cut into overlapping spans that a cluster can work on.
+"""A long replay's filtering, cut into overlapping chunks that a cluster can work on.
 
-Only the triggers come from the spans. Candidates and their background are made in one pass over
-them afterwards, which is cheap, so they do not depend on the cut.
+Only the triggers come from the chunks. Candidates and their background are made in one pass over
+them afterwards, which is cheap, so they do not depend on the cut. To users, in `--span` and in the
+stored files, a chunk is a span.
 """
 
 import hashlib
+import logging
 import shutil
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -20,30 +23,41 @@ from stream_rp.core.time import RATE_HZ, Segment, to_samples
 from stream_rp.factors.model import Factors
 from stream_rp.io.atomic import atomic_path
 from stream_rp.io.reading import reading, require_format, stamp
-from stream_rp.noise.blocks import WhitenedBlock
-from stream_rp.replay.archive import Archive
-from stream_rp.replay.pipeline import DetectorSearch
-from stream_rp.search.correlator import Correlator
-from stream_rp.search.triggers import join
-from stream_rp.settings import SearchSettings
-from stream_rp.simulation.signals import Injection, Injector
+from stream_rp.noise import conditioning
+from stream_rp.replay.pipeline import DetectorPipeline, StrainReader
+from stream_rp.search.triggers import NO_TRIGGERS, join
+from stream_rp.stages.messages import Stride, TriggerBatch
+from stream_rp.stages.refactorizer import InitialFactors, Refactorizer
+from stream_rp.stages.worker import Worker
+
+_log = logging.getLogger(__name__)
 
 VERSION = 1
 _SETTLING_S = 320
-"""What a span searches before its start, besides the longest template: the variance's memory."""
+"""What a chunk searches before its start, besides the longest template: the variance's memory."""
 
 
 @dataclass(frozen=True)
-class Spreading:
-    """How long the spans are, and the `map` that they go to."""
+class Chunking:
+    """How long the chunks are, and the `map` that they go to."""
 
-    span_s: int
+    length_s: int
     mapper: Mapper
 
 
 @dataclass(frozen=True)
+class _Job:
+    """One detector's chunk. Each range holds the strides' first raw samples."""
+
+    detector: str
+    strides: range
+    searched: range
+    """The same, with the strides before them that fill the buffer and settle the variance."""
+
+
+@dataclass(frozen=True)
 class _Found:
-    """One detector's triggers in a span, with each stride's count, variances and sensitivities."""
+    """A chunk's triggers, with each stride's count, and its groups' variance and sensitivity."""
 
     triggers: Array
     counts: Array
@@ -51,122 +65,125 @@ class _Found:
     sigmasq: Array
 
 
-class Spans:
-    """Searches the spans that are not yet in the folder, and hands out their triggers in order."""
+class ChunkedWorker:
+    """Stands in for the worker stage. It searches the chunks that are not yet in `folder`."""
 
     def __init__(
         self,
-        archive: Archive,
+        reader: StrainReader,
         stretches: Sequence[range],
         factors: Mapping[str, Factors],
-        search: SearchSettings,
-        injections: Sequence[Injection],
         folder: Path,
-        spreading: Spreading,
+        chunking: Chunking,
     ) -> None:
         self._folder = folder
-        size = max(1, spreading.span_s * RATE_HZ // to_samples(search.stride_s))
-        lead = to_samples(next(iter(factors.values())).history_s + _SETTLING_S) // stretches[0].step
-        jobs = [
-            (name, stretch[max(0, first - lead) : first + size], min(first, lead))
-            for stretch in stretches
-            for first in range(0, len(stretch), size)
-            for name in factors
-        ]
-        inputs = hashlib.sha256(repr((archive.fingerprint, search, injections)).encode())
-        for own in factors.values():
-            inputs.update(
-                f"{own.bank.digest()}{own.settings}".encode() + own.whitening.taps.tobytes()
-            )
-        self._paths = [
-            folder
-            / f"{inputs.hexdigest()[:16]}-{name}-{strides[unseen]}-{len(strides) - unseen}.hdf"
-            for name, strides, unseen in jobs
-        ]
-        self._names = [name for name, _, _ in jobs]
-        self._undone = [(n, job) for n, job in enumerate(jobs) if not self._paths[n].exists()]
-        work = partial(_search_span, archive, factors, search, injections)
-        self._results = spreading.mapper(work, [job for _, job in self._undone])
-        self.resumed = len(jobs) - len(self._undone)
+        self._prefix = _digest(reader, factors)
+        self._jobs = _jobs(stretches, factors, chunking.length_s)
+        self._undone = deque(job for job in self._jobs if not self._path(job).exists())
+        search = partial(_search_chunk, reader, dict(factors))
+        self._results = chunking.mapper(search, list(self._undone))
+        self._stored = {detector: self._strides(detector) for detector in factors}
+        self._sigmasq: dict[str, Array] = {}
+        if resumed := len(self._jobs) - len(self._undone):
+            _log.info("%d spans are taken from an interrupted replay", resumed)
 
-    def engine(self, name: str) -> "StoredEngine":
-        """Return what stands in for a detector's engine."""
-        return StoredEngine(self._strides(name))
+    def process(self, detector: str, stride: Stride) -> TriggerBatch:
+        """Return the triggers that a stride's chunk found in it."""
+        if stride.refill is not None:
+            self._sigmasq[detector] = _sensitivities(stride.refill.epoch.factors)
+        wanted = stride.block.start + conditioning.DELAY
+        stored = (rest for start, *rest in self._stored[detector] if start == wanted)
+        triggers, variance, sigmasq = next(stored)
+        # A chunk follows the drift by itself, so its filter may have had another scale than ours.
+        variance = variance * (self._sigmasq[detector] / sigmasq)
+        return TriggerBatch(triggers, np.arange(len(variance)), variance)
 
     def discard(self) -> None:
-        """Delete the spans, once the replay's results are written."""
+        """Delete the chunks, once the replay's results are written."""
         shutil.rmtree(self._folder)
 
-    def _strides(self, name: str) -> Iterator[tuple[Array, Array, Array]]:
-        for number in (n for n, owner in enumerate(self._names) if owner == name):
-            while self._undone and self._undone[0][0] <= number:
-                _write(self._paths[self._undone.pop(0)[0]], next(self._results))
-            found = _read(self._paths[number])
+    def _path(self, job: _Job) -> Path:
+        name = f"{self._prefix}-{job.detector}-{job.strides.start}-{len(job.strides)}.hdf"
+        return self._folder / name
+
+    def _strides(self, detector: str) -> Iterator[tuple[int, Array, Array, Array]]:
+        for job in (job for job in self._jobs if job.detector == detector):
+            while job in self._undone:
+                found = next(self._results)
+                write_chunk(self._path(self._undone.popleft()), found)
+            found = read_chunk(self._path(job))
             tables = np.split(found.triggers, np.cumsum(found.counts)[:-1])
-            yield from zip(tables, found.variance, found.sigmasq, strict=True)
+            yield from zip(job.strides, tables, found.variance, found.sigmasq, strict=True)
 
 
-class StoredEngine:
-    """Keeps the sliding buffer for the candidates' series, and takes its triggers ready-made."""
+def _jobs(stretches: Sequence[range], factors: Mapping[str, Factors], length_s: int) -> list[_Job]:
+    stride = stretches[0].step
+    size = max(1, length_s * RATE_HZ // stride)
+    lead = to_samples(next(iter(factors.values())).history_s + _SETTLING_S) // stride
+    return [
+        _Job(detector, stretch[first : first + size], stretch[max(0, first - lead) : first + size])
+        for stretch in stretches
+        for first in range(0, len(stretch), size)
+        for detector in factors
+    ]
 
-    def __init__(self, strides: Iterator[tuple[Array, Array, Array]]) -> None:
-        self._strides = strides
 
-    def start(self, factors: Factors, search: SearchSettings, _: Mapper) -> "StoredEngine":
-        """Begin a stretch of data."""
-        self.correlator = Correlator(factors, search.stride_s)
-        return self
-
-    def switch(self, factors: Factors, epoch: int, past: Iterable[WhitenedBlock]) -> None:
-        """Go on with the factors of `epoch`."""
-        self.correlator.switch(factors, epoch, past)
-
-    def process(self, block: WhitenedBlock) -> Array:
-        """Take one stride, and return the triggers that its span found."""
-        triggers, variance, sigmasq = next(self._strides)
-        self.correlator.push(block)
-        # A span follows the drift by itself, so its filter may have had another scale than ours.
-        self.correlator.variance = variance * (_sensitivities(self.correlator.factors) / sigmasq)
-        return triggers
+def _digest(reader: StrainReader, factors: Mapping[str, Factors]) -> str:
+    """Return a text that differs between replays whose chunks do."""
+    inputs = reader.archive.fingerprint, reader.search, reader.injections
+    digest = hashlib.sha256(repr(inputs).encode())
+    for own in factors.values():
+        digest.update(f"{own.bank.digest()}{own.settings}".encode() + own.whitening.taps.tobytes())
+    return digest.hexdigest()[:16]
 
 
 def _sensitivities(factors: Factors) -> Array:
     return np.array([group.sigmasq[0] for group in factors.groups])
 
 
-def _search_span(
-    archive: Archive,
-    factors: Mapping[str, Factors],
-    search: SearchSettings,
-    injections: Sequence[Injection],
-    job: tuple[str, range, int],
-) -> _Found:
-    name, strides, unseen = job
-    archive = replace(archive, timelines={name: archive.timelines[name]})
-    detector = DetectorSearch(name, factors[name], search, map)
-    injector = Injector(name, injections)
-    if search.refactorize and strides.start > archive.segment.start:
-        f_lower_hz = factors[name].settings.f_lower_hz
-        detector.restart(archive.read_ahead(name, f_lower_hz, Segment(strides.start, strides.stop)))
-    rows = []
-    for start in strides:
-        triggers = detector.process(
-            injector.add(archive.blocks(Segment(start, start + strides.step))[name])
-        )
-        own = detector.correlator
-        rows.append((triggers, len(triggers), own.variance, _sensitivities(own.factors)))
-    tables, *columns = zip(*rows[unseen:], strict=True)
-    return _Found(join(tables), *map(np.array, columns))
+def _search_chunk(reader: StrainReader, factors: Mapping[str, Factors], job: _Job) -> _Found:
+    name = job.detector
+    search = reader.search
+    reader = reader.alone(name)
+    refactorizer = Refactorizer(InitialFactors.of(factors[name]), search)
+    refactorizer.adopt(name, factors[name])
+    detector = DetectorPipeline(name, refactorizer, search)
+    whole = Segment(job.searched.start, reader.archive.segment.end)
+    detector.restart(reader.first_psd(name, whole, checking=True).estimate)
+    worker = Worker(search)
+    groups = len(factors[name].groups)
+    batch = TriggerBatch(NO_TRIGGERS, np.arange(groups), np.ones(groups))
+    sigmasq = _sensitivities(factors[name])
+    batches = []
+    sensitivities = []
+    for start in job.searched:
+        if stride := detector.process(
+            reader.block(name, Segment(start, start + job.searched.step))
+        ):
+            batch = worker.process(name, stride)
+            if stride.refill is not None:
+                sigmasq = _sensitivities(stride.refill.epoch.factors)
+        if start in job.strides:
+            batches.append(batch)
+            sensitivities.append(sigmasq)
+    return _Found(
+        triggers=join(batch.triggers for batch in batches),
+        counts=np.array([len(batch.triggers) for batch in batches]),
+        variance=np.array([batch.variance for batch in batches]),
+        sigmasq=np.array(sensitivities),
+    )
 
 
-def _write(path: Path, found: _Found) -> None:
+def write_chunk(path: Path, found: _Found) -> None:
+    """Store what a chunk found."""
     with atomic_path(path) as partial_path, h5py.File(partial_path, "w") as file:
         stamp(file, "span", VERSION)
         for name, values in vars(found).items():
             file.create_dataset(name, data=values, compression="lzf" if values.size else None)
 
 
-def _read(path: Path) -> _Found:
+def read_chunk(path: Path) -> _Found:
+    """Return what a chunk found."""
     with reading(path), h5py.File(path) as file:
         require_format(file, "span", VERSION)
         return _Found(**{name: dataset[()] for name, dataset in file.items()})

@@ -1,151 +1,170 @@
-"""The stages joined in one process."""
+"""The four stages in one process, where a message is a function call."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Protocol
 
-from stream_rp.core.arrays import Array
-from stream_rp.core.parallel import Mapper
-from stream_rp.core.time import to_samples
-from stream_rp.events.background import Background
-from stream_rp.events.candidate import Candidate
-from stream_rp.events.finder import CandidateFinder
-from stream_rp.factors.model import Factors
-from stream_rp.noise import conditioning
-from stream_rp.noise.blocks import StrainBlock, WhitenedBlock
-from stream_rp.noise.estimation import PsdEstimate, PsdTracker
-from stream_rp.results.livetime import Livetime
-from stream_rp.search.correlator import PEAK_MARGIN_S, Correlator
-from stream_rp.search.engine import Engine
-from stream_rp.settings import FactorSettings, SearchSettings
+from stream_rp.core.time import RATE_HZ, Segment, clip_segments, strides_in, to_samples
+from stream_rp.noise import estimation
+from stream_rp.noise.blocks import StrainBlock
+from stream_rp.noise.estimation import PsdEstimate
+from stream_rp.replay.archive import Archive
+from stream_rp.settings import SearchSettings
+from stream_rp.simulation.signals import Injection, Injector
+from stream_rp.stages.events import Events
+from stream_rp.stages.ingest import FirstPsd, Ingest
+from stream_rp.stages.messages import (
+    Epoch,
+    FailedRefactorization,
+    Findings,
+    Refill,
+    Stride,
+    TriggerBatch,
+)
 from stream_rp.stages.refactorizer import Refactorizer
 
 
-def look_ahead(settings: FactorSettings) -> int:
-    """Return how many samples the searched merger times lag the raw data."""
-    return conditioning.DELAY + to_samples(settings.post_merger_s + PEAK_MARGIN_S)
+class StrainReader:
+    """An archive's strain, with the injections added."""
+
+    def __init__(
+        self,
+        archive: Archive,
+        injections: Sequence[Injection],
+        f_lower_hz: float,
+        search: SearchSettings,
+    ) -> None:
+        self.archive = archive
+        self.injections = injections
+        self.search = search
+        self._f_lower_hz = f_lower_hz
+        self._injectors = {name: Injector(name, injections) for name in archive.timelines}
+
+    def alone(self, detector: str) -> "StrainReader":
+        """Return a new reader of one detector."""
+        archive = replace(self.archive, timelines={detector: self.archive.timelines[detector]})
+        return StrainReader(archive, self.injections, self._f_lower_hz, self.search)
+
+    def block(self, detector: str, segment: Segment) -> StrainBlock:
+        """Return a detector's strain in `segment`."""
+        block = self.archive.timelines[detector].block(segment, self.archive.segment)
+        return self._injectors[detector].add(block)
+
+    def first_psd(self, detector: str, within: Segment, *, checking: bool) -> FirstPsd:
+        """Read ahead, from a detector's first strain in `within`, until there is a first PSD."""
+        first = FirstPsd(detector, self._f_lower_hz, self.search, checking=checking)
+        stride = to_samples(self.search.stride_s)
+        bridge = estimation.WINDOW_S * RATE_HZ
+        for window in clip_segments([within], self.archive.segment):
+            own = replace(self.alone(detector).archive, segment=window)
+            for stretch in own.stretches(stride, RATE_HZ, bridge):
+                for start in stretch:
+                    first.add(self.block(detector, Segment(start, start + stride)))
+                    if first.done:
+                        return first
+                first.pause(for_good=True)
+                if first.done:
+                    return first
+        return first
 
 
 class TriggerSource(Protocol):
-    """What turns whitened strides into triggers: the engine, or one that has them stored."""
+    """The worker stage, or something that has its triggers stored."""
 
-    correlator: Correlator
-
-    def switch(self, factors: Factors, epoch: int, past: Iterable[WhitenedBlock]) -> None: ...
-
-    def process(self, block: WhitenedBlock) -> Array: ...
+    def process(self, detector: str, stride: Stride) -> TriggerBatch: ...
 
 
-EngineMaker = Callable[[Factors, SearchSettings, Mapper], TriggerSource]
+class DetectorPipeline:
+    """One detector's strain through the ingest, with the refactorizer beside it.
 
+    An update holds the strain up, so its factors take over at the very next stride.
+    """
 
-class DetectorSearch:
-    """One detector's way from raw strain to triggers. Updates happen between two strides."""
-
-    def __init__(
-        self,
-        name: str,
-        factors: Factors,
-        search: SearchSettings,
-        mapper: Mapper,
-        engine: EngineMaker = Engine,
-    ) -> None:
-        self._search, self._mapper, self._make_engine = search, mapper, engine
-        self._tracker = PsdTracker(factors.settings.f_lower_hz)
-        self.refactorizer = Refactorizer(name, factors, search.drift_threshold, mapper)
-        self.livetime = Livetime()
+    def __init__(self, detector: str, refactorizer: Refactorizer, search: SearchSettings) -> None:
+        self._detector = detector
+        self._refactorizer = refactorizer
+        self._search = search
+        self._stride = to_samples(search.stride_s)
+        self._ingest: Ingest | None = None
+        self.epoch = Epoch(0, refactorizer.factors[detector])
+        self.failures: list[FailedRefactorization] = []
         self.estimate: PsdEstimate | None = None
-        self.drift_seen = 0.0
-        """The drift that `estimate` showed, before any update."""
-        self.restart()
+        self.drift = 0.0
+        """The loss that `estimate` showed, before any update."""
 
-    def restart(self, ahead: PsdEstimate | None = None) -> None:
-        """Forget the buffered past, so that the next block may lie at any later time.
+    def restart(self, first_estimate: PsdEstimate | None = None) -> None:
+        """Begin a new stream, at any later time, whose first PSD estimate may be known."""
+        self._ingest = None
+        if first_estimate is not None:
+            self._follow(first_estimate)
 
-        `ahead` is the PSD of the data to come, if it is known.
-        """
-        if ahead is not None and self._search.refactorize:
-            self.refactorizer.observe(ahead)
-            if self.refactorizer.drift > self._search.drift_threshold:
-                self.livetime.add_update(self.refactorizer.update(ahead))
-        factors = self.refactorizer.factors
-        self._conditioner = conditioning.Conditioner(
-            factors.whitening, self._search, factors.history_s
-        )
-        self._engine = self._make_engine(factors, self._search, self._mapper)
-
-    @property
-    def correlator(self) -> Correlator:
-        """The factors in use, with the data that they have seen."""
-        return self._engine.correlator
-
-    def process(self, block: StrainBlock) -> Array:
-        """Take one stride of raw strain and return its triggers."""
-        if self.refactorizer.factors is not self.correlator.factors:
-            self._switch()
-        whitened = self._conditioner.process(block)
-        self.livetime.add_block(whitened)
-        triggers = self._engine.process(whitened)
-        if self._tracker.update(self._conditioner.history):
-            self.estimate = self._tracker.estimate()
-            due = self.refactorizer.observe(self.estimate)
-            self.drift_seen = self.refactorizer.drift
-            if due and self._search.refactorize:
-                self.update(self.estimate)
-        return triggers
+    def process(self, block: StrainBlock) -> Stride | None:
+        """Whiten the next raw stride. The stream begins with the first that has strain."""
+        factors = self.epoch.factors
+        refill = None
+        if self._ingest is None:
+            if not block.has_strain:
+                return None
+            self._ingest = Ingest(
+                self._detector,
+                self._search,
+                first=block.start // self._stride,
+                whitening=factors.whitening,
+                epoch=self.epoch.id,
+                history_s=factors.history_s,
+            )
+            refill = Refill(self.epoch, past=())
+        ingest = self._ingest
+        if ingest.epoch != self.epoch.id:
+            ingest.switch(factors.whitening, self.epoch.id)
+            first = ingest.next - strides_in(factors.history_s, self._stride)
+            blocks = ingest.past(first, ingest.next)
+            refill = Refill(self.epoch, [one for b in blocks for one in b.strides(self._stride)])
+        stride = Stride(ingest.process(block), refill)
+        if estimate := ingest.estimate_psd():
+            self._follow(estimate)
+        return stride
 
     def update(self, estimate: PsdEstimate) -> None:
-        """Refactorize. Filter and factors switch together before the next stride."""
-        self.livetime.add_update(self.refactorizer.update(estimate))
+        """Refactorize for an estimate."""
+        outcome = self._refactorizer.update(self._detector, estimate)
+        if isinstance(outcome, FailedRefactorization):
+            self.failures.append(outcome)
+        else:
+            factors = self._refactorizer.factors[self._detector]
+            self.epoch = Epoch(self.epoch.id + 1, factors, outcome)
 
-    def _switch(self) -> None:
-        factors, epoch = self.refactorizer.factors, self.correlator.epoch + 1
-        self._conditioner.switch(factors.whitening, epoch)
-        past = self._conditioner.past().strides(self.correlator.stride)
-        self._engine.switch(factors, epoch, past)
-
-
-@dataclass(frozen=True)
-class StrideResult:
-    """The triggers of one stride by detector, and the candidates that became final in it."""
-
-    triggers: Mapping[str, Array]
-    candidates: list[Candidate]
+    def _follow(self, estimate: PsdEstimate) -> None:
+        due = self._refactorizer.observe(self._detector, estimate)
+        self.estimate = estimate
+        self.drift = self._refactorizer.drift[self._detector]
+        if due:
+            self.update(estimate)
 
 
 class Pipeline:
-    """The whole search for several detectors, stride by stride."""
+    """The whole search, stride by stride, of the detectors that the refactorizer has started."""
 
     def __init__(
         self,
-        factors: Mapping[str, Factors],
+        refactorizer: Refactorizer,
+        worker: TriggerSource,
+        events: Events,
         search: SearchSettings,
-        background: Background,
-        mapper: Mapper = map,
-        engines: Callable[[str], EngineMaker] = lambda _: Engine,
     ) -> None:
         self.detectors = {
-            name: DetectorSearch(name, own, search, mapper, engines(name))
-            for name, own in factors.items()
+            name: DetectorPipeline(name, refactorizer, search)
+            for name in sorted(refactorizer.factors)
         }
-        self.finder = CandidateFinder(search, background)
+        self.worker = worker
+        self.events = events
 
-    @property
-    def correlators(self) -> dict[str, Correlator]:
-        """Each detector's correlator."""
-        return {name: own.correlator for name, own in self.detectors.items()}
-
-    @property
-    def factors(self) -> Factors:
-        """One detector's factors, for what all have in common."""
-        return self._any.factors
-
-    @property
-    def _any(self) -> Correlator:
-        return next(iter(self.detectors.values())).correlator
-
-    def process(self, blocks: Mapping[str, StrainBlock]) -> StrideResult:
-        """Take the same stride of every detector."""
-        triggers = {name: own.process(blocks[name]) for name, own in self.detectors.items()}
-        findings = self.finder.process(self._any.owned, triggers, self.correlators)
-        return StrideResult(triggers, findings.final)
+    def process(self, blocks: Mapping[str, StrainBlock]) -> Findings:
+        """Take the same raw stride of every detector."""
+        strides = {}
+        batches = {}
+        for name, detector in self.detectors.items():
+            if stride := detector.process(blocks[name]):
+                strides[name] = stride
+                batches[name] = [self.worker.process(name, stride)]
+        return self.events.process(strides, batches) if strides else Findings()

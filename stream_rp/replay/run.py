@@ -1,169 +1,235 @@
 """A search of stored strain from end to end."""
 
+import heapq
 import logging
 import time
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from stream_rp.core.parallel import Mapper, Progress, silent
 from stream_rp.core.time import RATE_HZ, Segment, to_samples
-from stream_rp.core.version import __version__
 from stream_rp.errors import InputError
 from stream_rp.events.background import Background
 from stream_rp.events.snapshot import Snapshot
-from stream_rp.factors.model import Factors
+from stream_rp.io import layout
 from stream_rp.io.background_hdf import read_background
-from stream_rp.io.layout import SPANS
+from stream_rp.io.triggers_hdf import TriggerWriter
+from stream_rp.noise.estimation import PsdEstimate
 from stream_rp.noise.history import SETTLE
 from stream_rp.replay.archive import Archive
-from stream_rp.replay.chunks import Spans, Spreading
-from stream_rp.replay.harvest import BEST, Harvest
-from stream_rp.replay.pipeline import Pipeline, look_ahead
-from stream_rp.replay.recipe import Recipe, first_factors
+from stream_rp.replay.chunks import ChunkedWorker, Chunking
+from stream_rp.replay.pipeline import Pipeline, StrainReader, TriggerSource
 from stream_rp.report.board import Board
 from stream_rp.report.recorder import Recorder
-from stream_rp.results.found_missed import recovery, trigger_times_ns
 from stream_rp.results.livetime import Livetime
-from stream_rp.results.writer import result_files
-from stream_rp.search.triggers import at_merger
+from stream_rp.results.writer import ResultWriter, replacing_results
 from stream_rp.settings import SearchSettings
-from stream_rp.simulation.signals import Injection, Injector
+from stream_rp.simulation.signals import Injection
+from stream_rp.stages.events import Events
+from stream_rp.stages.messages import FinalCandidate, Findings, Record
+from stream_rp.stages.refactorizer import InitialFactors, Refactorizer
+from stream_rp.stages.worker import Worker, look_ahead
 
 _log = logging.getLogger(__name__)
+
+_SHOWN = 5
+"""How many of the best candidates are shown, significant or not."""
+_PLOTTED = 20
+"""How many of the best get plots in the report."""
 
 
 @dataclass(frozen=True)
 class Outcome:
     """What a replay found, in the form in which it was written."""
 
-    best: list[dict[str, Any]]
+    best: list[Record]
     """The highest-ranked candidates, significant or not."""
-    events: list[dict[str, Any]]
+    events: list[Record]
     summary: dict[str, Any]
     board: Board
-    snapshots: dict[str, dict[str, Snapshot]]
+    snapshots: dict[str, Mapping[str, Snapshot]]
     """The series behind the highest-ranked candidates, by id."""
 
 
 def replay(
     archive: Archive,
-    start: Recipe | Factors,
+    initial: InitialFactors,
     search: SearchSettings,
     out: Path,
     *,
     injections: Sequence[Injection] = (),
     background: Path | None = None,
-    spreading: Spreading | None = None,
+    chunking: Chunking | None = None,
     mapper: Mapper = map,
     progress: Progress = silent,
 ) -> Outcome:
     """Search `archive`, with `injections` added, and write the results to the folder `out`."""
     began = time.perf_counter()
-    with result_files(out, archive.timelines) as files:
-        factors, learnt, stretches = _prepare(archive, start, search, background, mapper, progress)
-        if spreading is None:
-            spans, pipeline = None, Pipeline(factors, search, learnt, mapper)
-        else:
-            spans = own = Spans(
-                archive, stretches, factors, search, injections, out / SPANS, spreading
+    reader = StrainReader(archive, injections, initial.settings.f_lower_hz, search)
+    with replacing_results(out) as place:
+        writer = ResultWriter(out, search, injections, place)
+        for name in archive.timelines:
+            writer.add_detector(name)
+        with writer.trigger_file(layout.TRIGGERS) as triggers:
+            refactorizer = Refactorizer(initial, search, mapper, progress)
+            estimates = _start_detectors(reader, refactorizer)
+            events = _start_events(refactorizer, search, writer, background)
+            stretches = archive.stretches(
+                to_samples(search.stride_s),
+                look_ahead(initial.settings),
+                events.factors.history_s * RATE_HZ,
             )
-            pipeline = Pipeline(
-                factors, search, learnt, mapper, lambda name: own.engine(name).start
-            )
-            if own.resumed:
-                _log.info("%d spans are taken from an interrupted replay", own.resumed)
-        del factors  # Or they would outlive every update.
-        pipeline.finder.injected_ns = trigger_times_ns(
-            injections, pipeline.factors.settings.f_upper_hz
-        )
-        harvest, recorder = Harvest(pipeline, files), Recorder(pipeline)
-        _search(archive, stretches, pipeline, injections, harvest, recorder, progress)
-        significant, events = len(harvest.published), harvest.finish()
-        summary = {
-            "stream_rp_version": __version__,
-            "gps_span": archive.segment.in_seconds(),
-            "templates": len(pipeline.factors.bank),
-            "settings": {**asdict(pipeline.factors.settings), **asdict(search)},
-            "look_ahead_seconds": look_ahead(pipeline.factors.settings) / RATE_HZ,
-            "wall_seconds": time.perf_counter() - began,
-            "significant_candidates": significant,
-            "detectors": _accounts(archive, pipeline),
-        }
-        if injections:
-            present = [
-                segment for own in pipeline.detectors.values() for segment in own.livetime.present
-            ]
-            files.add_injections(
-                recovery(injections, events[:significant], present, search.far_threshold_hz)
-            )
-        files.finish(events, summary, pipeline.finder.background)
-    if spans is not None:
-        spans.discard()
-    best = [record for record, _, _ in harvest.best[:BEST]]
-    board, published = recorder.board, {record["id"] for record in events[:significant]}
-    for record in (*events, *best):
-        board.add_candidate({**record, "below_threshold": record["id"] not in published})
-    snapshots = {r["id"]: series for r, _, series in harvest.best if r["id"] in board.candidates}
-    return Outcome(best, events, summary, board, snapshots)
+            worker: TriggerSource = Worker(search, mapper)
+            if chunking is not None:
+                folder = out / layout.CHUNKS
+                worker = ChunkedWorker(reader, stretches, refactorizer.factors, folder, chunking)
+            run = _Run(Pipeline(refactorizer, worker, events, search), writer, triggers)
+            run.search(reader, stretches, estimates, progress)
+        _require_livetime(archive, writer.livetimes)
+        records = run.finish()
+        writer.write_events(records)
+        writer.write_found_missed()
+        writer.write_background(events.background)
+        wall_s = time.perf_counter() - began
+        summary = writer.write_summary(archive.segment, events.factors, wall_seconds=wall_s)
+    if isinstance(worker, ChunkedWorker):
+        worker.discard()
+    return run.outcome(records, summary)
 
 
-def _prepare(
-    archive: Archive,
-    start: Recipe | Factors,
-    search: SearchSettings,
-    background_path: Path | None,
-    mapper: Mapper,
-    progress: Progress,
-) -> tuple[dict[str, Factors], Background, list[range]]:
-    """Return each detector's first factors, the background to start from, and the strides."""
-    if isinstance(start, Factors):
-        factors = dict.fromkeys(archive.timelines, start)
-    else:
-        factors = first_factors(archive, start, mapper, progress)
-    common = next(iter(factors.values()))
-    background = Background(common, search, *factors.values())
-    if background_path is not None:
-        read_background(background_path, background)
-    reach = look_ahead(common.settings), common.history_s * RATE_HZ
-    return factors, background, archive.stretches(to_samples(search.stride_s), *reach)
+def _start_detectors(
+    reader: StrainReader, refactorizer: Refactorizer
+) -> dict[str, PsdEstimate | None]:
+    """Get each detector its first factors, and return the estimates that are to check them."""
+    archive = reader.archive
+    given = [name for name in archive.timelines if refactorizer.initial.psd_for(name)]
+    firsts = {
+        name: reader.first_psd(name, archive.segment, checking=name in given)
+        for name in archive.timelines
+    }
+    others = {name: first for name, first in firsts.items() if name not in given}
+    estimates = {name: first.estimate for name, first in others.items() if first.estimate}
+    for name in sorted(others.keys() - estimates.keys()):
+        cause = f"{archive.timelines[name].name}: {others[name].why_none}"
+        if not given and not estimates:
+            raise InputError(cause)
+        _log.warning("%s is left out: %s", name, cause)
+    refactorizer.start_from_given({name: archive.f_high_hz(name) for name in given})
+    failures = refactorizer.start_from_data(estimates)
+    if not refactorizer.factors:
+        name = min(failures)
+        raise InputError(f"{archive.timelines[name].name}: {failures[name].error}")
+    for name, failure in failures.items():
+        _log.warning("%s is left out: %s", name, failure.error)
+    return {name: firsts[name].estimate for name in given}
 
 
-def _search(
-    archive: Archive,
-    stretches: Sequence[range],
-    pipeline: Pipeline,
-    injections: Sequence[Injection],
-    harvest: Harvest,
-    recorder: Recorder,
-    progress: Progress,
-) -> None:
-    f_lower_hz = pipeline.factors.settings.f_lower_hz
-    injectors = {name: Injector(name, injections) for name in archive.timelines}
-    strides = ((stretch, start) for stretch in stretches for start in stretch)
-    for stretch, start in progress(strides, sum(map(len, stretches)), "searching"):
-        if start == stretch.start and stretch is not stretches[0]:
-            harvest.add(pipeline.finder.flush())
-            for name, detector in pipeline.detectors.items():
-                detector.restart(archive.read_ahead(name, f_lower_hz, Segment(start, stretch.stop)))
-        blocks = archive.blocks(Segment(start, start + stretch.step))
-        result = pipeline.process({name: injectors[name].add(blocks[name]) for name in blocks})
-        for name, triggers in result.triggers.items():
-            harvest.files.triggers.add(name, at_merger(triggers, pipeline.factors.advance_ns))
-        harvest.add(result.candidates)
-        recorder.note(result.triggers)
-    harvest.add(pipeline.finder.flush())
+def _start_events(
+    refactorizer: Refactorizer, search: SearchSettings, writer: ResultWriter, earlier: Path | None
+) -> Events:
+    """Return the events stage, which may start from an `earlier` background."""
+    factors = next(iter(refactorizer.factors.values()))
+    background = Background(factors, search)
+    if earlier is not None:
+        read_background(earlier, background)
+    injected_ns = writer.found_missed.trigger_times_ns(factors.settings.f_upper_hz)
+    return Events(factors, search, background, injected_ns)
 
 
-def _accounts(archive: Archive, pipeline: Pipeline) -> dict[str, dict[str, Any]]:
-    """Return what was searched in each detector. A search of nothing is an error."""
-    idle = [name for name, own in pipeline.detectors.items() if not own.livetime.searched]
-    if len(idle) == len(pipeline.detectors):
-        raise InputError(archive.too_short(idle[0], SETTLE))
+def _require_livetime(archive: Archive, livetimes: Mapping[str, Livetime]) -> None:
+    """Say which detectors were not searched. A search of nothing is an error."""
+    idle = [name for name, livetime in livetimes.items() if not livetime.searched]
     for name in idle:
-        _log.warning("%s was not searched: %s", name, archive.too_short(name, SETTLE))
-    livetimes = {name: Livetime().summary(archive.segment) for name in archive.timelines}
-    for name, detector in pipeline.detectors.items():
-        livetimes[name] = detector.livetime.summary(archive.segment)
-    return livetimes
+        cause = (
+            f"{archive.timelines[name].name}: {name} has no unbroken strain (not NaN, zero or "
+            f"flagged) for longer than {SETTLE / RATE_HZ:g} s"
+        )
+        if len(idle) == len(livetimes):
+            raise InputError(cause)
+        _log.warning("%s was not searched: %s", name, cause)
+
+
+class _Run:
+    """Drives the pipeline, and hands what it finds to the writer and the report."""
+
+    def __init__(self, pipeline: Pipeline, writer: ResultWriter, triggers: TriggerWriter) -> None:
+        self._pipeline = pipeline
+        self._writer = writer
+        self._triggers = triggers
+        self._recorder = Recorder()
+        self._published: list[Record] = []
+        self._best: list[FinalCandidate] = []
+
+    def search(
+        self,
+        reader: StrainReader,
+        stretches: Sequence[range],
+        estimates: Mapping[str, PsdEstimate | None],
+        progress: Progress,
+    ) -> None:
+        """Search every stride. `estimates` are the first ones of the first stretch."""
+        pipeline = self._pipeline
+        for name, estimate in estimates.items():
+            pipeline.detectors[name].restart(estimate)
+        strides = ((stretch, start) for stretch in stretches for start in stretch)
+        for stretch, start in progress(strides, sum(map(len, stretches)), "searching"):
+            if start == stretch.start and stretch is not stretches[0]:
+                self._take(pipeline.events.flush())
+                for name, detector in pipeline.detectors.items():
+                    first = reader.first_psd(name, Segment(start, stretch.stop), checking=True)
+                    detector.restart(first.estimate)
+            segment = Segment(start, start + stretch.step)
+            blocks = {name: reader.block(name, segment) for name in pipeline.detectors}
+            self._take(pipeline.process(blocks))
+            for name, detector in pipeline.detectors.items():
+                self._recorder.note_estimate(name, detector.estimate, detector.drift)
+        self._take(pipeline.events.flush())
+        for name, detector in pipeline.detectors.items():
+            self._writer.livetimes[name].failures += detector.failures
+
+    def finish(self) -> list[Record]:
+        """Return the lines of events.jsonl: the published candidates, and the best in any case."""
+        if not self._best or self._best[0].candidate.significance.published:
+            return self._published
+        self._writer.write_candidate(self._best[0], self._pipeline.events.factors)
+        return [*self._published, self._best[0].record]
+
+    def outcome(self, records: list[Record], summary: dict[str, Any]) -> Outcome:
+        """Gather what the terminal and the report show."""
+        best = [final.record for final in self._best[:_SHOWN]]
+        board = self._recorder.board
+        published = {record["id"] for record in self._published}
+        for record in (*records, *best):
+            board.add_candidate({**record, "below_threshold": record["id"] not in published})
+        snapshots = {
+            final.record["id"]: final.snapshots
+            for final in self._best
+            if final.record["id"] in board.candidates
+        }
+        return Outcome(best, records, summary, board, snapshots)
+
+    def _take(self, findings: Findings) -> None:
+        events = self._pipeline.events
+        self._writer.count_strides(findings)
+        self._recorder.note_findings(findings)
+        for name, triggers in findings.triggers.items():
+            self._triggers.add(name, triggers)
+        for candidate in findings.final:
+            published = candidate.significance.published
+            shown = len(self._best) < _SHOWN or (
+                candidate.ranking_statistic > _ranking(self._best[_SHOWN - 1])
+            )
+            if not (published or shown):
+                continue
+            final = events.describe(candidate)
+            self._best = heapq.nlargest(_PLOTTED, [*self._best, final], key=_ranking)
+            if published:
+                self._published.append(final.record)
+                self._writer.count_published(final.record)
+                self._writer.write_candidate(final, events.factors)
+
+
+def _ranking(final: FinalCandidate) -> float:
+    return final.candidate.ranking_statistic

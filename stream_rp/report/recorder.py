@@ -5,55 +5,61 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from stream_rp.core.arrays import Array
 from stream_rp.core.gps import utc_text
 from stream_rp.core.time import RATE_HZ
 from stream_rp.events.snapshot import Snapshot
 from stream_rp.io.atomic import atomic_path
 from stream_rp.io.layout import REPORT
-from stream_rp.replay.pipeline import Pipeline
+from stream_rp.noise.estimation import PsdEstimate
 from stream_rp.report.board import Board
 from stream_rp.report.candidate import candidate_view
 from stream_rp.report.page import report_html
+from stream_rp.settings import FactorSettings
+from stream_rp.stages.messages import Findings
 
 _TIMED_S = 8
 
 
 class Recorder:
-    """Watches a pipeline, stride by stride."""
+    """Fills a board from a replay's messages, as the dashboard does from the bus."""
 
-    def __init__(self, pipeline: Pipeline) -> None:
+    def __init__(self) -> None:
         self.board = Board()
-        self._pipeline = pipeline
-        self._seen: dict[tuple[str, str], object] = {}
-        self._since, self._data_s = time.perf_counter(), 0.0
+        self._estimates: dict[str, PsdEstimate] = {}
+        self._f_lower_hz = FactorSettings.f_lower_hz
+        self._since = time.perf_counter()
+        self._data_s = 0.0
 
-    def note(self, triggers: Mapping[str, Array]) -> None:
+    def note_findings(self, findings: Findings) -> None:
         """Take the stride that has just been searched."""
-        for name, own in self._pipeline.detectors.items():
-            correlator = own.correlator
-            gps_time, whitening = correlator.owned.end / RATE_HZ, correlator.factors.whitening
-            if len(triggers[name]):
-                self.board.add("loudest_snr", name, gps_time, triggers[name]["snr"].max())
-            if self._is_new(name, "built", whitening):
+        if not findings.strides:
+            return
+        block = next(iter(findings.strides.values())).block
+        gps_time = block.segment.end / RATE_HZ
+        for name, stride in findings.strides.items():
+            if len(findings.triggers[name]):
+                self.board.add("loudest_snr", name, gps_time, findings.triggers[name]["snr"].max())
+            if stride.refill is not None:
+                whitening = stride.refill.epoch.factors.whitening
+                self._f_lower_hz = whitening.f_lower_hz
                 self.board.set_spectrum(name, "built", whitening.psd)
-            if own.estimate is not None and self._is_new(name, "present", own.estimate):
-                psd = own.estimate.psd
-                self.board.set_spectrum(name, "present", psd)
-                self.board.add("range", name, gps_time, psd.range_mpc(whitening.f_lower_hz))
-                self.board.add("drift", name, gps_time, own.drift_seen)
-        self._data_s += correlator.stride / RATE_HZ
+        self._data_s += len(block.data) / RATE_HZ
         if self._data_s >= _TIMED_S:
             now = time.perf_counter()
-            self.board.add(
-                "real_time_factor", "replay", gps_time, self._data_s / (now - self._since)
-            )
-            self._since, self._data_s = now, 0.0
+            speed = self._data_s / (now - self._since)
+            self.board.add("real_time_factor", "replay", gps_time, speed)
+            self._since = now
+            self._data_s = 0.0
 
-    def _is_new(self, detector: str, kind: str, value: object) -> bool:
-        is_new = self._seen.get((detector, kind)) is not value
-        self._seen[detector, kind] = value
-        return is_new
+    def note_estimate(self, detector: str, estimate: PsdEstimate | None, drift: float) -> None:
+        """Take a detector's latest PSD estimate and the drift that it showed, if it is new."""
+        if estimate is None or estimate is self._estimates.get(detector):
+            return
+        self._estimates[detector] = estimate
+        gps_time = estimate.end / RATE_HZ
+        self.board.set_spectrum(detector, "present", estimate.psd)
+        self.board.add("range", detector, gps_time, estimate.psd.range_mpc(self._f_lower_hz))
+        self.board.add("drift", detector, gps_time, drift)
 
 
 def write_report(

@@ -1,71 +1,110 @@
 """Which injections were found, and how far the search sees at each false-alarm rate."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from stream_rp.bank.table import chirp_mass
 from stream_rp.bank.waveforms import newtonian_duration_s
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import NS_PER_S, Segment, covers, to_samples
+from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment
+from stream_rp.simulation.signals import Injection
+from stream_rp.stages.messages import Record
 
-if TYPE_CHECKING:
-    from stream_rp.simulation.signals import Injection
-
-_WITHIN_S, _EARLY_WITHIN_S = 0.15, 1.5
-_RATES_HZ = (1 / 60, 1 / 600, 1 / 3600, 1 / 86400, 1 / (30 * 86400), 1 / (365.25 * 86400))
-
-
-def trigger_times_ns(injections: Sequence["Injection"], f_upper_hz: float) -> Array:
-    """Return about when, in ascending order, a bank that ends at a frequency sees each signal."""
-    times_s, mass1, mass2 = np.reshape([(i.time, i.mass1, i.mass2) for i in injections], (-1, 3)).T
-    lead_s = newtonian_duration_s(chirp_mass(mass1, mass2), f_upper_hz)
-    return np.sort(np.rint((times_s - lead_s) * NS_PER_S).astype(np.int64))
+_WITHIN_S = 0.15
+"""Covers the way from the Earth's centre, and a template that is not quite the signal."""
+_EARLY_WITHIN_S = 1.5
+"""An early warning only predicts its merger."""
+_DAY_S = 86400
+_RATES_HZ = (1 / 60, 1 / 600, 1 / 3600, 1 / _DAY_S, 1 / (30 * _DAY_S), 1 / (365.25 * _DAY_S))
 
 
-def recovery(
-    injections: Sequence["Injection"],
-    events: Sequence[Mapping[str, Any]],
-    present: Sequence[Segment],
-    far_threshold_hz: float,
-) -> dict[str, Any]:
-    """Match the injections that merge where there were data with the published candidates."""
-    times = np.array([event["gps_time"] for event in events])
-    windows = np.array(
-        [_EARLY_WITHIN_S if e["early_warning_seconds"] else _WITHIN_S for e in events]
-    )
-    rows: list[dict[str, Any]] = []
-    for number, injection in enumerate(injections):
-        if covers(present, to_samples(injection.time)):
-            near = (events[n] for n in np.flatnonzero(np.abs(times - injection.time) < windows))
-            best: Mapping[str, Any] = max(
-                near, key=lambda event: event["ranking_statistic"], default={}
-            )
-            given = {name: getattr(injection, name) for name in ("mass1", "mass2", "distance")}
-            found = {key: best.get(key) for key in ("id", "network_snr", "far_hz")}
-            rows.append({"row": number, "gps_time": injection.time, **given, **found})
-    distances = np.array([row["distance"] for row in rows])
-    rates = np.array([np.inf if row["far_hz"] is None else row["far_hz"] for row in rows])
-    return {
-        "found": [row for row in rows if row["id"]],
-        "missed": [row for row in rows if not row["id"]],
-        "outside_the_data": len(injections) - len(rows),
-        "sensitivity": [
-            {
-                "far_hz": far_hz,
-                "found": int(np.sum(rates <= far_hz)),
-                "distance_mpc": sensitive_distance(distances, rates <= far_hz),
-            }
-            for far_hz in (far_threshold_hz, *(r for r in _RATES_HZ if r < far_threshold_hz))
-        ],
-    }
+class FoundMissed:
+    """Matches the injections that merge where there were data with the published candidates."""
+
+    def __init__(self, injections: Sequence[Injection]) -> None:
+        self.injections = injections
+        self._times_s = np.array([injection.time for injection in injections])
+        self._in_data = np.zeros(len(injections), bool)
+        self._best: dict[int, Record] = {}
+        self.changes = 0
+        """Grows whenever the report changes."""
+
+    @property
+    def times_in_data(self) -> list[float]:
+        """The GPS times of the injections that have met data."""
+        return [float(time_s) for time_s in self._times_s[self._in_data]]
+
+    def resume(self, times_in_data: Sequence[float]) -> None:
+        """Go on from an earlier run's `times_in_data`."""
+        self._mark(np.isin(self._times_s, times_in_data))
+
+    def add_data(self, present: Iterable[Segment]) -> None:
+        """Note times for which a detector had strain."""
+        samples = np.rint(self._times_s * RATE_HZ)
+        for start, end in present:
+            self._mark((start <= samples) & (samples < end))
+
+    def add_candidate(self, record: Record) -> None:
+        """Note a published candidate."""
+        window_s = _EARLY_WITHIN_S if record["early_warning_seconds"] else _WITHIN_S
+        for row in np.flatnonzero(np.abs(self._times_s - record["gps_time"]) < window_s).tolist():
+            rival = self._best.get(row)
+            if rival is None or record["ranking_statistic"] > rival["ranking_statistic"]:
+                self._best[row] = record
+                self.changes += 1
+
+    def trigger_times_ns(self, f_upper_hz: float) -> Array:
+        """Return about when, in ascending order, a bank that ends at a frequency sees each."""
+        mass1 = np.array([injection.mass1 for injection in self.injections])
+        mass2 = np.array([injection.mass2 for injection in self.injections])
+        lead_s = newtonian_duration_s(chirp_mass(mass1, mass2), f_upper_hz)
+        return np.sort(np.rint((self._times_s - lead_s) * NS_PER_S).astype(np.int64))
+
+    def report(self, far_threshold_hz: float) -> dict[str, Any]:
+        """Return the content of found-and-missed.json."""
+        rows = [self._row(number) for number in np.flatnonzero(self._in_data).tolist()]
+        distances = np.array([row["distance"] for row in rows])
+        rates_hz = np.array([np.inf if row["far_hz"] is None else row["far_hz"] for row in rows])
+        thresholds_hz = [far_threshold_hz, *(r for r in _RATES_HZ if r < far_threshold_hz)]
+        return {
+            "found": [row for row in rows if row["id"]],
+            "missed": [row for row in rows if not row["id"]],
+            "outside_the_data": len(self.injections) - len(rows),
+            "sensitivity": [
+                {
+                    "far_hz": far_hz,
+                    "found": int(np.sum(rates_hz <= far_hz)),
+                    "distance_mpc": sensitive_distance(distances, rates_hz <= far_hz),
+                }
+                for far_hz in thresholds_hz
+            ],
+        }
+
+    def _mark(self, in_data: Array) -> None:
+        self.changes += int(np.count_nonzero(in_data & ~self._in_data))
+        self._in_data |= in_data
+
+    def _row(self, number: int) -> dict[str, Any]:
+        injection = self.injections[number]
+        best = self._best.get(number, {})
+        return {
+            "row": number,
+            "gps_time": injection.time,
+            "mass1": injection.mass1,
+            "mass2": injection.mass2,
+            "distance": injection.distance,
+            **{key: best.get(key) for key in ("id", "network_snr", "far_hz")},
+        }
 
 
 def sensitive_distance(distances: Array, found: Array) -> float:
     """Return the radius of the volume in which signals are found.
 
-    Each distance stands for the shell up to its neighbours, so they may be drawn in any way.
+    Each distance stands for the shell up to its neighbours, so they may be drawn in any way:
+
+        D^3 = sum over shells of efficiency (r_outer^3 - r_inner^3)
     """
     levels, shell = np.unique(distances, return_inverse=True)
     edges = np.concatenate([[0], (levels[1:] + levels[:-1]) / 2, levels[-1:]])

@@ -1,18 +1,15 @@
-"""The account of what was and was not searched in one detector."""
+"""What was and was not searched in one detector."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-import numpy as np
-
-from stream_rp.core.time import RATE_HZ, Segment, append_segment, clip_segments
-from stream_rp.noise.blocks import WhitenedBlock
-from stream_rp.stages.messages import FailedRefactorization, Refactorization
+from stream_rp.core.time import RATE_HZ, Segment, append_segment, subtract, total_length
+from stream_rp.stages.messages import FailedRefactorization, Refactorization, Stride
 
 
 @dataclass
 class Livetime:
-    """Collects, block by block, the times with data, the time searched, gates and updates."""
+    """The times with data, the time searched, gates and updates. The daemon stores these fields."""
 
     present: list[Segment] = field(default_factory=list)
     gates: list[Segment] = field(default_factory=list)
@@ -22,19 +19,22 @@ class Livetime:
     listed_from: int = 0
     """Gaps before this sample have been forgotten."""
 
-    def add_block(self, block: WhitenedBlock) -> None:
-        """Note what a block passes to the search."""
-        self.searched += sum(end - start for start, end in block.searched)
-        for segments, new in ((self.present, block.present), (self.gates, block.gates)):
-            for segment in new:
-                append_segment(segments, segment)
-
-    def add_update(self, outcome: Refactorization | FailedRefactorization) -> None:
-        """Note how a refactorization ended."""
-        if isinstance(outcome, Refactorization):
+    def add(self, stride: Stride) -> None:
+        """Note what a stride passes to the search, and the update that it begins with."""
+        block = stride.block
+        self.searched += total_length(block.searched)
+        for segment in block.present:
+            append_segment(self.present, segment)
+        for gate in block.gates:
+            append_segment(self.gates, gate)
+        outcome = stride.refill.epoch.outcome if stride.refill else None
+        if outcome is not None and outcome not in self.updates:
             self.updates.append(outcome)
-        else:
-            self.failures.append(outcome)
+
+    def add_failure(self, failure: FailedRefactorization) -> None:
+        """Note an update that failed, once."""
+        if failure not in self.failures:
+            self.failures.append(failure)
 
     def keep_latest(self, count: int) -> None:
         """Forget all but the last `count` entries of each list."""
@@ -44,15 +44,11 @@ class Livetime:
             del entries[:-count]
 
     def summary(self, within: Segment) -> dict[str, Any]:
-        """Return the account of `within`, in GPS seconds."""
-        within = Segment(max(within.start, self.listed_from), within.end)
-        edges = [within.start, *np.ravel(clip_segments(self.present, within)).tolist(), within.end]
-        gaps = clip_segments(
-            [Segment(*pair) for pair in zip(edges[::2], edges[1::2], strict=True)], within
-        )
+        """Return the detector's entry in summary.json."""
+        listed = Segment(max(within.start, self.listed_from), within.end)
         return {
             "analysed_seconds": self.searched / RATE_HZ,
-            "gaps": [gap.in_seconds() for gap in gaps],
+            "gaps": [gap.in_seconds() for gap in subtract([listed], self.present)],
             "gates": [gate.in_seconds() for gate in self.gates],
             "refactorizations": [asdict(update) for update in self.updates],
             "failed_refactorizations": [asdict(failure) for failure in self.failures],

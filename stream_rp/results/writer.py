@@ -1,32 +1,37 @@
-"""The files that a search leaves in its output folder."""
+"""The one writer of an output folder. docs/formats.md describes its files.
+
+The daemon's files take their places one by one. A replay's stay hidden until all are written.
+"""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from stream_rp.core.time import RATE_HZ, Segment
+from stream_rp.core.version import __version__
 from stream_rp.errors import InputError
 from stream_rp.events.background import Background
-from stream_rp.events.candidate import Candidate
-from stream_rp.events.snapshot import Snapshot
 from stream_rp.factors.model import Factors
+from stream_rp.io import layout
 from stream_rp.io.atomic import atomic_path, remove_partials
 from stream_rp.io.background_hdf import write_background
 from stream_rp.io.coinc_xml import write_coinc
-from stream_rp.io.layout import (
-    BACKGROUND,
-    COINC,
-    EVENTS,
-    INJECTIONS,
-    REPORT,
-    STATE,
-    SUMMARY,
-    candidate_dir,
-)
 from stream_rp.io.triggers_hdf import TriggerWriter
+from stream_rp.results.found_missed import FoundMissed
+from stream_rp.results.livetime import Livetime
+from stream_rp.settings import SearchSettings
+from stream_rp.simulation.signals import Injection
+from stream_rp.stages.messages import FinalCandidate, Findings, Record
+from stream_rp.stages.worker import look_ahead
 
 SCHEMA = 1
+
+Placer = Callable[[Path], AbstractContextManager[Path]]
+"""Gives the path to write to, for what is to become a file."""
 
 
 def json_line(record: Mapping[str, Any]) -> str:
@@ -34,72 +39,140 @@ def json_line(record: Mapping[str, Any]) -> str:
     return json.dumps(record, allow_nan=False)
 
 
-def write_json(path: Path, content: Mapping[str, Any]) -> None:
-    """Write a summary, or what became of the injections."""
-    text = json.dumps({"schema": SCHEMA, **content}, indent=2, allow_nan=False)
-    path.write_text(text + "\n", encoding="utf-8")
+class ResultWriter:
+    """Keeps count of what a search has done and found, and writes the files."""
 
-
-class ResultFiles:
-    """A replay's results, which stay hidden until all are written."""
-
-    def __init__(self, folder: Path, detectors: Iterable[str], stack: ExitStack) -> None:
-        self._folder, self._stack = folder, stack
-        self.written: set[Path] = set()
-        self.triggers = stack.enter_context(
-            closing(TriggerWriter(self.stage(folder / "triggers.hdf"), detectors))
-        )
-
-    def stage(self, path: Path) -> Path:
-        """Return where to write what is to become `path`."""
-        self.written.add(path)
-        return self._stack.enter_context(atomic_path(path))
-
-    def add_candidate(
+    def __init__(
         self,
-        record: Mapping[str, Any],
-        candidate: Candidate,
-        snapshots: Mapping[str, Snapshot],
-        factors: Factors,
+        folder: Path,
+        search: SearchSettings,
+        injections: Sequence[Injection] = (),
+        place: Placer = atomic_path,
     ) -> None:
+        self.folder = folder
+        self._search = search
+        self._place = place
+        self._reported_changes: int | None = None
+        self.livetimes: dict[str, Livetime] = {}
+        self.found_missed = FoundMissed(injections)
+        self.published = 0
+
+    def add_detector(self, detector: str) -> Livetime:
+        """List a detector in the results, even if it is never searched. Return its livetime."""
+        return self.livetimes.setdefault(detector, Livetime())
+
+    def count_strides(self, findings: Findings) -> None:
+        """Note the time that has been searched."""
+        for detector, stride in findings.strides.items():
+            self.add_detector(detector).add(stride)
+            self.found_missed.add_data(stride.block.present)
+
+    def count_published(self, record: Record) -> None:
+        """Note a published candidate, in its final version."""
+        self.published += 1
+        self.found_missed.add_candidate(record)
+
+    def write_events(self, records: Iterable[Record]) -> None:
+        """Write the whole of events.jsonl."""
+        ordered = sorted(records, key=lambda record: record["gps_time"])
+        with self._place(self.folder / layout.EVENTS) as path:
+            path.write_text("".join(json_line(record) + "\n" for record in ordered), "utf-8")
+
+    def append_event(self, record: Record) -> None:
+        """Add a published candidate to events.jsonl, whole or not at all, and count it."""
+        path = self.folder / layout.EVENTS
+        with path.open("ab") as file:
+            size = file.tell()
+            try:
+                file.write(f"{json_line(record)}\n".encode())
+                file.flush()
+                os.fsync(file.fileno())
+            except OSError:
+                os.truncate(path, size)
+                raise
+        self.count_published(record)
+
+    def write_candidate(self, final: FinalCandidate, factors: Factors) -> None:
         """Write a candidate's coinc.xml."""
-        path = self.stage(candidate_dir(self._folder, candidate.id) / COINC)
-        write_coinc(path, record, candidate, snapshots, factors)
+        target = layout.candidate_dir(self.folder, final.record["id"]) / layout.COINC
+        with self._place(target) as path:
+            write_coinc(path, final.record, final.candidate, final.snapshots, factors)
 
-    def add_injections(self, recovery: Mapping[str, Any]) -> None:
-        """Write what became of the injections."""
-        write_json(self.stage(self._folder / INJECTIONS), recovery)
+    @contextmanager
+    def trigger_file(self, name: str) -> Iterator[TriggerWriter]:
+        """Open a file for the triggers of all detectors."""
+        with (
+            self._place(self.folder / name) as path,
+            closing(TriggerWriter(path, self.livetimes)) as writer,
+        ):
+            yield writer
 
-    def finish(
-        self,
-        events: Iterable[Mapping[str, Any]],
-        summary: Mapping[str, Any],
-        background: Background,
-    ) -> None:
-        """Write the candidates, the summary and the background."""
-        self.triggers.close()
-        ordered = sorted(events, key=lambda record: record["gps_time"])
-        text = "".join(json_line(record) + "\n" for record in ordered)
-        self.stage(self._folder / EVENTS).write_text(text, encoding="utf-8")
-        write_json(self.stage(self._folder / SUMMARY), summary)
-        write_background(self.stage(self._folder / BACKGROUND), background)
+    def write_background(self, background: Background) -> None:
+        """Write background.hdf."""
+        with self._place(self.folder / layout.BACKGROUND) as path:
+            write_background(path, background)
+
+    def write_summary(
+        self, within: Segment, factors: Factors | None, **facts: Any
+    ) -> dict[str, Any]:
+        """Write summary.json for a segment, and return it. At first there may be no factors."""
+        summary: dict[str, Any] = {
+            "stream_rp_version": __version__,
+            "gps_span": within.in_seconds(),
+            "settings": asdict(self._search),
+        }
+        if factors is not None:
+            summary["templates"] = len(factors.bank)
+            summary["settings"] = asdict(factors.settings) | summary["settings"]
+            summary["look_ahead_seconds"] = look_ahead(factors.settings) / RATE_HZ
+        summary |= facts
+        summary["significant_candidates"] = self.published
+        summary["detectors"] = {
+            detector: livetime.summary(within)
+            for detector, livetime in sorted(self.livetimes.items())
+        }
+        self._write_json(layout.SUMMARY, summary)
+        return summary
+
+    def write_found_missed(self) -> None:
+        """Write what became of the injections, if there are any and that has changed."""
+        changes = self.found_missed.changes
+        if self.found_missed.injections and changes != self._reported_changes:
+            report = self.found_missed.report(self._search.far_threshold_hz)
+            self._write_json(layout.INJECTIONS, report)
+            self._reported_changes = changes
+
+    def _write_json(self, name: str, content: Mapping[str, Any]) -> None:
+        text = json.dumps({"schema": SCHEMA, **content}, indent=2, allow_nan=False)
+        with self._place(self.folder / name) as path:
+            path.write_text(text + "\n", encoding="utf-8")
 
 
 @contextmanager
-def result_files(folder: Path, detectors: Iterable[str]) -> Iterator[ResultFiles]:
-    """Yield files that take the place of earlier results only if the block ends without error."""
-    if (folder / STATE).is_dir():
+def replacing_results(folder: Path) -> Iterator[Placer]:
+    """Yield a `Placer` whose files replace all earlier results, if the block ends without error.
+
+    The receipts of uploads stay, so that no candidate goes up twice.
+    """
+    if (folder / layout.STATE).is_dir():
         raise InputError(f"{folder}: it holds the results of `stream-rp run`; choose another --out")
-    earlier = {folder / INJECTIONS, folder / REPORT, *candidate_dir(folder, "").glob(f"*/{COINC}")}
+    candidates = layout.candidate_dir(folder, "")
+    stale = {folder / layout.INJECTIONS, folder / layout.REPORT}
+    for name in (layout.COINC, layout.SKYMAP, layout.SKYMAP_PICTURE):
+        stale.update(candidates.glob(f"*/{name}"))
     try:
         with ExitStack() as stack:
-            files = ResultFiles(folder, detectors, stack)
-            yield files
-        for path in earlier - files.written:
+
+            def place(target: Path) -> AbstractContextManager[Path]:
+                stale.discard(target)
+                return nullcontext(stack.enter_context(atomic_path(target)))
+
+            yield place
+        for path in stale:
             path.unlink(missing_ok=True)
-        for inner in (folder, *candidate_dir(folder, "").glob("*/")):
+        for inner in (folder, *candidates.glob("*/")):
             remove_partials(inner)
     finally:
-        for inner in (*candidate_dir(folder, "").glob("*/"), candidate_dir(folder, "")):
+        for inner in (*candidates.glob("*/"), candidates):
             if inner.is_dir() and not any(inner.iterdir()):
                 inner.rmdir()

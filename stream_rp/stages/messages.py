@@ -1,11 +1,29 @@
-"""How a refactorization ended, as summary.json lists it."""
+"""What passes between the stages, besides the blocks of strain and the PSD estimates of `noise`.
 
-from dataclasses import dataclass
+    StrainBlock -> ingest -> WhitenedBlock -> (Stride) -> worker -> TriggerBatch -> events
+                     |                           ^                                    |
+                PsdEstimate -> refactorizer -> Epoch                               Findings
+
+A replay hands these on by function calls, and the services send them over the bus.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from stream_rp.core.arrays import Array
+from stream_rp.events.candidate import Candidate
+from stream_rp.events.snapshot import Snapshot
+from stream_rp.factors.model import Factors
+from stream_rp.noise.blocks import WhitenedBlock
+
+Record = dict[str, Any]
+"""A candidate as it is published: a line of events.jsonl."""
 
 
 @dataclass(frozen=True)
 class Refactorization:
-    """One update. Each loss is the worst group's, to drift, rank and projection together."""
+    """One update. Each loss is the worst group's, to drift and the factorization together."""
 
     gps_time: float
     seconds: float
@@ -17,7 +35,72 @@ class Refactorization:
 
 @dataclass(frozen=True)
 class FailedRefactorization:
-    """An update that did not finish, after which the old factors stayed in use."""
+    """A build or update that did not finish. The old factors, if there are any, stay in use."""
 
     gps_time: float
     error: str
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """One detector's factors, with their PSD and whitening filter."""
+
+    id: int
+    """The number by which whitened blocks name the filter that made them."""
+    factors: Factors
+    outcome: Refactorization | None = None
+    """The update that made the factors, unless they are the first."""
+    costs: Sequence[float] = ()
+    """What each group costs to search. Several workers divide the groups by it."""
+
+
+@dataclass(frozen=True)
+class Refill:
+    """What a sliding buffer needs to start, or to change its epoch."""
+
+    epoch: Epoch
+    past: Sequence[WhitenedBlock]
+    """The strides before, as that epoch whitens them."""
+
+
+@dataclass(frozen=True)
+class Stride:
+    """One detector's next whitened block, and the refill that has to come before it, if any."""
+
+    block: WhitenedBlock
+    refill: Refill | None = None
+
+
+@dataclass(frozen=True)
+class TriggerBatch:
+    """One worker's triggers in one stride of one detector."""
+
+    triggers: Array
+    groups: Array
+    """The numbers of the groups that the worker searched."""
+    variance: Array
+    """The SNR variance by which the triggers of each of those groups were normalized."""
+    ringing_skipped: int = 0
+    """In how many groups the worker, short of time, left out the weak peaks of a glitch."""
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the events stage made of one stride."""
+
+    strides: Mapping[str, Stride] = field(default_factory=dict)
+    triggers: Mapping[str, Array] = field(default_factory=dict)
+    """All workers' triggers by detector, at the merger times that they predict."""
+    announced: Sequence[Candidate] = ()
+    """Candidates to publish: new ones, or better versions of earlier ones."""
+    final: Sequence[Candidate] = ()
+    """Candidates, published or not, that nothing can improve any more."""
+
+
+@dataclass(frozen=True)
+class FinalCandidate:
+    """All that is stored of a candidate."""
+
+    record: Record
+    candidate: Candidate
+    snapshots: Mapping[str, Snapshot]

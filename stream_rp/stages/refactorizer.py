@@ -1,67 +1,212 @@
-"""The stage that watches one detector's PSD and keeps its factors up to date."""
+"""The refactorizer stage: PSD estimates in, factors out.
+
+It builds each detector's first factors, and updates them when its noise drifts. The first factors
+depend neither on which other detectors there are, nor on the order in which they start.
+"""
 
 import logging
+import math
 import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
+import lalsimulation
 import numpy as np
 
+from stream_rp.bank.table import Bank
 from stream_rp.core.arrays import Array
-from stream_rp.core.parallel import Mapper
+from stream_rp.core.parallel import Mapper, Progress, silent
 from stream_rp.core.time import RATE_HZ
-from stream_rp.factors.build import refactorize
-from stream_rp.factors.model import Factors
+from stream_rp.factors.build import choose_groups, factorize, refactorize
+from stream_rp.factors.model import Factors, GroupPlan
 from stream_rp.noise.drift import Hysteresis, expected_losses
 from stream_rp.noise.estimation import PsdEstimate
+from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
 from stream_rp.noise.whitening import QUIETEST_VARIANCE
+from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp.stages.messages import FailedRefactorization, Refactorization
 
 _log = logging.getLogger(__name__)
 
+_FIRST_SCATTER = 0.3
+"""Over the number of Welch segments, the loss that a first estimate's scatter does not reach."""
+
+
+@dataclass(frozen=True)
+class InitialFactors:
+    """What a search starts from. A detector that is given no PSD gets one from its strain."""
+
+    bank: Bank
+    settings: FactorSettings
+    psds: Mapping[str, Psd] = field(default_factory=dict)
+    """By detector. The key "" serves any."""
+    ready: Factors | None = None
+    """The factors themselves, if they were built ahead of time."""
+
+    @classmethod
+    def of(cls, factors: Factors) -> "InitialFactors":
+        """Start every detector from the same factors."""
+        return cls(factors.bank, factors.settings, {"": factors.whitening.psd}, factors)
+
+    def psd_for(self, detector: str) -> Psd | None:
+        """Return the PSD that was given for a detector."""
+        return self.psds.get(detector, self.psds.get(""))
+
 
 class Refactorizer:
-    """Holds the newest factors of one detector."""
+    """Holds the newest factors of each detector. All have the same groups."""
 
-    def __init__(self, detector: str, factors: Factors, threshold: float, mapper: Mapper) -> None:
-        self._detector = detector
-        self._hysteresis = Hysteresis(threshold)
+    def __init__(
+        self,
+        initial: InitialFactors,
+        search: SearchSettings,
+        mapper: Mapper = map,
+        progress: Progress = silent,
+    ) -> None:
+        self.initial = initial
+        self._search = search
         self._mapper = mapper
-        self._power = np.array([group.plan.mean_power for group in factors.groups])
-        self.factors = factors
-        self.drift = 0.0
-        """The SNR that the worst group is expected to lose, by the latest estimate."""
+        self._progress = progress
+        self._plans: Sequence[GroupPlan] | None = None
+        self._hysteresis: dict[str, Hysteresis] = {}
+        self.factors: dict[str, Factors] = {}
+        self.drift: dict[str, float] = {}
+        """The share of SNR that the worst group is expected to lose, by the latest estimate."""
 
-    def observe(self, estimate: PsdEstimate) -> bool:
-        """Measure the drift, and tell whether it calls for `update`."""
-        losses, scale = self._losses(self.factors, estimate)
-        self.drift = float(losses.max())
-        # A scale that the variance tracker will not follow can be mended only by a new filter.
-        loss = 1.0 if scale < 2 * QUIETEST_VARIANCE else self.drift
-        return self._hysteresis.calls_for_update(loss, estimate)
+    def start_from_given(self, bands_hz: Mapping[str, float]) -> None:
+        """Give these detectors the factors of their given PSDs, up to the top of their bands."""
+        if self.initial.ready is not None:
+            for detector in bands_hz:
+                self.adopt(detector, self.initial.ready)
+            return
+        psds = {}
+        for detector, f_high_hz in bands_hz.items():
+            psd = self.initial.psd_for(detector)
+            assert psd is not None
+            psds[detector] = psd.below(f_high_hz)
+        if psds:
+            self._build(psds, bands_hz[min(psds)])
 
-    def update(self, estimate: PsdEstimate) -> Refactorization | FailedRefactorization:
-        """Replace `factors` by ones for the estimate. If that fails, they stay as they are."""
-        began, gps_time = time.perf_counter(), estimate.end / RATE_HZ
+    def start_from_data(
+        self, estimates: Mapping[str, PsdEstimate]
+    ) -> dict[str, FailedRefactorization]:
+        """Give these detectors the factors of their first estimates. Return those that failed.
+
+        One detector's odd strain stops no other. Only a fault of the bank raises InputError.
+        """
         try:
-            update = refactorize(self.factors, estimate.psd, self._mapper)
+            self._build({detector: estimate.psd for detector, estimate in estimates.items()})
+        except (ValueError, ArithmeticError) as error:
+            if len(estimates) > 1:
+                alone = (self.start_from_data({name: estimates[name]}) for name in estimates)
+                return {name: failure for own in alone for name, failure in own.items()}
+            if not self.factors:
+                self._factorize([design_psd()])  # If this fails too, the bank is at fault.
+            ((detector, estimate),) = estimates.items()
+            cause = f"{detector}'s strain gives a PSD that the bank cannot use: {error}"
+            return {detector: FailedRefactorization(estimate.end / RATE_HZ, cause)}
+        return {}
+
+    def adopt(self, detector: str, factors: Factors) -> None:
+        """Start a detector from factors that exist."""
+        self.factors[detector] = factors
+        self.drift[detector] = 0.0
+        self._hysteresis[detector] = Hysteresis(self._search.drift_threshold)
+        self._plans = [group.plan for group in factors.groups]
+
+    def observe(self, detector: str, estimate: PsdEstimate) -> bool:
+        """Measure the drift, and tell whether it calls for `update`."""
+        losses, variance = _losses(self.factors[detector], estimate)
+        loss = self.drift[detector] = float(losses.max())
+        if estimate.is_first:
+            due = loss > max(self._search.drift_threshold, _FIRST_SCATTER / estimate.segments)
+        else:
+            # A level that the variance tracker will not follow can be mended only by a new filter.
+            if variance < 2 * QUIETEST_VARIANCE:
+                loss = 1.0
+            due = self._hysteresis[detector].calls_for_update(loss, estimate)
+        return due and self._search.refactorize
+
+    def update(
+        self, detector: str, estimate: PsdEstimate
+    ) -> Refactorization | FailedRefactorization:
+        """Replace a detector's factors by ones for the estimate. If that fails, they stay."""
+        began = time.perf_counter()
+        gps_time = estimate.end / RATE_HZ
+        old = self.factors[detector]
+        try:
+            update = refactorize(old, estimate.psd, self._mapper)
         except Exception as error:
             # Stale factors still find signals, so no failure here may stop the search.
-            _log.exception("%s: refactorization at GPS %.0f failed", self._detector, gps_time)
+            _log.exception("%s: refactorization at GPS %.0f failed", detector, gps_time)
             return FailedRefactorization(gps_time, f"{type(error).__name__}: {error}")
-        before, after = (self._total_loss(own, estimate) for own in (self.factors, update.factors))
-        self.factors = update.factors
-        self.drift = float(self._losses(self.factors, estimate)[0].max())
-        seconds = time.perf_counter() - began
+        new = self.factors[detector] = update.factors
+        self.drift[detector] = float(_losses(new, estimate)[0].max())
+        outcome = Refactorization(
+            gps_time=gps_time,
+            seconds=time.perf_counter() - began,
+            loss_before=_total_loss(old, estimate),
+            loss_after=_total_loss(new, estimate),
+            surrogates=sum(group.rank for group in new.groups),
+            rebuilt_groups=update.rebuilt_groups,
+        )
         _log.info(
             "%s: refactorized at GPS %.0f in %.1f s; expected SNR loss %.2f%% -> %.2f%%",
-            *(self._detector, gps_time, seconds, 100 * before, 100 * after),
+            detector,
+            gps_time,
+            outcome.seconds,
+            100 * outcome.loss_before,
+            100 * outcome.loss_after,
         )
-        surrogates = sum(group.rank for group in self.factors.groups)
-        return Refactorization(gps_time, seconds, before, after, surrogates, update.rebuilt_groups)
+        return outcome
 
-    def _losses(self, factors: Factors, estimate: PsdEstimate) -> tuple[Array, float]:
-        at_hz = factors.groups[0].plan.survey_hz
-        return expected_losses(self._power, at_hz, factors.whitening, estimate)
+    def _build(self, psds: Mapping[str, Psd], f_high_hz: float = math.inf) -> None:
+        """Factorize once for each PSD that no detector has factors for."""
+        built = {own.whitening.psd.values.tobytes(): own for own in self.factors.values()}
+        keys = {detector: psd.values.tobytes() for detector, psd in psds.items()}
+        new = {key: psds[detector] for detector, key in keys.items() if key not in built}
+        if new:
+            built.update(zip(new, self._factorize(list(new.values()), f_high_hz), strict=True))
+        for detector, key in keys.items():
+            self.adopt(detector, built[key])
 
-    def _total_loss(self, factors: Factors, estimate: PsdEstimate) -> float:
-        kept = [1 - group.snr_loss.max() for group in factors.groups]
-        return float(np.max(1 - (1 - self._losses(factors, estimate)[0]) * kept))
+    def _factorize(self, psds: Sequence[Psd], f_high_hz: float = math.inf) -> list[Factors]:
+        initial = self.initial
+        if self._plans is None:
+            # Groups that were chosen for an estimate would depend on whose came first.
+            typical = initial.psds[min(initial.psds)] if initial.psds else design_psd()
+            self._plans = choose_groups(
+                initial.bank,
+                typical.below(f_high_hz),
+                initial.settings,
+                mapper=self._mapper,
+                progress=self._progress,
+            )
+        return factorize(
+            initial.bank,
+            psds,
+            initial.settings,
+            mapper=self._mapper,
+            progress=self._progress,
+            plans=self._plans,
+        )
+
+
+def design_psd() -> Psd:
+    """Return Advanced LIGO's design curve, from LAL, whose import is far lighter than PyCBC's."""
+    frequencies_hz = FREQUENCIES_HZ[FREQUENCIES_HZ >= 4]
+    values = [lalsimulation.SimNoisePSDaLIGOZeroDetHighPower(f) for f in frequencies_hz]
+    return Psd.from_samples(frequencies_hz, np.array(values))
+
+
+def _losses(factors: Factors, estimate: PsdEstimate) -> tuple[Array, float]:
+    """Return each group's loss of SNR to drift, and the typical variance of the SNR."""
+    power = np.array([group.plan.mean_power for group in factors.groups])
+    return expected_losses(power, factors.groups[0].plan.survey_hz, factors.whitening, estimate)
+
+
+def _total_loss(factors: Factors, estimate: PsdEstimate) -> float:
+    """Return the worst group's 1 - (1 - loss to drift) (1 - loss to the factorization)."""
+    kept_by_filter = 1 - _losses(factors, estimate)[0]
+    kept_by_factors = [1 - group.snr_loss.max() for group in factors.groups]
+    return float(np.max(1 - kept_by_filter * kept_by_factors))

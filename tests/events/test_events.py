@@ -7,7 +7,7 @@ import pytest
 from pycbc.detector import Detector
 from pycbc.events.ranking import newsnr
 
-from helpers import GPS, bank_around, factors_for, scene_of
+from helpers import GPS, bank_around, factors_for, pipeline_for, scene_of
 from oracle import RATE
 from stream_rp.core.time import Segment
 from stream_rp.events import consistency
@@ -22,7 +22,6 @@ from stream_rp.events.ranking import (
     reweighted_snr,
 )
 from stream_rp.io.background_hdf import read_background, write_background
-from stream_rp.replay.pipeline import Pipeline
 from stream_rp.search.triggers import TRIGGER, join
 from stream_rp.settings import SearchSettings
 from stream_rp.simulation.scene import Simulator
@@ -57,15 +56,15 @@ def search(factors, duration, detectors=("H1", "L1"), content=None, **settings):
     """Return a simulation's pipeline, its triggers in H1, and its final candidates."""
     simulator = Simulator(scene_of(detectors=detectors, **content or {}))
     settings = SearchSettings(refactorize=False, **settings)
-    pipeline = Pipeline(dict.fromkeys(detectors, factors), settings, Background(factors, settings))
+    pipeline = pipeline_for(factors, settings, detectors)
     stride, results = round(settings.stride_s * RATE), []
     for start in range(GPS * RATE, (GPS + duration) * RATE, stride):
         segment = Segment(start, start + stride)
         results.append(
             pipeline.process({name: simulator.block(name, segment) for name in detectors})
         )
-    final = [candidate for result in results for candidate in result.candidates]
-    return pipeline, join(r.triggers["H1"] for r in results), final + pipeline.finder.flush()
+    final = [candidate for result in results for candidate in result.final]
+    return pipeline, join(r.triggers["H1"] for r in results), final + pipeline.events.flush().final
 
 
 def near(candidates, time):
@@ -188,7 +187,7 @@ def test_a_loud_signal_gets_an_upper_limit_and_stays_out_of_the_background(ten_m
     (loud,), (weaker,) = near(final, 200.3), near(final, 500.3)
     for candidate in (loud, weaker):
         assert candidate.significance.is_upper_limit and candidate.significance.published
-    histogram = pipeline.finder.background.histograms["H1", "L1"]
+    histogram = pipeline.events.background.histograms["H1", "L1"]
     assert 1 / histogram.slid_s < weaker.significance.far_hz < loud.significance.far_hz < 2e-5
     assert histogram.real_s == pytest.approx(600 - 1 - 2 * 2.125 - 5, abs=2.5)
     for glitch in (c for time in np.arange(75.7, 600, 30) for c in near(final, time)):
@@ -205,7 +204,7 @@ def test_a_run_of_loud_signals_is_not_learnt_as_noise(factors):
 
 
 def test_the_background_survives_its_file(ten_minutes, factors, tmp_path):
-    old, new = ten_minutes[0].finder.background, Background(factors, SearchSettings())
+    old, new = ten_minutes[0].events.background, Background(factors, SearchSettings())
     write_background(tmp_path / "background.hdf", old)
     read_background(tmp_path / "background.hdf", new)
     np.testing.assert_equal(vars(new.histograms["H1", "L1"]), vars(old.histograms["H1", "L1"]))

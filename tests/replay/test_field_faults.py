@@ -26,17 +26,16 @@ from helpers import (
     blocks_of,
     factors_for,
     open_coinc,
+    pipeline_for,
     read_events,
     read_triggers,
     write_strain,
 )
 from oracle import DESIGN, RATE
 from samples import FIRST, batch, ingest
-from stream_rp.events.background import Background
 from stream_rp.io.banks import write_bank
 from stream_rp.noise.blocks import StrainBlock
 from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
-from stream_rp.replay.pipeline import Pipeline
 from stream_rp.settings import SearchSettings, WaitSettings
 from stream_rp_services.events.collector import Collector
 
@@ -57,7 +56,7 @@ def search(cli, tmp_path):
 
 def test_memory_stays_flat_through_hundreds_of_updates_with_a_detector_down():
     factors, search = factors_for(BANK), SearchSettings(snr_threshold=4, refactorize=False)
-    pipeline = Pipeline(dict.fromkeys(("H1", "L1"), factors), search, Background(factors, search))
+    pipeline = pipeline_for(factors, search)
     detector, held = pipeline.detectors["H1"], []
     for number, block in enumerate(blocks_of(oracle.noise(360, seed=1))):
         pipeline.process({"H1": block, "L1": StrainBlock.gap(block.segment)})
@@ -66,8 +65,8 @@ def test_memory_stays_flat_through_hundreds_of_updates_with_a_detector_down():
             detector.update(replace(detector.estimate, psd=Psd(tilted)))
         if number in (200, 360):
             held.append(len(pickle.dumps(pipeline)))
-    assert len(detector.livetime.updates) == 200
-    # An epoch takes megabytes and a stride 16 kB, but an update's entry in the summary 50 bytes.
+    assert detector.epoch.id == 200
+    # An epoch takes megabytes and a stride 16 kB.
     assert held[1] - held[0] < 30_000
 
 

@@ -12,11 +12,13 @@ from gwpy.timeseries import TimeSeries
 import oracle
 from helpers import (
     GPS,
+    assert_same_triggers,
     bank_around,
     read_events,
     read_summary,
     read_triggers,
     scene_of,
+    to_rounding,
     write_strain,
 )
 from oracle import DESIGN, RATE
@@ -259,21 +261,17 @@ def test_a_replay_in_segments_resumes_and_gives_the_candidates_of_one_pass(
     out = search(*command)
     events, triggers = read_events(out), read_triggers(out, "L1")
 
-    def interrupt(path, found, write=chunks._write):
+    def interrupt(path, found, write=chunks.write_chunk):
         if len(list(path.parent.glob("*.hdf"))) == 3:
             raise KeyboardInterrupt
         write(path, found)
 
     with monkeypatch.context() as patch:
-        patch.setattr(chunks, "_write", interrupt)
+        patch.setattr(chunks, "write_chunk", interrupt)
         search(*command, "--dask", "--span", 240, "--threads", 1, status=130)
     assert read_events(out) == events
     search(*command, "--dask", "--span", 240, "--threads", 2)
     assert "3 spans are taken from an interrupted replay" in caplog.text
     assert not (out / ".spans").exists()
-    for key in ("gps_time", "network_snr", "far_hz"):
-        assert [e[key] for e in read_events(out)] == pytest.approx(
-            [e[key] for e in events], rel=1e-5
-        )
-    for name, column in read_triggers(out, "L1").items():
-        np.testing.assert_allclose(column, triggers[name], rtol=1e-4, atol=1e-4)
+    assert read_events(out) == to_rounding(events)
+    assert_same_triggers(read_triggers(out, "L1"), triggers)

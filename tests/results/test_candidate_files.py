@@ -17,6 +17,7 @@ from pycbc.waveform import get_td_waveform
 import oracle
 from helpers import (
     GPS,
+    OneDetector,
     bank_around,
     factors_for,
     find_triggers,
@@ -32,7 +33,6 @@ from oracle import DESIGN, RATE
 from stream_rp.core.time import Segment
 from stream_rp.io.banks import write_bank
 from stream_rp.noise.blocks import StrainBlock
-from stream_rp.replay.pipeline import DetectorSearch
 from stream_rp.results.found_missed import sensitive_distance
 from stream_rp.search.snr_series import SnrSeries
 from stream_rp.settings import SearchSettings
@@ -122,7 +122,7 @@ def test_bus_hdf_and_xml_agree_and_a_weak_detector_has_pycbcs_series(search, tmp
             < 0.4
         )
         assert seen["snr"] == pytest.approx(abs(oracle.peak(direct, single.time - GPS)[1]), abs=0.2)
-        assert single.psd.data.data[800] == pytest.approx(oracle.psd_series(8)[800], rel=0.01)
+        assert single.psd.data.data[800] / oracle.psd_series(8)[800] == pytest.approx(1, rel=0.01)
         assert np.isinf(single.psd.data.data[:160]).all()
     stored = read_triggers(tmp_path, "L1")
     assert singles["L1"].snr == pytest.approx(
@@ -132,9 +132,9 @@ def test_bus_hdf_and_xml_agree_and_a_weak_detector_has_pycbcs_series(search, tmp
 
 def test_the_template_laid_over_the_strain_is_the_signal():
     strain = oracle.signal(oracle.template(BANK, 0, 32), 20.3217, 30, phase=1)
-    detector = DetectorSearch("H1", factors_for(BANK), SearchSettings(), map)
+    detector = OneDetector(factors_for(BANK), SearchSettings())
     found = [
-        detector.process(StrainBlock((GPS + s) * RATE, RATE, strain[s * RATE :][:RATE]))
+        detector.triggers(StrainBlock((GPS + s) * RATE, RATE, strain[s * RATE :][:RATE]))
         for s in range(22)
     ]
     trigger = max(np.concatenate(found), key=lambda trigger: trigger["snr"])

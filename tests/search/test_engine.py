@@ -6,10 +6,9 @@ from pycbc import vetoes
 from pycbc.types import TimeSeries
 
 import oracle
-from helpers import bank_around, blocks_of, factors_for, find_triggers, near, seconds
+from helpers import OneDetector, bank_around, blocks_of, factors_for, find_triggers, near, seconds
 from stream_rp.core.parallel import thread_map
 from stream_rp.noise import conditioning
-from stream_rp.replay.pipeline import DetectorSearch
 from stream_rp.search.correlator import Correlator
 from stream_rp.search.engine import Engine
 from stream_rp.search.snr_series import SnrSeries
@@ -211,7 +210,7 @@ def test_threads_do_not_change_the_triggers():
     factors = factors_for(bank_around(20, 15, count=200, width=0.25), group_size=32)
     strain = oracle.noise(32, seed=13)
     with thread_map(3) as mapper:
-        detector = DetectorSearch("H1", factors, SearchSettings(), mapper)
-        threaded = np.concatenate([detector.process(block) for block in blocks_of(strain)])
+        detector = OneDetector(factors, SearchSettings(), mapper)
+        threaded = np.concatenate([detector.triggers(block) for block in blocks_of(strain)])
     assert len(threaded) > 20
     np.testing.assert_array_equal(threaded, find_triggers(factors, strain))

@@ -10,7 +10,16 @@ import h5py
 import numpy as np
 import pytest
 
-from helpers import GPS, bank_around, read_events, read_summary, read_triggers, scene_of
+from helpers import (
+    GPS,
+    assert_same_triggers,
+    bank_around,
+    read_events,
+    read_summary,
+    read_triggers,
+    scene_of,
+    to_rounding,
+)
 from lab import ROOT, free_port, get, tool, until, write_frame, write_second
 from oracle import DESIGN, RATE
 from stream_rp.bank.table import chirp_mass
@@ -78,15 +87,6 @@ def test_gw150914_as_frames_reaches_mosquitto_sub(lab, data, tmp_path):
     assert "Traceback" not in run.log
 
 
-def to_rounding(events):
-    """A kernel that was just compiled may round otherwise than its copy in the cache."""
-
-    def nearly(text):
-        return pytest.approx(float(text), rel=0, abs=min(1e-4, 1e-5 * abs(float(text))))
-
-    return json.loads(json.dumps(events), parse_float=nearly)
-
-
 def test_replay_one_worker_and_three_on_other_hosts_agree(lab, cli, search, tmp_path):
     """The three share no folder, and the broker has the passwords and rights of deploy/."""
     signals = [
@@ -148,9 +148,8 @@ def test_replay_one_worker_and_three_on_other_hosts_agree(lab, cli, search, tmp_
         assert read_events(out) == to_rounding(expected)
         for name, livetime in read_summary(tmp_path / "replay")["detectors"].items():
             assert read_summary(out)["detectors"][name] == livetime
-            triggers = daemon_triggers(out, name)
-            for key, column in read_triggers(tmp_path / "replay", name).items():
-                np.testing.assert_allclose(triggers[key], column, 1e-5 * (key != "end_time"), 1e-5)
+            replayed = read_triggers(tmp_path / "replay", name)
+            assert_same_triggers(daemon_triggers(out, name), replayed)
 
 
 def test_neither_garbage_nor_sigkill_loses_a_signal(lab, search, tmp_path):

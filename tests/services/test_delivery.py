@@ -13,14 +13,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from samples import FIRST, batch, ingest
+from stream_rp.results.writer import ResultWriter
 from stream_rp.search.triggers import TRIGGER
-from stream_rp.settings import WaitSettings
+from stream_rp.settings import SearchSettings, WaitSettings
 from stream_rp.stages.worker import shard_groups
 from stream_rp_services.bus import messages, wire
 from stream_rp_services.events.collector import Collector, Verdict
-from stream_rp_services.events.database import CandidateDatabase
+from stream_rp_services.events.database import CandidateDatabase, open_events_database
 from stream_rp_services.runtime.lifetime import cancel
-from stream_rp_services.runtime.state import open_journal
 
 
 def sealed(body, version=wire.VERSION):
@@ -139,7 +139,8 @@ def test_a_batch_lost_long_ago_is_still_asked_for(collector):
 
 
 def record(name, ranking):
-    return {"id": name, "revision": 0, "ranking_statistic": ranking, "network_snr": 10}
+    times = {"gps_time": FIRST, "early_warning_seconds": 0}
+    return {**times, "id": name, "revision": 0, "ranking_statistic": ranking, "network_snr": 10}
 
 
 @pytest.mark.parametrize(
@@ -147,15 +148,16 @@ def record(name, ranking):
 )
 def test_a_crash_at_any_point_leaves_one_line_under_one_id(tmp_path, crash):
     path, time_ns = tmp_path / "events.jsonl", FIRST * 10**9
-    database = open_journal(tmp_path / "journal")
-    first = CandidateDatabase(database, path).announce(record("a", 20), time_ns)
+    database = open_events_database(tmp_path / "events.sqlite")
+    writer = ResultWriter(tmp_path, SearchSettings())
+    first = CandidateDatabase(database, writer).announce(record("a", 20), time_ns)
     line = json.dumps(first) + "\n"
     stage = {"open": "open", "closed": "written"}.get(crash, "final")
     with database:
         database.execute("UPDATE candidates SET stage = ?", (stage,))
     path.write_text({"open": "", "before the line": "", "in the line": line[:20]}.get(crash, line))
 
-    candidates = CandidateDatabase(database, path)
+    candidates = CandidateDatabase(database, writer)
     assert candidates.announce(record("b", 20), time_ns + 10**7) is None
     better = candidates.announce(record("b", 25), time_ns + 10**7)
     assert better == ({**record("a", 25), "revision": 1} if crash == "open" else None)

@@ -8,6 +8,7 @@ import pytest
 import oracle
 from helpers import (
     GPS,
+    OneDetector,
     bank_around,
     blocks_of,
     factors_for,
@@ -18,6 +19,7 @@ from helpers import (
     read_events,
     read_summary,
     read_triggers,
+    refactorizer_for,
     seconds,
 )
 from oracle import DESIGN, RATE
@@ -29,13 +31,11 @@ from stream_rp.io.psds import load_curve
 from stream_rp.noise.drift import Hysteresis
 from stream_rp.noise.estimation import PsdEstimate
 from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
-from stream_rp.replay.pipeline import DetectorSearch
 from stream_rp.settings import SearchSettings
 from stream_rp.simulation.noise import Curve, Drift, Line
 from stream_rp.simulation.scene import Scene, Simulator
 from stream_rp.simulation.signals import Glitch, Injection
 from stream_rp.stages import refactorizer
-from stream_rp.stages.refactorizer import Refactorizer
 
 EARLY = "aLIGOEarlyHighSensitivityP1200087"
 BANK = bank_around(36, 29, count=40, width=0.15)
@@ -58,22 +58,22 @@ def simulate(duration, **scene):
 
 
 def follow(factors, strain, **settings):
-    detector = DetectorSearch("H1", factors, SearchSettings(**settings), map)
-    triggers = np.concatenate([detector.process(block) for block in blocks_of(strain)])
+    detector = OneDetector(factors, SearchSettings(**settings))
+    triggers = np.concatenate([detector.triggers(block) for block in blocks_of(strain)])
     return triggers, detector.livetime
 
 
 def test_the_measure_is_the_loss_that_direct_filtering_suffers():
     bank = bank_around(36, 29, count=1)
-    watcher = Refactorizer("H1", factors_for(bank), 0.005, map)
-    watcher.observe(exact(psd(EARLY)))
+    watcher = refactorizer_for(factors_for(bank), SearchSettings())
+    watcher.observe("H1", exact(psd(EARLY)))
     band = slice(20 * 8, 1000 * 8)
     power = np.abs(oracle.template(bank, 0, 8).numpy()[band]) ** 2
     assumed, true = (oracle.psd_series(8, name).numpy()[band] for name in (DESIGN, EARLY))
     snr = np.sum(power / assumed) / np.sqrt(np.sum(power * (true / assumed) / assumed))
-    assert watcher.drift == pytest.approx(1 - snr / np.sqrt(np.sum(power / true)), rel=0.05)
-    watcher.observe(exact(Psd(7 * psd().values)))
-    assert watcher.drift < 1e-9
+    assert watcher.drift["H1"] == pytest.approx(1 - snr / np.sqrt(np.sum(power / true)), rel=0.05)
+    watcher.observe("H1", exact(Psd(7 * psd().values)))
+    assert watcher.drift["H1"] < 1e-9
 
 
 def test_an_update_needs_a_lasting_excess_and_then_half_the_threshold_suffices():
@@ -139,11 +139,11 @@ def test_a_switch_leaves_no_trace_in_a_long_inspiral_or_in_the_noise(stride_s):
     waveform = oracle.template(bank, 0, 256)
     strain = oracle.noise(256, 1, EARLY) + oracle.signal(waveform, 200.3, 20, name=EARLY)
     settings = {"stride_s": stride_s, "snr_threshold": 3.5, "refactorize": False}
-    detector, found = DetectorSearch("H1", old, SearchSettings(**settings), map), []
+    detector, found = OneDetector(old, SearchSettings(**settings)), []
     for block in blocks_of(strain, stride_s):
         if block.start in ((GPS + 30) * RATE, (GPS + 190) * RATE, (GPS + 198) * RATE):
             detector.update(exact(psd(EARLY)))
-        found.append(detector.process(block))
+        found.append(detector.triggers(block))
     switched, steady = np.concatenate(found), find_triggers(new, strain, **settings)
     assert near(switched, 200.3)["snr"] == pytest.approx(near(steady, 200.3)["snr"], rel=0.003)
     # Every clear noise trigger of the steady search is there exactly once, also beside a switch.

@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
-from stream_rp.replay.chunks import Spans
+from stream_rp.replay.chunks import ChunkedWorker
 from stream_rp_services.cli.main import main
 
 GPS, MERGER_S = 1_300_000_000, 70.3
@@ -31,7 +31,7 @@ def make(folder):
     subprocess.run([sys.executable, "-m", "stream_rp_services", *daemon.split()], check=True)
     for lock in (folder / "run" / "state").glob("*.lock"):
         lock.unlink()
-    with tempfile.TemporaryDirectory() as scratch, mock.patch.object(Spans, "discard"):
+    with tempfile.TemporaryDirectory() as scratch, mock.patch.object(ChunkedWorker, "discard"):
         stream_rp(f"simulate {scene} --out {scratch}/frames")
         stream_rp(f"replay {scratch}/frames {search} --dask --threads 1 --out {scratch}/out")
         (span,) = Path(scratch, "out", ".spans").iterdir()

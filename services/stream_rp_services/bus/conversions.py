@@ -5,7 +5,7 @@ from dataclasses import fields
 
 import numpy as np
 
-from stream_rp.core.time import RATE_HZ
+from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.events.snapshot import SERIES_REACH, Snapshot
 from stream_rp.noise import conditioning
 from stream_rp.noise.blocks import WhitenedBlock
@@ -13,11 +13,20 @@ from stream_rp.noise.estimation import PsdEstimate
 from stream_rp.noise.psd import Psd
 from stream_rp.noise.whitening import Whitening
 from stream_rp.search.correlator import SHOWN_S
-from stream_rp_services.bus.messages import Details, Epoch, Spectrum, Strain, array, spectrum
+from stream_rp.search.triggers import TRIGGER
+from stream_rp.stages.messages import TriggerBatch
+from stream_rp_services.bus.messages import (
+    Details,
+    Epoch,
+    Spectrum,
+    Strain,
+    Triggers,
+    array,
+    spectrum,
+)
 from stream_rp_services.bus.wire import Refused
 
-_SPECTRA = ("measured", "trial_weight", "trial_noise")
-_EVIDENCE = {
+_SNAPSHOT_FIELDS = {
     "centre": ("<i8", 1),
     "snr": ("<c8", 2 * SERIES_REACH + 1),
     "start": ("<i8", 1),
@@ -46,23 +55,50 @@ def strain_message(
 
 def whitened_block(message: Strain) -> WhitenedBlock:
     """Return the strides in a message."""
-    start = message.sequence * message.stride - conditioning.DELAY
-    present, searched, gates = message.segments()
-    data = np.frombuffer(message.data, "<f4")
-    return WhitenedBlock(start, data, present, searched, gates, message.epoch)
+    return WhitenedBlock(
+        start=message.sequence * message.stride - conditioning.DELAY,
+        data=np.frombuffer(message.data, "<f4"),
+        present=tuple(Segment(*pair) for pair in message.present),
+        searched=tuple(Segment(*pair) for pair in message.searched),
+        gates=tuple(Segment(*pair) for pair in message.gates),
+        epoch=message.epoch,
+    )
+
+
+def trigger_batch(message: Triggers) -> TriggerBatch:
+    """Return the triggers in a message."""
+    return TriggerBatch(
+        triggers=np.frombuffer(message.triggers, TRIGGER),
+        groups=np.frombuffer(message.groups, "<u4"),
+        variance=np.frombuffer(message.variance, "<f8"),
+    )
 
 
 def spectrum_message(detector: str, estimate: PsdEstimate) -> Spectrum:
     """Return a PSD estimate as a message."""
-    arrays = {"psd": estimate.psd.values, **{name: getattr(estimate, name) for name in _SPECTRA}}
-    packed = {name: values.astype("<f8").tobytes() for name, values in arrays.items()}
-    return Spectrum(detector=detector, end=estimate.end, segments=estimate.segments, **packed)
+    return Spectrum(
+        detector=detector,
+        end=estimate.end,
+        segments=estimate.segments,
+        psd=estimate.psd.values.astype("<f8").tobytes(),
+        measured=estimate.measured.astype("<f8").tobytes(),
+        trial_weight=estimate.trial_weight.astype("<f8").tobytes(),
+        trial_noise=estimate.trial_noise.astype("<f8").tobytes(),
+        is_first=estimate.is_first,
+    )
 
 
 def psd_estimate(message: Spectrum) -> PsdEstimate:
     """Return the estimate in a message."""
-    arrays = (spectrum(getattr(message, name)) for name in _SPECTRA)
-    return PsdEstimate(Psd(spectrum(message.psd)), message.segments, message.end, *arrays)
+    return PsdEstimate(
+        psd=Psd(spectrum(message.psd)),
+        segments=message.segments,
+        end=message.end,
+        measured=spectrum(message.measured),
+        trial_weight=spectrum(message.trial_weight),
+        trial_noise=spectrum(message.trial_noise),
+        is_first=message.is_first,
+    )
 
 
 def whitening(epoch: Epoch) -> Whitening:
@@ -75,7 +111,7 @@ def details_message(candidate_id: str, snapshots: Mapping[str, Snapshot]) -> Det
     series = {
         detector: {
             name: np.asarray(getattr(own, name), dtype).tobytes()
-            for name, (dtype, _) in _EVIDENCE.items()
+            for name, (dtype, _) in _SNAPSHOT_FIELDS.items()
         }
         for detector, own in snapshots.items()
     }
@@ -86,7 +122,7 @@ def snapshots(message: Details) -> dict[str, Snapshot]:
     """Return the series in a message."""
 
     def unpack(packed: Mapping[str, bytes]) -> Snapshot:
-        values = {name: array(packed[name], *form) for name, form in _EVIDENCE.items()}
+        values = {name: array(packed[name], *form) for name, form in _SNAPSHOT_FIELDS.items()}
         whole = {f.name: int(values[f.name][0]) for f in fields(Snapshot) if f.type is int}
         return Snapshot(**{**values, **whole, "psd": np.empty(0)})  # type: ignore[arg-type]
 

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from stream_rp.errors import InputError
-from stream_rp.factors.model import Factors
 from stream_rp.io.factors_hdf import read_factors
+from stream_rp.stages.messages import Epoch
 from stream_rp_services.bus import messages
 from stream_rp_services.bus.service import Service
 from stream_rp_services.runtime.lifetime import in_background, until_set
@@ -33,21 +33,24 @@ def file_digest(path: Path) -> str:
 
 
 class FactorReceiver:
-    """Loads every offered epoch, through `prepare`, and drops those that nothing needs."""
+    """Loads every offered epoch, shows it to `prepare`, and drops those that nothing needs."""
 
     def __init__(
         self,
         service: Service,
         state: Path,
-        prepare: Callable[[Factors, messages.Epoch], Factors],
+        prepare: Callable[[Epoch], None],
     ) -> None:
-        self._service, self._folder, self._prepare = service, state / "factors", prepare
+        self._service = service
+        self._folder = state / "factors"
+        self._prepare = prepare
         self.offers: dict[str, messages.Epoch] = {}
         self.in_use: dict[str, int] = {}
         """The epoch of each detector's ingest."""
-        self.loaded: dict[int, tuple[Factors, messages.Epoch]] = {}
+        self.loaded: dict[int, Epoch] = {}
         self.layout = ""
-        self._offered, self._replied = asyncio.Event(), asyncio.Event()
+        self._offered = asyncio.Event()
+        self._replied = asyncio.Event()
         self._reply: messages.FactorChunk | None = None
         service.bus.subscribe(messages.Epoch, self._on_epoch)
         service.bus.subscribe(messages.FactorChunk, self._on_chunk, service.bus.client_id)
@@ -86,22 +89,25 @@ class FactorReceiver:
             # The name from the bus is only compared with the names that the folder has.
             shared = (path for path in self._folder.glob("*.hdf") if path.stem == offer.digest)
             path = next(shared, None)
-            factors = await self._read(path, offer) if path else None
-            if factors is None:
+            epoch = await self._read(path, offer) if path else None
+            if epoch is None:
                 with tempfile.TemporaryDirectory(prefix="stream-rp-") as name:
                     path = Path(name) / "factors.hdf"
                     if await self._fetch(offer, path):
-                        factors = await self._read(path, offer)
-        if factors is not None:
-            self.loaded[offer.id], self.layout = (factors, offer), offer.layout
+                        epoch = await self._read(path, offer)
+        if epoch is not None:
+            self.loaded[offer.id] = epoch
+            self.layout = offer.layout
             self._service.wake.set()
             self._service.beat()
 
-    async def _read(self, path: Path, offer: messages.Epoch) -> Factors | None:
-        def read() -> Factors:
+    async def _read(self, path: Path, offer: messages.Epoch) -> Epoch | None:
+        def read() -> Epoch:
             if file_digest(path) != offer.digest:
                 raise InputError(f"{path}: it is not the file that was offered")
-            return self._prepare(read_factors(path), offer)
+            epoch = Epoch(offer.id, read_factors(path), offer.outcome, offer.costs)
+            self._prepare(epoch)
+            return epoch
 
         try:
             return await in_background(read)
@@ -116,8 +122,9 @@ class FactorReceiver:
             while (offset := file.tell()) < offer.size:
                 if self.offers[offer.detector].id != offer.id:
                     return False
-                request = {"client": bus.client_id, "digest": offer.digest, "offset": offset}
-                bus.publish(messages.FactorRequest(**request))  # type: ignore[arg-type]
+                bus.publish(
+                    messages.FactorRequest(client=bus.client_id, digest=offer.digest, offset=offset)
+                )
                 await until_set(self._replied, _REPLY_S)
                 reply, self._reply = self._reply, None
                 if reply and (reply.digest, reply.offset) == (offer.digest, offset):

@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import RATE_HZ, Segment
+from stream_rp.core.time import RATE_HZ
 from stream_rp.noise.psd import FREQUENCIES_HZ
 from stream_rp.search.triggers import TRIGGER
 from stream_rp.settings import DETECTORS
@@ -87,11 +87,6 @@ class Strain(DetectorMessage, frozen=True, kw_only=True):
         if not self.data or len(samples) % self.stride or np.abs(samples).max() > 1e8:
             raise ValueError("the data are not whole strides of whitened strain")
 
-    def segments(self) -> list[tuple[Segment, ...]]:
-        """Return the present, the searched and the gated samples."""
-        lists = self.present, self.searched, self.gates
-        return [tuple(Segment(*pair) for pair in pairs) for pairs in lists]
-
 
 class Spectrum(DetectorMessage, frozen=True, kw_only=True):
     """The latest estimate of the PSD, with the fields of `PsdEstimate`."""
@@ -103,6 +98,7 @@ class Spectrum(DetectorMessage, frozen=True, kw_only=True):
     measured: bytes
     trial_weight: bytes
     trial_noise: bytes
+    is_first: bool = False
 
     def __post_init__(self) -> None:
         for data in (self.measured, self.trial_weight, self.trial_noise):
@@ -130,6 +126,8 @@ class Epoch(DetectorMessage, frozen=True, kw_only=True):
     psd: bytes
     taps: bytes
     outcome: Refactorization | None
+    checked: Count = 0
+    """The `end` of the first PSD estimate that this epoch was built for, or checked against."""
 
     def __post_init__(self) -> None:
         array(self.taps, "<f8", 4 * RATE_HZ)
@@ -246,6 +244,8 @@ class IngestStatus(Status, frozen=True, kw_only=True):
     stride: Stride
     epoch: EpochId | None
     f_high_hz: Amount | None
+    begins: Count | None = None
+    """The stride before which the source is known to have nothing to search."""
     frame_s: Amount = 0.0
     """How much data the source delivers at once."""
 
@@ -278,6 +278,8 @@ class RefactorizerStatus(Status, frozen=True, kw_only=True):
 
     kind = "status-refactorizer"
     needs_psd: bool
+    given: tuple[Detector, ...] = ()
+    """The detectors that have a PSD even so."""
     f_lower_hz: Annotated[float, Meta(ge=8, le=200)]
     drift: dict[Detector, tuple[Amount, Amount]]
     """The GPS time of the latest estimate, and the loss that it showed."""

@@ -33,11 +33,6 @@ _NOTED_AFTER_S = 1.0
 Task = Coroutine[Any, Any, None]
 
 
-def strides_in(seconds: float, stride: int) -> int:
-    """Return how many strides it takes to cover a time."""
-    return -(-round(seconds * RATE_HZ) // stride)
-
-
 def require_stride(theirs: int, ours: int) -> None:
     """Refuse a message from a service that was given another --stride."""
     if theirs != ours:
@@ -55,6 +50,8 @@ class Service(ABC):
         """Set when a message may have brought work."""
         self.note = ""
         """What the service is waiting for, in words for the operator."""
+        self.fault = ""
+        """What keeps the service from doing all its work. While there is one, it is not healthy."""
         self.stuck_since: float | None = None
         """Since when the service has had work without getting any done."""
 
@@ -78,8 +75,9 @@ class Service(ABC):
 
     @property
     def healthy(self) -> bool:
-        """Whether the service is making progress, or has nothing to do."""
-        return self.stuck_since is None or time.monotonic() - self.stuck_since < _STUCK_S
+        """Whether the service has no fault, and is making progress or has nothing to do."""
+        stuck = self.stuck_since is not None and time.monotonic() - self.stuck_since > _STUCK_S
+        return not (stuck or self.fault)
 
     def progress(self, *, made: bool, work_left: bool) -> None:
         """Keep track of whether the service is stuck."""
@@ -94,7 +92,7 @@ class Service(ABC):
         return {
             "name": self.name,
             "healthy": self.healthy,
-            "note": self.note[:2000],
+            "note": (self.fault or self.note)[:2000],
             "lag_s": lag_s,
             "real_time_factor": self.metrics.real_time_factor,
         }
@@ -135,7 +133,7 @@ class Service(ABC):
             return web.Response(body=text, headers=listener.METRICS_TYPE)
 
         async def health(_: web.Request) -> web.Response:
-            return listener.verdict(self.healthy, self.note)
+            return listener.verdict(self.healthy, self.fault or self.note)
 
         async def readiness(_: web.Request) -> web.Response:
             if self.bus.connected_at is None:
@@ -149,11 +147,14 @@ class Service(ABC):
         return app
 
     async def _heartbeat(self) -> None:
-        note, since, limiter = "", 0.0, RateLimiter(300)
+        note = ""
+        since = 0.0
+        limiter = RateLimiter(300)
         while True:
             self.beat()
             if self.note != note:
-                note, since = self.note, time.monotonic()
+                note = self.note
+                since = time.monotonic()
             elif note and time.monotonic() - since > _NOTED_AFTER_S and limiter.due(note):
                 _log.info("%s", note)
             await asyncio.sleep(HEARTBEAT_S)

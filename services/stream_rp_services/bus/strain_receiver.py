@@ -2,40 +2,35 @@
 
 from dataclasses import dataclass
 
-from stream_rp.factors.model import Factors
-from stream_rp.noise.blocks import WhitenedBlock
+from stream_rp.core.time import strides_in
+from stream_rp.stages.messages import Refill, Stride
 from stream_rp_services.bus import conversions, messages
 from stream_rp_services.bus.factor_receiver import FactorReceiver
-from stream_rp_services.bus.service import AHEAD_S, Service, require_stride, strides_in
+from stream_rp_services.bus.service import AHEAD_S, Service, require_stride
 from stream_rp_services.runtime.lifetime import RateLimiter
 
 _MOST_EPOCHS = 2
 
 
 @dataclass(frozen=True)
-class Refill:
-    """What a sliding buffer needs to start, or to change its epoch."""
+class Received:
+    """A stride, and when its raw data reached the ingest."""
 
-    factors: Factors
-    epoch: messages.Epoch
-    past: list[WhitenedBlock]
-
-
-@dataclass(frozen=True)
-class Step:
-    """A stride, and the refill that has to come before it, if any."""
-
-    block: WhitenedBlock
+    stride: Stride
     arrived_unix: float
-    refill: Refill | None = None
 
 
 class StrainReceiver:
     """Keeps the recent strides of the latest epochs, and asks for those that it lacks."""
 
-    def __init__(self, detector: str, stride: int, service: Service, cache: FactorReceiver) -> None:
-        self._detector, self._stride, self._service, self._cache = detector, stride, service, cache
-        self._tapes: dict[int, dict[int, Step]] = {}
+    def __init__(
+        self, detector: str, stride: int, service: Service, factors: FactorReceiver
+    ) -> None:
+        self._detector = detector
+        self._stride = stride
+        self._service = service
+        self._factors = factors
+        self._by_epoch: dict[int, dict[int, Received]] = {}
         self._asking = RateLimiter(0.5)
         self.oldest: int | None = None
         self.next: int | None = None
@@ -45,52 +40,53 @@ class StrainReceiver:
         """Follow the ingest."""
         require_stride(status.stride, self._stride)
         if status.epoch is not None:
-            self.oldest, self.next = status.oldest, status.next
-            self._cache.in_use[self._detector] = status.epoch
+            self.oldest = status.oldest
+            self.next = status.next
+            self._factors.in_use[self._detector] = status.epoch
 
     def on_strain(self, message: messages.Strain) -> None:
         """Keep the strides that are new."""
         require_stride(message.stride, self._stride)
-        tape = self._tapes[message.epoch] = self._tapes.pop(message.epoch, {})
-        if len(self._tapes) > _MOST_EPOCHS:
-            del self._tapes[next(iter(self._tapes))]
+        held = self._by_epoch[message.epoch] = self._by_epoch.pop(message.epoch, {})
+        if len(self._by_epoch) > _MOST_EPOCHS:
+            del self._by_epoch[next(iter(self._by_epoch))]
         strides = conversions.whitened_block(message).strides(self._stride)
         for sequence, block in enumerate(strides, message.sequence):
-            if sequence in tape:
+            if sequence in held:
                 self._service.metrics.duplicates.inc()
             else:
-                tape[sequence] = Step(block, message.arrived_unix)
+                held[sequence] = Received(Stride(block), message.arrived_unix)
         if message.live and self.next is not None:
             self.next = max(self.next, message.sequence + 1)
-            self._cache.in_use[self._detector] = message.epoch
-        offer = self._cache.offers.get(self._detector)
+            self._factors.in_use[self._detector] = message.epoch
+        offer = self._factors.offers.get(self._detector)
         kept = strides_in((offer.history_s if offer else 0) + 2 * AHEAD_S, self._stride)
-        if len(tape) > 5 * kept // 4:
+        if len(held) > 5 * kept // 4:
             head = message.sequence if self.next is None else self.next
-            for sequence in sorted(tape, key=lambda number: abs(number - head))[kept:]:
-                del tape[sequence]
+            for sequence in sorted(held, key=lambda number: abs(number - head))[kept:]:
+                del held[sequence]
 
-    def take(self, sequence: int, epoch: int | None) -> Step | None:
+    def take(self, sequence: int, epoch: int | None) -> Received | None:
         """Return a stride if it can be had now. The buffer holds those before it, in `epoch`."""
-        if epoch is not None and (step := self._tapes.get(epoch, {}).get(sequence)):
-            return step
-        current = self._cache.in_use.get(self._detector)
+        if epoch is not None and (received := self._by_epoch.get(epoch, {}).get(sequence)):
+            return received
+        current = self._factors.in_use.get(self._detector)
         if self.oldest is None or self.next is None or not self.oldest <= sequence < self.next:
             return None
-        if current not in self._cache.loaded and current != epoch:
+        if current not in self._factors.loaded and current != epoch:
             return None
         assert current is not None
-        tape = self._tapes.get(current, {})
+        held = self._by_epoch.get(current, {})
         if current == epoch:
-            self._ask([n for n in range(sequence, self.next) if n not in tape])
+            self._ask([n for n in range(sequence, self.next) if n not in held])
             return None
-        factors, offer = self._cache.loaded[current]
-        first = max(self.oldest, sequence - strides_in(offer.history_s, self._stride))
-        if any(n not in tape for n in range(sequence, first - 1, -1)):
-            self._ask([n for n in range(first, self.next) if n not in tape])
+        new = self._factors.loaded[current]
+        first = max(self.oldest, sequence - strides_in(new.factors.history_s, self._stride))
+        if any(n not in held for n in range(sequence, first - 1, -1)):
+            self._ask([n for n in range(first, self.next) if n not in held])
             return None
-        refill = Refill(factors, offer, [tape[n].block for n in range(first, sequence)])
-        return Step(tape[sequence].block, tape[sequence].arrived_unix, refill)
+        refill = Refill(new, [held[n].stride.block for n in range(first, sequence)])
+        return Received(Stride(held[sequence].stride.block, refill), held[sequence].arrived_unix)
 
     def _ask(self, lacking: list[int]) -> None:
         if self._asking.due(lacking[0] // strides_in(4, self._stride)):
@@ -103,15 +99,17 @@ class StrainReceiver:
 
 
 class StrainReceivers(dict[str, StrainReceiver]):
-    """A feed for every detector that is heard of."""
+    """A receiver for every detector that is heard of."""
 
-    def __init__(self, stride: int, service: Service, cache: FactorReceiver) -> None:
+    def __init__(self, stride: int, service: Service, factors: FactorReceiver) -> None:
         super().__init__()
-        self._stride, self._service, self._cache = stride, service, cache
+        self._stride = stride
+        self._service = service
+        self._factors = factors
         service.bus.subscribe(messages.Strain, self._on_strain)
 
     def __missing__(self, detector: str) -> StrainReceiver:
-        self[detector] = StrainReceiver(detector, self._stride, self._service, self._cache)
+        self[detector] = StrainReceiver(detector, self._stride, self._service, self._factors)
         return self[detector]
 
     def on_status(self, status: messages.IngestStatus) -> None:

@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     from stream_rp.bank.table import Bank
     from stream_rp.factors.model import Factors
     from stream_rp.io.strain import Channels
+    from stream_rp.factors.model import Factors
     from stream_rp.replay.archive import Archive
-    from stream_rp.replay.recipe import Recipe
+    from stream_rp.stages.refactorizer import InitialFactors
     from stream_rp.simulation.signals import Injection
 
 
@@ -24,6 +25,7 @@ def channels(args: argparse.Namespace) -> "Channels":
     """Return the channels to read."""
     from stream_rp.io.segments import SegmentList
     from stream_rp.io.strain import Channels
+    from stream_rp.factors.model import Factors
 
     lists = [SegmentList.parse(option, is_veto=False) for option in args.segments or ()]
     lists += [SegmentList.parse(option, is_veto=True) for option in args.vetoes or ()]
@@ -65,21 +67,21 @@ def bank(args: argparse.Namespace) -> "Bank":
     return templates
 
 
-def starting_point(args: argparse.Namespace, detectors: Collection[str] = ()) -> "Recipe | Factors":
+def starting_point(args: argparse.Namespace, detectors: Collection[str] = ()) -> "InitialFactors":
     """Return the factors to start from, or what to build them from.
 
     `detectors` are those that are searched, if that is known.
     """
     from stream_rp.io.psds import load_psds
-    from stream_rp.replay.recipe import Recipe
+    from stream_rp.stages.refactorizer import InitialFactors
 
     if args.factors is not None:
-        return _stored_factors(args)
+        return InitialFactors.of(_stored_factors(args))
     settings = from_args(FactorSettings, args)
     psds = load_psds(args.psd, settings.f_lower_hz) if args.psd else {}
     if detectors:
         warn_of_unused_psds(psds, detectors)
-    return Recipe(bank(args), settings, psds)
+    return InitialFactors(bank(args), settings, psds)
 
 
 def _stored_factors(args: argparse.Namespace) -> "Factors":

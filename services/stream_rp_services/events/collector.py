@@ -1,5 +1,6 @@
 """The decision that a stride is as complete as it is going to be."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
@@ -31,7 +32,8 @@ class Collector:
     def __init__(
         self, detectors: Iterable[str], waits: WaitSettings, *, resumed: bool = False
     ) -> None:
-        self._waits, self._resumed = waits, resumed
+        self._waits = waits
+        self._resumed = resumed
         self._accepted_at = 0.0
         self.detectors = set(detectors)
         self.ingests: dict[str, IngestStatus] = {}
@@ -49,7 +51,8 @@ class Collector:
     def on_status(self, status: IngestStatus, now: float) -> None:
         """Follow an ingest."""
         self.detectors.add(name := status.detector)
-        self.ingests[name], self._heard[name] = status, now
+        self.ingests[name] = status
+        self._heard[name] = now
         if status.oldest is not None and status.oldest != self._starts.get(name, (None,))[0]:
             self._starts[name] = status.oldest, now
 
@@ -95,30 +98,40 @@ class Collector:
     ) -> Verdict:
         """Judge a stride, given how far each ingest has come and whose strain is at hand."""
         verdict = Verdict()
-        evidence = [at for number, at in self._arrivals.items() if number >= sequence]
-        # A stream that starts later says nothing against a detector that is still delivering.
-        evidence += [
-            max(at, self._accepted_at) for first, at in self._starts.values() if first > sequence
-        ]
-        since = max(min(evidence, default=now), self.patient_from)
+        since = max(self._due_since(sequence, now), self.patient_from)
         for name in sorted(self.detectors):
             # A worker skips what the ingest can no longer send, so then there is no use in waiting.
             gone = sequence < self._starts.get(name, (0,))[0]
             whole = len(self._batches.get(sequence, {}).get(name, ())) >= self._shards
+            status = self.ingests.get(name)
             if name in at_hand and (whole or not gone):
                 self._given_up.discard((name, None))
                 self._decide_shards(name, sequence, since, now, verdict)
+            elif status and sequence < (status.begins or 0):
+                continue  # The detector is off, which is not the same as late.
             elif self._is_awaited(name, sequence, made.get(name), since, now):
                 verdict.awaited.append(name)
             else:
                 verdict.missing.append(name)
         return verdict
 
+    def _due_since(self, sequence: int, now: float) -> float:
+        """Return when it first became clear that a stride is due.
+
+        A stream that starts later says nothing against a detector that is still delivering.
+        """
+        later = [(first, at) for first, at in self._starts.values() if first > sequence]
+        next_start = min((first for first, _ in later), default=math.inf)
+        times = [max(at, self._accepted_at) for _, at in later]
+        times += [at for number, at in self._arrivals.items() if sequence <= number < next_start]
+        return min(times, default=now)
+
     def _is_awaited(
         self, name: str, sequence: int, end: int | None, since: float, now: float
     ) -> bool:
         """Tell whether to wait for a detector's strain, which its ingest has made up to `end`."""
-        status, unmade = self.ingests.get(name), end is None or end <= sequence
+        status = self.ingests.get(name)
+        unmade = end is None or end <= sequence
         if status and (sequence < (status.oldest or 0) or (status.state == "ended" and unmade)):
             return False
         if (name, None) in self._given_up and (end is None or end < sequence):
@@ -126,14 +139,15 @@ class Collector:
         if status and unmade and now - self._heard[name] < SILENT_S:
             if status.state == "starting" and not (self.started or self._resumed):
                 return True
-            if status.starved or (end is None and status.state == "down"):
+            if status.starved or (end is None and status.state == "down" and not status.begins):
                 wait_s = max(self._waits.detector_wait_s, min(status.frame_s, AHEAD_S / 2))
                 return not self._expired(since, wait_s, now)
         return not self._expired(since, self._waits.service_wait_s, now)
 
     def accept(self, verdict: Verdict, now: float) -> None:
         """Note that the search has gone on without the missing inputs."""
-        self.started, self._accepted_at = True, now
+        self.started = True
+        self._accepted_at = now
         for label in verdict.missing:
             name, _, shard = label.partition(" shard ")
             self._given_up.add((name, int(shard) if shard else None))
@@ -141,7 +155,8 @@ class Collector:
     def _decide_shards(
         self, name: str, sequence: int, since: float, now: float, verdict: Verdict
     ) -> None:
-        come, present = self._batches.get(sequence, {}).get(name, {}), []
+        come = self._batches.get(sequence, {}).get(name, {})
+        present = []
         for shard in range(self._shards):
             latest, at = self._latest.get((name, shard), (-1, since))
             label = f"{name} shard {shard}"

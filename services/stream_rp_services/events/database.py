@@ -1,7 +1,7 @@
 """The candidates that have been published, so that a restart neither repeats nor loses one.
 
 After a crash the last seconds are searched again. What they yield is matched by time with what the
-ledger holds, and keeps its id.
+database holds, and keeps its id.
 """
 
 import json
@@ -9,25 +9,38 @@ import logging
 import os
 import sqlite3
 from pathlib import Path
-from typing import Any
 
 from stream_rp.core.time import NS_PER_S
 from stream_rp.events.clustering import CLUSTER_NS
-from stream_rp.results.writer import json_line
+from stream_rp.io.layout import EVENTS
+from stream_rp.results.writer import ResultWriter, json_line
+from stream_rp.stages.messages import Record
+from stream_rp_services.runtime.state import open_database
 
 _log = logging.getLogger(__name__)
 _KEPT_NS = 600 * NS_PER_S
 _TAIL_BYTES = 2**20
 _ROUNDING = 1e-3
+_TABLES = """
+CREATE TABLE IF NOT EXISTS candidates (id TEXT PRIMARY KEY, time_ns INTEGER, line TEXT, stage TEXT);
+CREATE TABLE IF NOT EXISTS outbox (number INTEGER PRIMARY KEY AUTOINCREMENT, line TEXT);
+CREATE TABLE IF NOT EXISTS triggers (sample INTEGER, detector TEXT, data BLOB);
+CREATE TABLE IF NOT EXISTS alerts (id TEXT PRIMARY KEY);
+"""
 
-Record = dict[str, Any]
+
+def open_events_database(path: Path) -> sqlite3.Connection:
+    """Open or create the database of the events service."""
+    return open_database(path, _TABLES)
 
 
 class CandidateDatabase:
-    """A candidate is open, then final, and then written to `events_path`."""
+    """A candidate is open, then final, and then written to events.jsonl."""
 
-    def __init__(self, database: sqlite3.Connection, events_path: Path) -> None:
-        self._database, self._path = database, events_path
+    def __init__(self, database: sqlite3.Connection, writer: ResultWriter) -> None:
+        self._database = database
+        self._writer = writer
+        self._path = writer.folder / EVENTS
         self._inherited = dict(database.execute("SELECT id, time_ns FROM candidates"))
         self._aliases: dict[str, str] = {}
         self._mend_file()
@@ -57,7 +70,7 @@ class CandidateDatabase:
         assert record is not None
         if stage == "open":
             self._set_stage(own_id, "final")
-            self._write(own_id, json_line(record))
+            self._write(own_id, record)
         return record
 
     def close_inherited(self, before_ns: int) -> None:
@@ -87,16 +100,8 @@ class CandidateDatabase:
         with self._database:
             self._database.execute("UPDATE candidates SET stage = ? WHERE id = ?", (stage, own_id))
 
-    def _write(self, own_id: str, line: str) -> None:
-        with self._path.open("ab") as file:
-            size = file.tell()
-            try:
-                file.write(f"{line}\n".encode())
-                file.flush()
-                os.fsync(file.fileno())
-            except OSError:
-                os.truncate(self._path, size)
-                raise
+    def _write(self, own_id: str, record: Record) -> None:
+        self._writer.append_event(record)
         self._set_stage(own_id, "written")
 
     def _mend_file(self) -> None:
@@ -115,4 +120,4 @@ class CandidateDatabase:
             if line.encode() + b"\n" in whole + newline:
                 self._set_stage(own_id, "written")
             else:
-                self._write(own_id, line)
+                self._write(own_id, json.loads(line))

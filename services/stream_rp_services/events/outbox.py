@@ -17,10 +17,12 @@ _MOST = 100_000
 
 
 class Outbox:
-    """Sends the journal's outbox, and empties it only when the broker has outlived the sending."""
+    """Sends the database's outbox, and empties it only when the broker has outlived the sending."""
 
     def __init__(self, database: sqlite3.Connection, service: Service) -> None:
-        self._database, self._bus, self._metrics = database, service.bus, service.metrics
+        self._database = database
+        self._bus = service.bus
+        self._metrics = service.metrics
         self.filled = asyncio.Event()
         self._sent: dict[int, float] = {}
         self._connection = 0

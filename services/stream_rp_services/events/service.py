@@ -1,44 +1,39 @@
-"""The service that joins the workers' triggers into candidates, and keeps the results."""
+"""The service that puts the events stage on the bus, publishes candidates, and keeps results."""
 
 import asyncio
 import logging
 import time
 from collections import deque
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stream_rp.core.time import NS_PER_S, to_ns, to_samples
+from stream_rp.core.time import NS_PER_S, strides_in, to_ns, to_samples
+from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate
-from stream_rp.events.snapshot import gather
-from stream_rp.factors.model import Factors
-from stream_rp.io.layout import BACKGROUND, EVENTS, STATE
+from stream_rp.io.background_hdf import OtherSearchError, read_background
+from stream_rp.io.layout import BACKGROUND, STATE
 from stream_rp.noise import conditioning
-from stream_rp.results.found_missed import trigger_times_ns
-from stream_rp.search.triggers import TRIGGER, at_merger
+from stream_rp.results.writer import ResultWriter
 from stream_rp.settings import SearchSettings, WaitSettings
+from stream_rp.simulation.signals import Injection
+from stream_rp.stages.events import Events, warm_up_events
+from stream_rp.stages.messages import Epoch, Stride
 from stream_rp_services.bus import conversions, messages
 from stream_rp_services.bus.address import BrokerAddress
 from stream_rp_services.bus.factor_receiver import FactorReceiver
-from stream_rp_services.bus.rehearsal import warm_up_kernels
-from stream_rp_services.bus.service import AHEAD_S, Service, Task, require_stride, strides_in
-from stream_rp_services.bus.strain_receiver import Step, StrainReceivers
+from stream_rp_services.bus.service import AHEAD_S, Service, Task, require_stride
+from stream_rp_services.bus.strain_receiver import StrainReceivers
 from stream_rp_services.bus.wire import Refused
 from stream_rp_services.events.alerts import Alerts
+from stream_rp_services.events.checkpoint import Checkpoint
 from stream_rp_services.events.collector import Collector, Verdict
-from stream_rp_services.events.database import CandidateDatabase
-from stream_rp_services.events.joint_search import JointSearch
+from stream_rp_services.events.database import CandidateDatabase, open_events_database
 from stream_rp_services.events.outbox import Outbox
-from stream_rp_services.events.records import Records
 from stream_rp_services.events.uploads import Uploads
 from stream_rp_services.runtime.lifetime import RateLimiter, until_set
-from stream_rp_services.runtime.state import open_journal
-
-if TYPE_CHECKING:
-    from stream_rp.simulation.signals import Injection
 
 _log = logging.getLogger(__name__)
 _AGAIN_S = 3
@@ -49,7 +44,7 @@ _REPEAT_S = 3.0
 _ASK_AFTER_S = 1.0
 
 
-class Events(Service):
+class EventsService(Service):
     """Takes the strides in order, each as soon as it is complete or has been waited for."""
 
     def __init__(
@@ -57,34 +52,39 @@ class Events(Service):
         detectors: Iterable[str],
         search: SearchSettings,
         waits: WaitSettings,
-        injections: Sequence["Injection"],
+        injections: Sequence[Injection],
         alerts: Alerts,
         out: Path,
         address: BrokerAddress,
     ) -> None:
         super().__init__("events", address)
-        self._search, self._stride = search, to_samples(search.stride_s)
-        self._injections, self._out = injections, out
-        self._database = database = open_journal(out / STATE / "events.sqlite")
-        self._candidates, self._records = (
-            CandidateDatabase(database, out / EVENTS),
-            Records(database, out),
-        )
-        self._outbox = Outbox(database, self)
-        self._uploads = Uploads(out, alerts, database, self.metrics)
-        self._cache = FactorReceiver(self, out / STATE, self._prepare)
-        self._receivers = StrainReceivers(self._stride, self, self._cache)
-        self._collector = Collector(detectors, waits, resumed=self._records.segment is not None)
-        self._joint: JointSearch | None = None
-        self._next = self._saved = self._resume_point()
-        self._moved_at: float | None = None
+        self._search = search
+        self._stride = to_samples(search.stride_s)
+        self._writer = ResultWriter(out, search, injections)
+        self._database = open_events_database(out / STATE / "events.sqlite")
+        self._candidates = CandidateDatabase(self._database, self._writer)
+        self._checkpoint = Checkpoint(self._database, self._writer)
+        self._outbox = Outbox(self._database, self)
+        self._uploads = Uploads(self._writer, alerts, self._database, self.metrics)
+        self._factors = FactorReceiver(self, out / STATE, self._prepare)
+        self._strain = StrainReceivers(self._stride, self, self._factors)
+        self._collector = Collector(detectors, waits, resumed=self._checkpoint.segment is not None)
+        self._stage: Events | None = None
+        self._last_taken: dict[str, tuple[int, int]] = {}
+        """The number and the epoch of each detector's last stride."""
+        self._next = self._resume_point()
+        self._saved = self._next
         self._finished = False
         self._missing: tuple[str, ...] = ()
         self._latency_s: float | None = None
         self._details: deque[messages.Details] = deque(maxlen=16)
         self._loudest: dict[str, float] = {}
-        self._saving, self._summing, self._keeping = RateLimiter(2), RateLimiter(5), RateLimiter(60)
-        self._asking, self._lacking = RateLimiter(1), (-1, 0.0)
+        self._saving = RateLimiter(2)
+        self._summing = RateLimiter(5)
+        self._keeping = RateLimiter(60)
+        self._asking = RateLimiter(1)
+        self._lacking_stride = -1
+        self._lacking_since = 0.0
         self.bus.subscribe(messages.IngestStatus, self._on_ingest)
         self.bus.subscribe(messages.RefactorizerStatus, self._on_refactorizer)
         self.bus.subscribe(messages.Triggers, self._on_triggers)
@@ -92,21 +92,26 @@ class Events(Service):
             self.metrics.candidates.labels(version)
 
     def tasks(self) -> list[Task]:
-        later = self._outbox.run(), self._uploads.write_files(), self._uploads.send_alerts()
-        return [self._cache.run(), self._work(), self._repeat_details(), *later]
+        return [
+            self._factors.run(),
+            self._work(),
+            self._repeat_details(),
+            self._outbox.run(),
+            self._uploads.write_files(),
+            self._uploads.send_alerts(),
+        ]
 
     def ready(self) -> bool:
-        return self._cache.complete
+        return self._factors.complete
 
     def status(self) -> messages.EventsStatus:
-        made = [
-            feed.next - self._next for feed in self._receivers.values() if feed.next and self._next
-        ]
+        made = [own.next - self._next for own in self._strain.values() if own.next and self._next]
         lag_s = min(max([0, *made]) * self._search.stride_s, AHEAD_S)
-        loudest, self._loudest = self._loudest, {}
+        loudest = self._loudest
+        self._loudest = {}
         return messages.EventsStatus(
             **self.common_status(lag_s),
-            **self._cache.status(),
+            **self._factors.status(),
             next=self._next,
             saved=self._saved,
             stride=self._stride,  # type: ignore[arg-type]
@@ -122,81 +127,80 @@ class Events(Service):
         self._database.close()
 
     def _resume_point(self) -> int | None:
-        if self._records.segment is None:
+        if self._checkpoint.segment is None:
             return None
-        end = (self._records.segment.end + conditioning.DELAY) // self._stride
-        return int(end) - strides_in(_AGAIN_S, self._stride) - 1
+        end = (self._checkpoint.segment.end + conditioning.DELAY) // self._stride
+        return end - strides_in(_AGAIN_S, self._stride) - 1
 
-    def _prepare(self, factors: Factors, epoch: messages.Epoch) -> Factors:
-        if self._joint is None:
-            warm_up_kernels(factors, with_candidates=True)
-        _ = factors.places, factors.moments_hz, factors.advance_ns
-        return factors
+    def _prepare(self, epoch: Epoch) -> None:
+        """Do, while loading, what would otherwise delay the epoch's first stride."""
+        if self._stage is None:
+            warm_up_events(epoch.factors)
+        _ = epoch.factors.places, epoch.factors.moments_hz, epoch.factors.advance_ns
 
     def _on_ingest(self, status: messages.IngestStatus) -> None:
-        self._receivers.on_status(status)
+        self._strain.on_status(status)
         self._collector.on_status(status, time.monotonic())
-        self._records.livetime(status.detector)
+        self._writer.add_detector(status.detector)
 
     def _on_refactorizer(self, status: messages.RefactorizerStatus) -> None:
         for name, failure in status.failures.items():
-            if failure not in (livetime := self._records.livetime(name)).failures:
-                livetime.add_update(failure)
+            self._writer.add_detector(name).add_failure(failure)
 
-    def _on_triggers(self, batch: messages.Triggers) -> None:
-        require_stride(batch.stride, self._stride)
-        if not self._cache.loaded:
+    def _on_triggers(self, message: messages.Triggers) -> None:
+        require_stride(message.stride, self._stride)
+        if not self._factors.loaded:
             return  # It will be asked for again.
-        factors, _ = next(iter(self._cache.loaded.values()))
-        templates = np.frombuffer(batch.triggers, TRIGGER)["template_id"].view(np.uint32)
+        factors = next(iter(self._factors.loaded.values())).factors
+        batch = conversions.trigger_batch(message)
         if (
-            batch.layout != self._cache.layout
-            or np.any(templates >= len(factors.bank))
-            or np.any(np.frombuffer(batch.groups, "<u4") >= len(factors.groups))
+            message.layout != self._factors.layout
+            or np.any(batch.triggers["template_id"].view(np.uint32) >= len(factors.bank))
+            or np.any(batch.groups >= len(factors.groups))
         ):
             raise Refused("invalid", "its triggers are from another bank")
-        if not self._collector.add(batch, self._next or 0, time.monotonic()):
+        if not self._collector.add(message, self._next or 0, time.monotonic()):
             self.metrics.duplicates.inc()
         self.wake.set()
 
     async def _work(self) -> None:
-        self._moved_at = time.monotonic()
-        ever = False
+        moved_at: float | None = time.monotonic()
+        ever_moved = False
         while True:
-            moved, now = self._advance(), time.monotonic()
+            moved = self._advance()
             if moved:
-                self._moved_at, ever, self._finished = now, True, False
-            elif self._moved_at is not None and now - self._moved_at > _IDLE_S:
-                self._moved_at = None
-                self._close(self._joint.finder.flush() if self._joint else [])
+                moved_at = time.monotonic()
+                ever_moved = True
+                self._finished = False
+            elif moved_at is not None and time.monotonic() - moved_at > _IDLE_S:
+                moved_at = None
+                self._flush()
             ended = not moved and not self._finished and self._collector.ended(self._next)
             if ended and not self._uploads.unwritten:
                 self._wind_up()
                 self._finished = True
-            self._checkpoint()
-            self.progress(made=moved, work_left=ever and not self._finished)
+            self._save()
+            self.progress(made=moved, work_left=ever_moved and not self._finished)
             await (asyncio.sleep(0) if moved else until_set(self.wake, 0.05))
 
     def _advance(self) -> bool:
         """Take the next stride, if that is due."""
-        collector, now = self._collector, time.monotonic()
-        if self.bus.connected_at is None or not self._cache.loaded:
-            awaited = "factors" if self.bus.connected_at else "the broker"
-            collector.patient_from, self.note = now, f"waiting for {awaited}"
+        collector = self._collector
+        now = time.monotonic()
+        if self.bus.connected_at is None or not self._factors.loaded:
+            collector.patient_from = now
+            self.note = f"waiting for {'factors' if self.bus.connected_at else 'the broker'}"
             return False
         collector.patient_from = max(collector.patient_from, self.bus.connected_at)
         if not collector.started and self._saved is None:
             self._next = collector.earliest(0)
-        if (sequence := self._next) is None:
+        sequence = self._next
+        if sequence is None:
             self.note = "waiting for strain"
             return False
-        joint = self._joint = self._joint or self._start_search()
-        feeds = self._receivers.items()
-        taken = {
-            name: feed.take(sequence, joint.epoch_before(name, sequence)) for name, feed in feeds
-        }
-        steps = {name: step for name, step in taken.items() if step}
-        verdict = collector.decide(sequence, {n: f.next for n, f in feeds}, set(steps), now)
+        strides = self._strides_at_hand(sequence)
+        made = {name: receiver.next for name, receiver in self._strain.items()}
+        verdict = collector.decide(sequence, made, set(strides), now)
         self.note = f"waiting for {', '.join(verdict.awaited or ['strain'])}"
         if verdict.awaited:
             self._ask_again(sequence, verdict.requests, now)
@@ -208,82 +212,109 @@ class Events(Service):
         collector.accept(verdict, now)
         self._note_missing(verdict, following - sequence)
         if verdict.batches:
-            self._search_stride(joint, sequence, steps, verdict)
+            self._search_stride(sequence, {n: strides[n] for n in verdict.batches}, verdict.batches)
         else:
-            self._close(joint.finder.flush())
+            self._flush()
         self._next = following
         collector.forget(following)
         return True
+
+    def _strides_at_hand(self, sequence: int) -> dict[str, Stride]:
+        strides = {}
+        for name, receiver in self._strain.items():
+            last, epoch = self._last_taken.get(name, (None, None))
+            if received := receiver.take(sequence, epoch if last == sequence - 1 else None):
+                strides[name] = received.stride
+        return strides
 
     def _ask_again(
         self, sequence: int, requests: list[messages.TriggerRequest], now: float
     ) -> None:
         """Ask for the batches that have not followed their strain in good time."""
-        if requests and self._lacking[0] != sequence:
-            self._lacking = sequence, now
-        for request in requests if now - self._lacking[1] > _ASK_AFTER_S else ():
+        if requests and self._lacking_stride != sequence:
+            self._lacking_stride = sequence
+            self._lacking_since = now
+        if now - self._lacking_since <= _ASK_AFTER_S:
+            return
+        for request in requests:
             if self._asking.due((request.detector, request.shard, sequence)):
                 self.metrics.resends.inc()
                 self.bus.publish(request)
 
-    def _start_search(self) -> JointSearch:
-        loaded = [factors for factors, _ in self._cache.loaded.values()]
-        joint = JointSearch(loaded, self._search, self._out / BACKGROUND)
-        joint.finder.injected_ns = trigger_times_ns(self._injections, loaded[0].settings.f_upper_hz)
-        return joint
+    def _start_stage(self) -> Events:
+        """Return the stage, with the background of an earlier run of this search."""
+        factors = next(iter(self._factors.loaded.values())).factors
+        background = Background(factors, self._search)
+        path = self._writer.folder / BACKGROUND
+        if path.exists():
+            try:
+                read_background(path, background)
+            except OtherSearchError as error:
+                aside = path.rename(path.with_stem(f"{path.stem}-{int(time.time())}"))
+                _log.warning("%s; it is now %s, and a new background begins", error, aside.name)
+        injected_ns = self._writer.found_missed.trigger_times_ns(factors.settings.f_upper_hz)
+        return Events(factors, self._search, background, injected_ns)
 
     def _note_missing(self, verdict: Verdict, strides: int) -> None:
-        missing, gps = tuple(verdict.missing), (self._next or 0) * self._search.stride_s
+        missing = tuple(verdict.missing)
+        gps_time = (self._next or 0) * self._search.stride_s
         if lost := sorted(set(missing) - set(self._missing)):
-            _log.warning("going on without %s from GPS %.0f", ", ".join(lost), gps)
+            _log.warning("going on without %s from GPS %.0f", ", ".join(lost), gps_time)
         if back := sorted(set(self._missing) - set(missing)):
-            _log.info("%s: back from GPS %.0f", ", ".join(back), gps)
-        self._missing, shards = missing, sum("shard" in label for label in missing)
+            _log.info("%s: back from GPS %.0f", ", ".join(back), gps_time)
+        self._missing = missing
+        shards = sum("shard" in label for label in missing)
         self.metrics.missing.labels("shard").set(shards)
         self.metrics.missing.labels("detector").set(len(missing) - shards)
         for label in missing:
             self.metrics.skipped.labels(label).inc(strides * self._search.stride_s)
 
     def _search_stride(
-        self, joint: JointSearch, sequence: int, steps: dict[str, Step], verdict: Verdict
+        self,
+        sequence: int,
+        strides: Mapping[str, Stride],
+        shards: Mapping[str, Sequence[messages.Triggers]],
     ) -> None:
+        stage = self._stage = self._stage or self._start_stage()
+        batches = {name: list(map(conversions.trigger_batch, own)) for name, own in shards.items()}
         with self.metrics.working("events", self._search.stride_s):
-            triggers, findings = joint.process(sequence, steps, verdict.batches, self._missing)
+            findings = stage.process(strides, batches, self._missing)
             for candidate in findings.announced:
-                self._announce(candidate, joint.factors)
-            self._close(findings.final)
-            blocks = {name: steps[name].block for name in triggers}
-            segment = next(iter(blocks.values())).segment
-            merging = {n: at_merger(t, joint.factors.advance_ns) for n, t in triggers.items()}
-            is_new = self._records.add(segment, blocks, merging)
-            self._candidates.close_inherited(to_ns(segment.start) - (_AGAIN_S + 1) * NS_PER_S)
-        arrived_unix = max(b.arrived_unix for own in verdict.batches.values() for b in own)
+                self._announce(stage, candidate)
+            self._close(stage, findings.final)
+            is_new = self._checkpoint.add(findings)
+            start = sequence * self._stride - conditioning.DELAY
+            self._candidates.close_inherited(to_ns(start) - (_AGAIN_S + 1) * NS_PER_S)
+        arrived_unix = max(shard.arrived_unix for own in shards.values() for shard in own)
         self._latency_s = self.metrics.since_arrival("events", arrived_unix)
-        for name, table in triggers.items():
+        for name, triggers in findings.triggers.items():
+            self._last_taken[name] = sequence, strides[name].block.epoch
             self.metrics.strides.labels(name).inc(is_new)
-            loudest = float(table["snr"].max(initial=self._loudest.get(name, 0)))
+            loudest = float(triggers["snr"].max(initial=self._loudest.get(name, 0)))
             self._loudest[name] = min(loudest, 1e9)
-            refill, livetime = steps[name].refill, self._records.livetime(name)
-            if refill and refill.epoch.outcome not in (None, *livetime.updates):
-                livetime.add_update(refill.epoch.outcome)  # type: ignore[arg-type]
 
-    def _announce(self, candidate: Candidate, factors: Factors) -> None:
-        if record := self._candidates.announce(candidate.record(factors), candidate.time_ns):
+    def _announce(self, stage: Events, candidate: Candidate) -> None:
+        if record := self._candidates.announce(candidate.record(stage.factors), candidate.time_ns):
             self._outbox.filled.set()
             self.metrics.candidates.labels("revised" if record["revision"] else "first").inc()
             _log.info(
-                "candidate %s, revision %d: SNR %.1f, ranking %.1f",
-                *(record[key] for key in ("id", "revision", "network_snr", "ranking_statistic")),
+                "candidate %(id)s, revision %(revision)d: SNR %(network_snr).1f, "
+                "ranking %(ranking_statistic).1f",
+                record,
             )
 
-    def _close(self, final: list[Candidate]) -> None:
-        for candidate in final:
-            if candidate.significance.published and (joint := self._joint):
+    def _close(self, stage: Events, candidates: Sequence[Candidate]) -> None:
+        for candidate in candidates:
+            if candidate.significance.published:
                 record = self._candidates.close(candidate.id)
-                snapshots = gather(candidate, joint.correlators)
-                self._uploads.add(record, candidate, snapshots, joint.factors)
-                self._details.append(conversions.details_message(record["id"], snapshots))
+                final = replace(stage.describe(candidate), record=record)
+                self._uploads.add(final, stage.factors)
+                self._details.append(conversions.details_message(record["id"], final.snapshots))
                 self.bus.publish(self._details[-1])
+
+    def _flush(self) -> None:
+        if self._stage is not None:
+            self._close(self._stage, self._stage.flush().final)
 
     async def _repeat_details(self) -> None:
         """After a lost connection, send the latest series again once the dashboard is back too."""
@@ -296,35 +327,29 @@ class Events(Service):
                 for details in list(self._details):
                     self.bus.publish(details)
 
-    def _checkpoint(self, *, now: bool = False) -> None:
+    def _save(self, *, now: bool = False) -> None:
         """Save the place, which lets the ingests go on, and refresh the files that are due."""
         point = self._resume_point()
-        far = point is not None and point - (self._saved or 0) >= strides_in(
-            AHEAD_S / 4, self._stride
-        )
+        unsaved = 0 if point is None else point - (self._saved or 0)
+        far = unsaved >= strides_in(AHEAD_S / 4, self._stride)
         if not self._uploads.unwritten and (now or far or self._saving.due()):
-            if point is not None and self._records.segment:
+            if self._checkpoint.segment is not None:
                 with self._database:
-                    self._records.save()
-                    self._candidates.forget(to_ns(self._records.segment.end))
-                self._records.rotate(everything=now)
+                    self._checkpoint.save()
+                    self._candidates.forget(to_ns(self._checkpoint.segment.end))
+                self._checkpoint.write_triggers(due=now)
             # After a jump over a gap, nothing before the new place is needed again.
-            jumped = self._next is not None and self._next - (point or 0) > strides_in(
-                AHEAD_S / 2, self._stride
-            )
-            self._saved = self._next if jumped and self._collector.started else point
+            ahead = 0 if self._next is None else self._next - (point or 0)
+            jumped = ahead > strides_in(AHEAD_S / 2, self._stride) and self._collector.started
+            self._saved = self._next if jumped else point
             self.beat()
-        if self._joint and (now or self._keeping.due()):
-            self._joint.save()
+        if self._stage and (now or self._keeping.due()):
+            self._writer.write_background(self._stage.background)
         if now or self._summing.due():
-            facts: dict[str, Any] = {"settings": asdict(self._search)}
-            if self._joint:
-                facts["templates"] = len(self._joint.factors.bank)
-                facts["settings"] = asdict(self._joint.factors.settings) | facts["settings"]
-            self._records.write_summary(facts, self._injections, self._search.far_threshold_hz)
+            self._checkpoint.write_summary(self._stage.factors if self._stage else None)
 
     def _wind_up(self) -> None:
-        self._close(self._joint.finder.flush() if self._joint else [])
+        self._flush()
         self._candidates.close_inherited(2**62)
         self._uploads.write_rest()
-        self._checkpoint(now=True)
+        self._save(now=True)

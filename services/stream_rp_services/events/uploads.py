@@ -4,17 +4,12 @@ import asyncio
 import logging
 import sqlite3
 from collections import deque
-from collections.abc import Mapping
 from functools import partial
-from pathlib import Path
-from typing import Any
 
-from stream_rp.events.candidate import Candidate
-from stream_rp.events.snapshot import Snapshot
 from stream_rp.factors.model import Factors
-from stream_rp.io.atomic import atomic_path
-from stream_rp.io.coinc_xml import write_coinc
 from stream_rp.io.layout import COINC, candidate_dir
+from stream_rp.results.writer import ResultWriter
+from stream_rp.stages.messages import FinalCandidate
 from stream_rp_services.events.alerts import AlertError, Alerts
 from stream_rp_services.runtime.lifetime import in_background, until_set
 from stream_rp_services.runtime.metrics import Metrics
@@ -25,27 +20,25 @@ _MOST_ALERTS = 1000
 
 
 class Uploads:
-    """Two queues. The alerts' is in the journal, so that it survives a restart."""
+    """Two queues. The alerts' is in the database, so that it survives a restart."""
 
     def __init__(
-        self, out: Path, alerts: Alerts, database: sqlite3.Connection, metrics: Metrics
+        self, writer: ResultWriter, alerts: Alerts, database: sqlite3.Connection, metrics: Metrics
     ) -> None:
-        self._out, self._alerts, self._database, self._metrics = out, alerts, database, metrics
-        self.unwritten: deque[tuple[Mapping[str, Any], Candidate, Mapping[str, Snapshot], Factors]]
-        self.unwritten = deque()
+        self._writer = writer
+        self._alerts = alerts
+        self._database = database
+        self._metrics = metrics
+        self.unwritten: deque[tuple[FinalCandidate, Factors]] = deque()
         """The search saves its place only when this is empty, and so cannot run far ahead."""
-        self._queued, self._alerted = asyncio.Event(), asyncio.Event()
+        self._queued = asyncio.Event()
+        self._alerted = asyncio.Event()
         self._failures: dict[str, tuple[int, float]] = {}
+        """For each alert that has failed: how often, and when it is tried again."""
 
-    def add(
-        self,
-        record: Mapping[str, Any],
-        candidate: Candidate,
-        snapshots: Mapping[str, Snapshot],
-        factors: Factors,
-    ) -> None:
+    def add(self, final: FinalCandidate, factors: Factors) -> None:
         """Queue a final candidate."""
-        self.unwritten.append((record, candidate, snapshots, factors))
+        self.unwritten.append((final, factors))
         self._queued.set()
 
     @property
@@ -93,14 +86,12 @@ class Uploads:
         return [row[0] for row in self._database.execute("SELECT id FROM alerts ORDER BY id DESC")]
 
     def _write_first(self) -> None:
-        record, *rest = self.unwritten[0]
-        target = candidate_dir(self._out, record["id"]) / COINC
-        if not target.exists():
-            with atomic_path(target) as path:
-                write_coinc(path, record, *rest)  # type: ignore[arg-type]
+        final, factors = self.unwritten[0]
+        if not (candidate_dir(self._writer.folder, final.record["id"]) / COINC).exists():
+            self._writer.write_candidate(final, factors)
 
     def _written(self) -> None:
-        record = self.unwritten.popleft()[0]
+        record = self.unwritten.popleft()[0].record
         if not self._alerts.wants(record):
             return
         if len(self._waiting()) >= _MOST_ALERTS:

@@ -1,4 +1,4 @@
-"""The service that whitens one detector's strain and puts it on the bus."""
+"""The service that reads one detector's source, and puts the ingest stage on the bus."""
 
 import asyncio
 import logging
@@ -7,24 +7,16 @@ from collections import deque
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stream_rp.core.time import RATE_HZ, to_samples
+from stream_rp.core.time import RATE_HZ, strides_in, to_samples, total_length
 from stream_rp.errors import InputError
 from stream_rp.noise.blocks import WhitenedBlock
-from stream_rp.noise.estimation import SHORTEST, PsdEstimate, PsdTracker
+from stream_rp.noise.estimation import WINDOW_S, PsdEstimate
 from stream_rp.settings import SearchSettings
+from stream_rp.stages.ingest import FirstPsd, Ingest
 from stream_rp_services.bus import conversions, messages
 from stream_rp_services.bus.address import BrokerAddress
-from stream_rp_services.bus.service import (
-    AHEAD_S,
-    SILENT_S,
-    Service,
-    Task,
-    require_stride,
-    strides_in,
-)
-from stream_rp_services.ingest.first_psd import FirstPsd
+from stream_rp_services.bus.service import AHEAD_S, SILENT_S, Service, Task, require_stride
 from stream_rp_services.ingest.sources import RawStride, Reader, Source
-from stream_rp_services.ingest.stream import Stream
 from stream_rp_services.runtime.lifetime import RateLimiter, until_set
 from stream_rp_services.runtime.state import read_state, write_state
 
@@ -33,12 +25,20 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 _POLL_S = 0.01
+_SEND_S = 0.002
+"""The pause that lets a stride go out before the PSD is estimated."""
 _SWITCH_WAIT_S = 300.0
 """The longest that a switch waits for a worker that does not load the new factors."""
+_MARGIN_S = 48
+"""Covers what a restarted worker searches to warm up, and the rounding to long strides."""
+_MOST_HELD_S = 4 * WINDOW_S
 
 
-class Ingest(Service):
-    """Reads a source stride by stride. It goes on where it was after a restart."""
+class IngestService(Service):
+    """Reads a source stride by stride. It goes on where it was after a restart.
+
+    At first it holds the strain back, until the refactorizer has answered its first PSD.
+    """
 
     def __init__(
         self,
@@ -50,29 +50,31 @@ class Ingest(Service):
         address: BrokerAddress,
     ) -> None:
         super().__init__(f"ingest-{detector}", address)
-        self._detector, self._source = detector, source
-        self._search, self._stride = search, to_samples(search.stride_s)
+        self._detector = detector
+        self._source = source
+        self._search = search
+        self._stride = to_samples(search.stride_s)
         self._state_path = state / f"{self.name}.json"
         saved = read_state(self._state_path)
         if saved.get("played_from") == source.start:
             source.clock_unix = saved.get("clock_unix")
-        self._reader = Reader(source, injector, self._stride, saved.get("oldest_sample", 0))
+        self._resume_at: int = saved.get("oldest_sample", 0)
+        self._reader = Reader(source, injector, self._stride, self._resume_at)
         self._first_psd: FirstPsd | None = None
-        self._waiting: deque[RawStride] = deque()
-        """Strides that were read before there were factors."""
-        self._stream: Stream | None = None
+        self._held: deque[RawStride] = deque(maxlen=strides_in(_MOST_HELD_S, self._stride))
+        self._stage: Ingest | None = None
+        self._epoch: messages.Epoch | None = None
         self._offer: messages.Epoch | None = None
         self._offered_at = 0.0
-        self._gate_end = self._bad_frames = 0
+        self._gate_end = 0
+        self._bad_frames = 0
         self._state: messages.IngestState = "starting"
         self._refactorizer: messages.RefactorizerStatus | None = None
         self._events: messages.EventsStatus | None = None
         self._consumers: dict[str, tuple[float, tuple[int, ...]]] = {}
-        self._saving, self._repeating, self._resending = (
-            RateLimiter(5),
-            RateLimiter(2),
-            RateLimiter(0.2),
-        )
+        self._saving = RateLimiter(5)
+        self._repeating = RateLimiter(2)
+        self._resending = RateLimiter(0.2)
         self.bus.subscribe(messages.Epoch, self._on_epoch, detector)
         self.bus.subscribe(messages.StrainRequest, self._on_request, detector)
         self.bus.subscribe(messages.RefactorizerStatus, self._on_refactorizer)
@@ -85,11 +87,13 @@ class Ingest(Service):
         return [self._work()]
 
     def ready(self) -> bool:
-        return self._offer is not None or bool(self._refactorizer and self._refactorizer.needs_psd)
+        prepared = self._offer is not None or (self._refactorizer is not None and not self._given)
+        return prepared and not self._source.fault
 
     def status(self) -> messages.IngestStatus:
-        stream, source = self._stream, self._source
-        at = stream.next if stream else self._reader.position
+        stage = self._stage
+        source = self._source
+        at = stage.next if stage else self._reader.position
         lag_s = 0.0 if at is None else max(0, source.newest - at * self._stride) / RATE_HZ
         self.metrics.bad_frames.labels(self._detector).inc(source.bad_frames - self._bad_frames)
         self._bad_frames = source.bad_frames
@@ -99,11 +103,12 @@ class Ingest(Service):
             offers=(self._offer.id,) if self._offer else (),
             detector=self._detector,
             state=self._state,
-            starved=source.starved and not self._waiting and self._state != "starting",
-            oldest=stream.oldest if stream else None,
-            next=stream.next if stream else None,
+            starved=source.starved and not self._held and self._state != "starting",
+            begins=self._begins,
+            oldest=stage.oldest if stage else None,
+            next=stage.next if stage else None,
             stride=self._stride,  # type: ignore[arg-type]
-            epoch=stream.epoch.id if stream else None,
+            epoch=stage.epoch if stage else None,
             f_high_hz=self._reader.f_high_hz,
             frame_s=source.frame_s,
         )
@@ -111,10 +116,26 @@ class Ingest(Service):
     async def finish(self) -> None:
         self._save()
 
+    @property
+    def _given(self) -> bool:
+        """Whether there are factors for this detector that need no PSD from its strain."""
+        status = self._refactorizer
+        if self._offer is not None or status is None:
+            return self._offer is not None
+        return not status.needs_psd or self._detector in status.given
+
+    @property
+    def _begins(self) -> int | None:
+        """The stride before which the source is known to have nothing to search."""
+        if self._stage is not None:
+            return self._stage.first
+        return self._held[0].block.start // self._stride if self._held else self._reader.position
+
     def _on_epoch(self, epoch: messages.Epoch) -> None:
-        if self._stream and epoch.layout != self._stream.epoch.layout:
+        if self._epoch is not None and epoch.layout != self._epoch.layout:
             _log.warning("the bank has changed, so the stream starts again")
-            self._stream = None
+            self._stage = None
+            self._epoch = None
         if self._offer is None or epoch.id != self._offer.id:
             self._offered_at = time.monotonic()
         self._offer = epoch
@@ -135,22 +156,14 @@ class Ingest(Service):
         self.wake.set()
 
     def _on_request(self, request: messages.StrainRequest) -> None:
-        if self._stream and self._resending.due((request.first, request.end)):
-            self._send_again(request.first, request.end)
-
-    def _send_again(self, first: int, end: int) -> None:
-        for block in self._stream.again(first, end) if self._stream else ():
-            self._publish(block, time.time(), live=False)
-
-    def _publish(self, block: WhitenedBlock, arrived_unix: float, *, live: bool) -> None:
-        self.bus.publish(
-            conversions.strain_message(self._detector, block, self._stride, arrived_unix, live=live)
-        )
+        if self._stage and self._resending.due((request.first, request.end)):
+            self._send_again(self._stage, request.first, request.end)
 
     async def _work(self) -> None:
         while True:
             before = self._state
-            worked = self._advance() if self._stream else self._start()
+            worked = await self._advance(self._stage) if self._stage else self._start()
+            self.note = self._source.fault or self.note
             if self._state != before:
                 self.beat()
             if self._saving.due():
@@ -158,68 +171,95 @@ class Ingest(Service):
             await (asyncio.sleep(0) if worked else until_set(self.wake, _POLL_S))
 
     def _save(self) -> None:
-        if self._stream is not None:
-            oldest = self._stream.oldest * self._stride
-            clock = {"played_from": self._source.start, "clock_unix": self._source.clock_unix}
-            write_state(self._state_path, {"oldest_sample": oldest, **clock})
+        if self._stage is not None:
+            state = {
+                "oldest_sample": self._stage.oldest * self._stride,
+                "played_from": self._source.start,
+                "clock_unix": self._source.clock_unix,
+            }
+            write_state(self._state_path, state)
 
     def _start(self) -> bool:
-        """Take a step towards a stream: find data, and a PSD if the factors need one."""
-        source, reader, offer = self._source, self._reader, self._offer
-        if offer is None and self._refactorizer is None:
+        """Take a step towards a stream, and tell whether another can follow at once."""
+        told = self._offer or self._refactorizer
+        if told is None:
             self.note = "waiting for the refactorizer"
             return False
-        asking = self._refactorizer if offer is None else None
-        if source.clock_unix is None and ((asking and asking.needs_psd) or self._all_hold_offer()):
-            source.clock_unix = time.time()
-        if asking and asking.needs_psd:
-            return self._find_first_psd(asking.f_lower_hz)
-        if self._first_psd is not None:
-            self._waiting, self._first_psd = self._first_psd.held, None
-        if not self._waiting:
-            reader.skip_gap(0)
-            if (read := reader.read()) and not reader.gap_strides:
-                self._waiting.append(read)
-            self._state = "down" if source.starved or reader.gap_strides else "starting"
-            self._state, self.note = "ended" if reader.ended else self._state, source.note
-            return read is not None
-        if offer is None or offer.f_high_hz > (reader.f_high_hz or 0):
-            self._state, self.note = "starting", "waiting for factors"
-            return False
-        self._open_stream(offer, self._waiting[0].block.start // self._stride)
-        return True
+        if self._source.clock_unix is None and (not self._given or self._all_hold_offer()):
+            self._source.clock_unix = time.time()
+        if self._first_psd is None:
+            self._first_psd = FirstPsd(
+                self._detector, told.f_lower_hz, self._search, checking=self._given
+            )
+        if not self._first_psd.done:
+            return self._collect(self._first_psd)
+        return self._await_factors(self._first_psd)
 
-    def _find_first_psd(self, f_lower_hz: float) -> bool:
-        source, reader = self._source, self._reader
-        first = self._first_psd = self._first_psd or FirstPsd(f_lower_hz, self._stride)
-        if first.estimate is not None:
-            self._state, self.note = "starting", "waiting for factors"
-            if self._repeating.due():
-                self._publish_estimate(first.estimate, f_lower_hz)
-            return False
+    def _collect(self, first: FirstPsd) -> bool:
+        """Hold the next stride, and show it to the first PSD."""
+        source = self._source
+        reader = self._reader
         if reader.skip_gap(0):
-            self._first_psd = None
-            return True
-        if read := reader.read():
-            first.add(read)
-        else:
+            self._held.clear()
+        read = reader.read()
+        if read is not None:
+            first.add(read.block)
+            if self._held or read.block.has_strain:
+                self._held.append(read)
+            if first.checking and self._held and self._held[0].block.start <= self._resume_at:
+                first.pause(for_good=True)  # This stream was checked before the restart.
+        if read is None or reader.ended:
             first.pause(for_good=source.quiet or reader.ended)
-        if read is None and first.estimate is None and reader.ended:
-            cause = f"has no unbroken strain for {SHORTEST / RATE_HZ:g} s, which a PSD needs"
+        self.fault = first.fault or self.fault
+        self.note = source.note or (first.why_none if first.in_gap and self._held else "")
+        if first.done:
+            self._state = "starting"
+        elif reader.ended:
             if self._state != "ended":
-                _log.warning("%s %s (see --psd)", self._detector, cause)
+                _log.warning("%s", first.why_none)
             self._state = "ended"
+        elif source.quiet or reader.gap_strides or (source.starved and not self._held):
+            self._state = "down"
         else:
-            collecting = first.held and (first.last_had_data or reader.ended) and not source.quiet
-            self._state = "starting" if collecting or first.estimate else "down"
-            self.note = source.note or "collecting strain for the first PSD"
+            self._state = "starting"
+            self.note = self.note or "collecting strain for the first PSD"
         return read is not None
 
-    def _open_stream(self, epoch: messages.Epoch, first: int) -> None:
+    def _await_factors(self, first: FirstPsd) -> bool:
+        """Send the first PSD until the refactorizer has answered it, and then open the stream."""
+        offer = self._offer
+        estimate = first.estimate
+        failure = self._refactorizer.failures.get(self._detector) if self._refactorizer else None
+        asked_at = estimate.end / RATE_HZ if estimate else None
+        if offer is None and failure and (first.checking or failure.gps_time == asked_at):
+            # No factors can be made for this strain. Those for later strain perhaps can.
+            self.fault = failure.error
+            self._state = "down"
+            self._first_psd = None
+            self._held.clear()
+            return True
+        self.note = "waiting for factors"
+        fits_band = offer is not None and offer.f_high_hz <= (self._reader.f_high_hz or 0)
+        if offer and fits_band and (estimate is None or offer.checked == estimate.end):
+            self._open(offer, self._held[0].block.start // self._stride, estimate)
+            self._first_psd = None
+            return True
+        if estimate and (fits_band or not first.checking) and self._repeating.due(estimate.end):
+            self._publish_estimate(estimate, first.f_lower_hz)
+        return False
+
+    def _open(self, epoch: messages.Epoch, first: int, estimate: PsdEstimate | None) -> None:
         if epoch.hop_s < self._search.stride_s:
             raise InputError(f"the factors serve strides up to {epoch.hop_s} s: lower --stride")
-        tracker = self._stream.tracker if self._stream else PsdTracker(epoch.f_lower_hz)
-        self._stream = Stream(first, self._stride, epoch, self._search, tracker)
+        self._epoch = epoch
+        self._stage = Ingest(
+            self._detector,
+            self._search,
+            first=first,
+            whitening=conversions.whitening(epoch),
+            epoch=epoch.id,
+            history_s=epoch.history_s + AHEAD_S + _MARGIN_S,
+        )
         _log.info("the stream starts at GPS %.0f", first * self._search.stride_s)
         self._save()
         self.beat()
@@ -228,76 +268,93 @@ class Ingest(Service):
         """Tell whether `events` and every worker that is heard have loaded the offered factors."""
         now = time.monotonic()
         heard = [loaded for at, loaded in self._consumers.values() if now - at < SILENT_S]
-        return bool(self._offer and self._events and len(heard) > 1) and all(
-            self._offer and self._offer.id in loaded for loaded in heard
-        )
+        if self._offer is None or self._events is None or len(heard) < 2:
+            return False
+        return all(self._offer.id in loaded for loaded in heard)
 
-    def _advance(self) -> bool:
+    async def _advance(self, stage: Ingest) -> bool:
         """Whiten and publish the next stride, if there is one and room for it."""
-        stream, offer = self._stream, self._offer
-        assert stream is not None and offer is not None
+        offer = self._offer
+        assert offer is not None and self._epoch is not None
         saved = self._events.saved if self._events else None
-        if offer.id != stream.epoch.id and (
-            self._all_hold_offer() or time.monotonic() - self._offered_at > _SWITCH_WAIT_S
-        ):
-            self._switch(stream, offer, saved)
-        if not self._waiting and self._reader.ended:
-            self._state, self.note = "ended", ""
+        overdue = time.monotonic() - self._offered_at > _SWITCH_WAIT_S
+        if offer.id != stage.epoch and (self._all_hold_offer() or overdue):
+            self._switch(stage, offer, saved)
+        if not self._held and self._reader.ended:
+            self._state = "ended"
+            self.note = ""
             return False
-        needed = stream.oldest if saved is None else saved
-        if stream.next >= needed + strides_in(AHEAD_S, self._stride):
-            self._state, self.note = "held", "waiting for the workers and events to catch up"
+        needed = stage.oldest if saved is None else saved
+        if stage.next >= needed + strides_in(AHEAD_S, self._stride):
+            self._state = "held"
+            self.note = "waiting for the workers and events to catch up"
             return False
-        if not self._waiting and (skipped_s := self._reader.skip_gap(stream.epoch.history_s)):
+        if not self._held and (skipped_s := self._reader.skip_gap(self._epoch.history_s)):
             self.metrics.gap_seconds.labels(self._detector).inc(skipped_s)
-            self._open_stream(stream.epoch, self._reader.position or 0)
+            self._open(self._epoch, self._reader.position or 0, None)
             return True
-        read = self._waiting.popleft() if self._waiting else self._reader.read()
-        self.note = self._source.note or (self.note if self._state == "down" and not read else "")
+        read = self._held.popleft() if self._held else self._reader.read()
         if read is None:
-            if self._source.quiet or self._state == "held":
-                self._state = "down" if self._source.quiet else "observing"
+            self._wait_for_source()
             return False
         with self.metrics.working("whiten", self._search.stride_s):
-            whitened = stream.process(read.block)
-            if saved is None or stream.next > saved:
+            whitened = stage.process(read.block)
+            if saved is None or stage.next > saved:
                 self._publish(whitened, read.arrived_unix, live=True)
                 self.metrics.since_arrival("whiten", read.arrived_unix)
         self._count(whitened)
-        if stream.track():
-            # The estimate takes longer than whitening does, so let the stride go out first.
-            asyncio.get_running_loop().call_later(0.002, self._estimate, stream)
+        if stage.estimate_due:
+            await asyncio.sleep(_SEND_S)
+            with self.metrics.stage.labels("estimate").time():
+                if estimate := stage.estimate_psd():
+                    self._publish_estimate(estimate, offer.f_lower_hz)
+        self.fault = stage.fault
         return True
 
-    def _switch(self, stream: Stream, epoch: messages.Epoch, saved: int | None) -> None:
+    def _wait_for_source(self) -> None:
+        self.note = self._source.note or (self.note if self._state == "down" else "")
+        if self._source.quiet:
+            self._state = "down"
+        elif self._state == "held":
+            self._state = "observing"
+
+    def _switch(self, stage: Ingest, epoch: messages.Epoch, saved: int | None) -> None:
         """Announce a new epoch by sending the past as it whitens it, up to its first stride."""
-        stream.switch(epoch)
-        _log.info("new filter and factors from GPS %.3f", stream.next * self._search.stride_s)
-        if saved is None or stream.next >= saved:
-            self._send_again(stream.next - strides_in(epoch.history_s, self._stride), stream.next)
+        self._epoch = epoch
+        stage.switch(conversions.whitening(epoch), epoch.id)
+        _log.info("new filter and factors from GPS %.3f", stage.next * self._search.stride_s)
+        if saved is None or stage.next >= saved:
+            first = stage.next - strides_in(epoch.history_s, self._stride)
+            self._send_again(stage, first, stage.next)
         self.beat()
 
-    def _estimate(self, stream: Stream) -> None:
-        with self.metrics.stage.labels("estimate").time():
-            self._publish_estimate(stream.tracker.estimate(), stream.epoch.f_lower_hz)
+    def _send_again(self, stage: Ingest, first: int, end: int) -> None:
+        for block in stage.past(first, end):
+            self._publish(block, time.time(), live=False)
+
+    def _publish(self, block: WhitenedBlock, arrived_unix: float, *, live: bool) -> None:
+        self.bus.publish(
+            conversions.strain_message(self._detector, block, self._stride, arrived_unix, live=live)
+        )
 
     def _publish_estimate(self, estimate: PsdEstimate, f_lower_hz: float) -> None:
         self.metrics.range.labels(self._detector).set(estimate.psd.range_mpc(f_lower_hz))
         self.bus.publish(conversions.spectrum_message(self._detector, estimate))
 
     def _count(self, block: WhitenedBlock) -> None:
-        metrics, name = self.metrics, self._detector
-        absent = len(block.data) - sum(end - start for start, end in block.present)
+        metrics = self.metrics
+        name = self._detector
+        absent = len(block.data) - total_length(block.present)
         metrics.strides.labels(name).inc()
         metrics.gap_seconds.labels(name).inc(absent / RATE_HZ)
-        metrics.gaps.labels(name).inc(
-            sum(segment.end < block.segment.end for segment in block.present)
-        )
+        metrics.gaps.labels(name).inc(sum(run.end < block.segment.end for run in block.present))
         for gate in block.gates:
             metrics.gates.labels(name).inc(gate.start > self._gate_end)
             self._gate_end = gate.end
+        self.note = self._source.note
         if block.present:
             metrics.last_data.labels(name).set(time.time())
-        self._state = "observing" if block.present else "down"
-        if not block.present:
+            self._state = "observing"
+        else:
+            self._state = "down"
             self.note = self.note or f"{name} has no usable strain"

@@ -5,12 +5,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
-from stream_rp.core.time import RATE_HZ, Segment
+from stream_rp.core.time import RATE_HZ, Segment, strides_in
 from stream_rp.noise.blocks import StrainBlock
 from stream_rp.noise.psd import highest_frequency_hz
-from stream_rp_services.bus.service import AHEAD_S, strides_in
+from stream_rp_services.bus.service import AHEAD_S
 
 if TYPE_CHECKING:
     from stream_rp.simulation.signals import Injector
@@ -35,6 +33,8 @@ class Source(ABC):
     """When the data of the last block became available."""
     frame_s = 0.0
     """How much data came at once the last time."""
+    f_high_hz: float | None = None
+    """The top of the band that the data have, if that is known before they come."""
     bad_frames = 0
     start: int | None = None
     """For data that are played: their first sample."""
@@ -59,8 +59,13 @@ class Played(Source):
         whole: Segment,
         covered: Sequence[Segment],
         speed: float,
+        f_high_hz: float | None = None,
     ) -> None:
-        self._blocks, self._whole, self._covered, self._speed = blocks, whole, covered, speed
+        self._blocks = blocks
+        self._whole = whole
+        self._covered = covered
+        self._speed = speed
+        self.f_high_hz = f_high_hz
         self.start, self.end = whole
 
     def first(self, since: int) -> int | None:
@@ -104,12 +109,15 @@ class Reader:
     def __init__(
         self, source: Source, injector: "Injector | None", stride: int, since: int
     ) -> None:
-        self._source, self._injector, self._stride, self._since = source, injector, stride, since
+        self._source = source
+        self._injector = injector
+        self._stride = stride
+        self._since = since
         self.position: int | None = None
         """The next stride to read."""
         self.gap_strides = 0
         """How many strides in a row have had no data."""
-        self.f_high_hz: float | None = None
+        self.f_high_hz = source.f_high_hz
         """The top of the band that the latest data have."""
 
     @property
@@ -129,10 +137,11 @@ class Reader:
         if (block := self._source.read(Segment(start, start + self._stride))) is None:
             return None
         self.position += 1
-        if np.isnan(block.data).all():
-            self.gap_strides += 1
+        if block.has_strain:
+            self.gap_strides = 0
+            self.f_high_hz = self._source.f_high_hz or highest_frequency_hz(block.rate_hz)
         else:
-            self.gap_strides, self.f_high_hz = 0, highest_frequency_hz(block.rate_hz)
+            self.gap_strides += 1
         block = self._injector.add(block) if self._injector else block
         return RawStride(block, self._source.arrived_unix)
 

@@ -1,23 +1,22 @@
-"""The service that builds each detector's factors, and updates them when its noise drifts."""
+"""The service that puts the refactorizer stage on the bus, and offers its factors as files."""
 
 import asyncio
 import hashlib
 import logging
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from stream_rp.core.parallel import Mapper
 from stream_rp.core.time import RATE_HZ
 from stream_rp.errors import InputError
-from stream_rp.factors.build import factorize, refactorize
-from stream_rp.factors.model import Factors
 from stream_rp.noise.estimation import PsdEstimate
-from stream_rp.noise.psd import Psd, highest_frequency_hz
-from stream_rp.replay.recipe import Recipe
-from stream_rp.settings import SearchSettings
+from stream_rp.noise.psd import highest_frequency_hz
+from stream_rp.settings import DETECTORS, SearchSettings
 from stream_rp.stages.messages import FailedRefactorization
-from stream_rp.stages.refactorizer import Refactorizer
+from stream_rp.stages.refactorizer import InitialFactors, Refactorizer
 from stream_rp_services.bus import conversions, messages
 from stream_rp_services.bus.address import BrokerAddress
 from stream_rp_services.bus.service import Service, Task
@@ -25,8 +24,9 @@ from stream_rp_services.refactorizer.store import FactorStore
 from stream_rp_services.runtime.lifetime import RateLimiter, in_background, until_set
 
 _log = logging.getLogger(__name__)
+T = TypeVar("T")
 _GATHER_S = 5.0
-"""How long the first PSD waits for the other detectors', since one build for all is quicker."""
+"""How long a first PSD waits for the other detectors', since one build for all is quicker."""
 _FULL_BAND_HZ = highest_frequency_hz(RATE_HZ)
 
 
@@ -35,26 +35,23 @@ class RefactorizerService(Service):
 
     def __init__(
         self,
-        start: Recipe | Factors,
+        initial: InitialFactors,
         search: SearchSettings,
         state: Path,
         address: BrokerAddress,
         mapper: Mapper,
     ) -> None:
         super().__init__("refactorizer", address)
-        self._start, self._search, self._mapper = start, search, mapper
-        psds = [start.whitening.psd] if isinstance(start, Factors) else list(start.psds.values())
-        self._needs_psd = not psds
-        origin = hashlib.sha256(
-            f"{start.bank.digest()}{start.settings}{search.refactorize}".encode()
-        )
-        origin.update(b"".join(psd.values.tobytes() for psd in psds))
-        self._store = FactorStore(state, origin.hexdigest())
-        self._stages: dict[str, Refactorizer] = {}
+        self._initial = initial
+        self._search = search
+        self._stage = Refactorizer(initial, search, mapper)
+        self._store = FactorStore(state, _origin(initial, search))
         self._resumed = False
         self._ingests: dict[str, messages.IngestStatus] = {}
-        self._estimates: dict[str, tuple[PsdEstimate, float]] = {}
+        self._estimates: dict[str, PsdEstimate] = {}
+        self._waiting_since: dict[str, float] = {}
         self._observed: dict[str, int] = {}
+        """Where the last estimate that was taken from each detector ends."""
         self._drift: dict[str, tuple[float, float]] = {}
         self._failures: dict[str, FailedRefactorization] = {}
         self._repeating = RateLimiter(0.5)
@@ -68,18 +65,20 @@ class RefactorizerService(Service):
         return [self._work(), self._repeat_offers()]
 
     def ready(self) -> bool:
-        offered = bool(self._ingests) and self._ingests.keys() <= self._store.offers.keys()
-        return self._resumed and (self._needs_psd or offered)
+        given = {name for name in self._ingests if self._initial.psd_for(name)}
+        heard = bool(self._ingests) or not self._initial.psds
+        return self._resumed and heard and given <= self._store.offers.keys()
 
     def status(self) -> messages.RefactorizerStatus | None:
         if not self._resumed:
             return None
-        for name, stage in self._stages.items():
-            self.metrics.drift.labels(name).set(stage.drift)
+        for name, drift in list(self._stage.drift.items()):
+            self.metrics.drift.labels(name).set(drift)
         return messages.RefactorizerStatus(
             **self.common_status(),
-            needs_psd=self._needs_psd,
-            f_lower_hz=self._start.settings.f_lower_hz,
+            needs_psd="" not in self._initial.psds,
+            given=tuple(name for name in self._initial.psds if name in DETECTORS),
+            f_lower_hz=self._initial.settings.f_lower_hz,
             drift=self._drift,
             drift_threshold=self._search.drift_threshold,
             failures=self._failures,
@@ -107,104 +106,133 @@ class RefactorizerService(Service):
                 self.bus.publish(offer)
 
     def _on_spectrum(self, message: messages.Spectrum) -> None:
-        # A restarted ingest goes through old data again.
-        if message.end > self._observed.get(message.detector, 0):
-            _, since = self._estimates.get(message.detector, (None, time.monotonic()))
-            self._estimates[message.detector] = conversions.psd_estimate(message), since
+        # A restarted ingest goes through old data again. It still needs its first PSD answered.
+        if message.is_first or message.end > self._observed.get(message.detector, 0):
+            self._estimates[message.detector] = conversions.psd_estimate(message)
+            self._waiting_since.setdefault(message.detector, time.monotonic())
             self.wake.set()
 
     def _on_request(self, request: messages.FactorRequest) -> None:
         if data := self._store.chunk(request.digest, request.offset):
-            asked = {"client": request.client, "digest": request.digest, "offset": request.offset}
-            self.bus.publish(messages.FactorChunk(**asked, data=data))  # type: ignore[arg-type]
+            self.bus.publish(
+                messages.FactorChunk(
+                    client=request.client, digest=request.digest, offset=request.offset, data=data
+                )
+            )
 
     async def _work(self) -> None:
         for detector, factors in (await in_background(self._store.resume)).items():
-            self._adopt(detector, factors)
+            self._stage.adopt(detector, factors)
+            self._announce(detector)
         self._resumed = True
         while True:
-            self.note = "" if self._stages else "waiting for an ingest's first data"
+            self.note = "" if self._store.offers else "waiting for an ingest's first data"
             await until_set(self.wake, 0.25)
-            await (self._start_from_data() if self._needs_psd else self._start_from_given())
-            for detector in [name for name in self._estimates if name in self._stages]:
-                await self._follow(detector, self._estimates.pop(detector)[0])
+            await self._start_from_given()
+            await self._start_from_data()
+            for detector in [name for name in self._estimates if name in self._store.offers]:
+                await self._follow(detector, self._take_estimate(detector))
+
+    def _take_estimate(self, detector: str) -> PsdEstimate:
+        del self._waiting_since[detector]
+        return self._estimates.pop(detector)
 
     async def _start_from_given(self) -> None:
-        """Offer the starting factors to each new detector, cut to the band that its data have."""
-        for detector, ingest in list(self._ingests.items()):
-            offer, f_high_hz = self._store.offers.get(detector), ingest.f_high_hz or _FULL_BAND_HZ
-            if offer and (offer.f_high_hz <= f_high_hz or ingest.epoch is not None):
+        """Offer each new detector the factors of its given PSD, cut to the band of its data."""
+        for detector, ingest in sorted(self._ingests.items()):
+            offer = self._store.offers.get(detector)
+            f_high_hz = ingest.f_high_hz or _FULL_BAND_HZ
+            served = offer and (offer.f_high_hz <= f_high_hz or ingest.epoch is not None)
+            if served or detector in self._failures or not self._initial.psd_for(detector):
                 continue
-            if isinstance(self._start, Factors):
-                await self._offer_first(detector, self._start, 0)
-                continue
-            own = self._start.psd_for(detector).below(f_high_hz)
-            held = (stage.factors for stage in self._stages.values())
-            same = (f for f in held if (f.whitening.psd.values == own.values).all())
-            factors = next(same, None) or (await self._build([own]))[0]
-            await self._offer_first(detector, factors, f_high_hz)
+            try:
+                await self._build(partial(self._stage.start_from_given, {detector: f_high_hz}))
+            except InputError as error:
+                if not self._store.offers:
+                    raise
+                self._fail(detector, FailedRefactorization(0.0, f"{detector}: {error}"))
+            else:
+                await self._offer_first(detector, 0 if self._initial.ready else f_high_hz)
 
     async def _start_from_data(self) -> None:
-        new = {name: own for name, own in self._estimates.items() if name not in self._stages}
+        """Offer each new detector without a given PSD the factors of its first estimate."""
+        known = {name for name in (*self._ingests, *self._estimates) if self._initial.psd_for(name)}
+        known.update(self._store.offers)
+        new = sorted(self._estimates.keys() - known)
         coming = {name for name, ingest in self._ingests.items() if ingest.state == "starting"}
-        waited_s = max((time.monotonic() - since for _, since in new.values()), default=0)
-        if not new or (coming - {*new, *self._stages} and waited_s < _GATHER_S):
+        waited_s = max((time.monotonic() - self._waiting_since[name] for name in new), default=0)
+        if not new or (coming - {*new, *known} and waited_s < _GATHER_S):
             return
-        names = sorted(new)
-        built = await self._build([new[name][0].psd for name in names])
-        for name, factors in zip(names, built, strict=True):
-            self._observed[name] = self._estimates.pop(name)[0].end
-            await self._offer_first(name, factors, 0)
+        estimates = {name: self._take_estimate(name) for name in new}
+        failures = await self._build(partial(self._stage.start_from_data, estimates))
+        for name, estimate in estimates.items():
+            if name in failures:
+                self._fail(name, failures[name])
+                continue
+            self._observed[name] = estimate.end
+            await self._offer_first(name, 0, checked=estimate.end)
 
-    async def _build(self, psds: list[Psd]) -> list[Factors]:
-        """Factorize for each PSD, with the groups that are in use if there are any."""
-        self.note = f"factorizing {len(self._start.bank)} templates"
-        old = next((stage.factors for stage in self._stages.values()), None)
-
-        def build() -> list[Factors]:
-            if old is not None:
-                return [refactorize(old, psd, self._mapper).factors for psd in psds]
-            return factorize(self._start.bank, psds, self._start.settings, mapper=self._mapper)
-
+    async def _build(self, work: Callable[[], T]) -> T:
+        self.note = f"factorizing {len(self._initial.bank)} templates"
         with self.metrics.stage.labels("factorize").time():
-            return await in_background(build)
+            return await in_background(work)
 
-    async def _offer_first(self, detector: str, factors: Factors, f_high_hz: float) -> None:
+    async def _offer_first(self, detector: str, f_high_hz: float, checked: int = 0) -> None:
+        factors = self._stage.factors[detector]
         await in_background(partial(self._store.add, detector, factors, f_high_hz, None))
-        self._adopt(detector, factors)
+        self._store.mark_checked(detector, checked)
+        self._announce(detector)
         _log.info("%s has factors of rank %d", detector, sum(g.rank for g in factors.groups))
 
-    def _adopt(self, detector: str, factors: Factors) -> None:
-        threshold = self._search.drift_threshold
-        self._stages[detector] = Refactorizer(detector, factors, threshold, self._mapper)
-        self.metrics.drift_threshold.labels(detector).set(threshold)
+    def _announce(self, detector: str) -> None:
+        groups = self._stage.factors[detector].groups
+        self.metrics.surrogates.labels(detector).set(sum(group.rank for group in groups))
+        self.metrics.drift_threshold.labels(detector).set(self._search.drift_threshold)
         for outcome in ("done", "failed"):
             self.metrics.updates.labels(detector, outcome)
-        self._announce(detector)
-
-    def _announce(self, detector: str) -> None:
-        groups = self._stages[detector].factors.groups
-        self.metrics.surrogates.labels(detector).set(sum(group.rank for group in groups))
         self.bus.publish(self._store.offers[detector])
 
+    def _fail(self, detector: str, failure: FailedRefactorization) -> None:
+        _log.error("%s", failure.error)
+        self._failures[detector] = failure
+        self.metrics.updates.labels(detector, "failed").inc()
+
     async def _follow(self, detector: str, estimate: PsdEstimate) -> None:
-        stage, self._observed[detector] = self._stages[detector], estimate.end
-        due = stage.observe(estimate)
-        self._drift[detector] = estimate.end / RATE_HZ, stage.drift
-        if not (due and self._search.refactorize):
-            return
-        self.note, old = f"refactorizing for {detector}", stage.factors
-        with self.metrics.stage.labels("refactorize").time():
-            outcome = await in_background(partial(stage.update, estimate))
-        if not isinstance(outcome, FailedRefactorization):
-            try:
-                await in_background(partial(self._store.add, detector, stage.factors, 0, outcome))
-            except (OSError, InputError) as error:
-                _log.error("%s: the new factors could not be written: %s", detector, error)
-                stage.factors, outcome = old, FailedRefactorization(outcome.gps_time, str(error))
-        if isinstance(outcome, FailedRefactorization):
-            self._failures[detector] = outcome
-            self.metrics.updates.labels(detector, "failed").inc()
-        else:
-            self.metrics.updates.labels(detector, "done").inc()
+        if estimate.end > self._observed.get(detector, 0):
+            self._observed[detector] = estimate.end
+            due = self._stage.observe(detector, estimate)
+            self._drift[detector] = estimate.end / RATE_HZ, self._stage.drift[detector]
+            if due:
+                await self._update(detector, estimate)
+        if estimate.is_first:
+            self._store.mark_checked(detector, estimate.end)
             self._announce(detector)
+
+    async def _update(self, detector: str, estimate: PsdEstimate) -> None:
+        self.note = f"refactorizing for {detector}"
+        old = self._stage.factors[detector]
+        with self.metrics.stage.labels("refactorize").time():
+            outcome = await in_background(partial(self._stage.update, detector, estimate))
+        if isinstance(outcome, FailedRefactorization):
+            self._fail(detector, outcome)
+            return
+        new = self._stage.factors[detector]
+        try:
+            await in_background(partial(self._store.add, detector, new, 0, outcome))
+        except (OSError, InputError) as error:
+            self._stage.factors[detector] = old
+            cause = f"{detector}'s new factors could not be written: {error}"
+            self._fail(detector, FailedRefactorization(outcome.gps_time, cause))
+            return
+        self.metrics.updates.labels(detector, "done").inc()
+        self._announce(detector)
+
+
+def _origin(initial: InitialFactors, search: SearchSettings) -> str:
+    """Return a text that differs between searches whose saved factors do not serve each other."""
+    origin = hashlib.sha256(
+        f"{initial.bank.digest()}{initial.settings}{search.refactorize}".encode()
+    )
+    for psd in initial.psds.values():
+        origin.update(psd.values.tobytes())
+    return origin.hexdigest()

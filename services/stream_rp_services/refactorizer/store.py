@@ -6,6 +6,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from stream_rp.errors import InputError
 from stream_rp.factors.model import Factors
 from stream_rp.io.atomic import atomic_path
@@ -27,7 +29,8 @@ class FactorStore:
     """
 
     def __init__(self, state: Path, origin: str) -> None:
-        self._folder, self._path = state / "factors", state / "refactorizer.json"
+        self._folder = state / "factors"
+        self._path = state / "refactorizer.json"
         self._folder.mkdir(parents=True, exist_ok=True)
         saved = read_state(self._path)
         fresh: dict[str, Any] = {"origin": origin, "epochs": {}}
@@ -77,6 +80,10 @@ class FactorStore:
         needed = {entry["digest"] for entry in self._saved["epochs"].values()}
         for unused in self._files.keys() - needed:
             self._files.pop(unused).unlink(missing_ok=True)
+
+    def mark_checked(self, detector: str, end: int) -> None:
+        """Say in a detector's offer that it answers the first PSD that ends at a sample."""
+        self.offers[detector] = msgspec.structs.replace(self.offers[detector], checked=end)
 
     def chunk(self, digest: str, offset: int) -> bytes:
         """Return a piece of an offered file. It is empty if there is no such piece."""

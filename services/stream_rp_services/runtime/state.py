@@ -32,19 +32,6 @@ def write_state(path: Path, state: Mapping[str, Any]) -> None:
         partial.write_text(json.dumps({"version": VERSION, **state}), encoding="utf-8")
 
 
-_TABLES = """
-CREATE TABLE IF NOT EXISTS candidates (id TEXT PRIMARY KEY, time_ns INTEGER, line TEXT, stage TEXT);
-CREATE TABLE IF NOT EXISTS outbox (number INTEGER PRIMARY KEY AUTOINCREMENT, line TEXT);
-CREATE TABLE IF NOT EXISTS triggers (sample INTEGER, detector TEXT, data BLOB);
-CREATE TABLE IF NOT EXISTS alerts (id TEXT PRIMARY KEY);
-"""
-
-
-def open_journal(path: Path) -> sqlite3.Connection:
-    """Open or create the journal."""
-    return open_database(path, _TABLES)
-
-
 def open_database(path: Path, tables: str) -> sqlite3.Connection:
     """Open or create a service's database. Each commit reaches the disk before it returns."""
     with reading(path):

@@ -98,12 +98,12 @@ def _replay(args: argparse.Namespace, out: Path) -> None:
     from stream_rp.io.psds import load_curve
     from stream_rp.io.strain import open_strain
     from stream_rp.replay.archive import Archive
-    from stream_rp.replay.recipe import Recipe
     from stream_rp.replay.run import replay
     from stream_rp.report.recorder import write_report
     from stream_rp.simulation.noise import Curve
     from stream_rp.simulation.scene import Scene, Simulator, write_frames
     from stream_rp.simulation.signals import Glitch, Injection
+    from stream_rp.stages.refactorizer import InitialFactors
 
     scene = Scene(
         Curve(*load_curve(options.DESIGN_PSD)),
@@ -116,12 +116,12 @@ def _replay(args: argparse.Namespace, out: Path) -> None:
     )
     print(f"Simulating {_DURATION_S} s of H1 and L1, with three signals and a glitch.", flush=True)
     injections = write_frames(Simulator(scene), out / "frames", _DURATION_S, _DURATION_S)
-    recipe = Recipe(load_bank(None), FactorSettings())
-    print(f"Searching with the default bank of {len(recipe.bank)} templates.", flush=True)
+    initial = InitialFactors(load_bank(None), FactorSettings())
+    print(f"Searching with the default bank of {len(initial.bank)} templates.", flush=True)
     archive = Archive.between(open_strain([out / "frames"]), None, None)
     with thread_map(options.threads(args)) as mapper:
         outcome = replay(
-            archive, recipe, SearchSettings(), out, mapper=mapper, progress=display.progress
+            archive, initial, SearchSettings(), out, mapper=mapper, progress=display.progress
         )
     print(f"\n{display.candidate_table(outcome.events, scene.detectors)}")
     print(f"\n{_comparison(injections, outcome.events)}\n")

@@ -50,7 +50,7 @@ def _add_options(parser: Parser) -> None:
 def _run(args: argparse.Namespace) -> None:
     """Search, write the results, and print the best candidates."""
     from stream_rp.io.layout import INJECTIONS, REPORT
-    from stream_rp.replay.chunks import Spreading
+    from stream_rp.replay.chunks import Chunking
     from stream_rp.replay.run import replay
     from stream_rp.report.recorder import write_report
     from stream_rp_services.events.alerts import Alerts
@@ -76,7 +76,7 @@ def _run(args: argparse.Namespace) -> None:
             out,
             injections=injections,
             background=args.background,
-            spreading=Spreading(span_s, mapper) if args.dask or args.scheduler else None,
+            chunking=Chunking(span_s, mapper) if args.dask or args.scheduler else None,
             mapper=mapper,
             progress=display.progress,
         )

@@ -77,11 +77,11 @@ def _run(args: argparse.Namespace) -> None:
 
 def _check(args: argparse.Namespace) -> None:
     """Refuse bad input here, once, and not in each service."""
-    from stream_rp.replay.recipe import Recipe
+    from stream_rp.stages.refactorizer import InitialFactors
     from stream_rp_services.events.alerts import Alerts
 
     start = inputs.starting_point(args, args.detectors)
-    if isinstance(start, Recipe) and start.psds:
+    if isinstance(start, InitialFactors) and start.psds:
         for detector in args.detectors:
             start.psd_for(detector)
     inputs.injections(args)

@@ -68,7 +68,7 @@ def _add_ingest_options(parser: Parser) -> None:
 
 
 def _run_ingest(args: argparse.Namespace) -> None:
-    from stream_rp_services.ingest.service import Ingest
+    from stream_rp_services.ingest.service import IngestService
 
     strain = sources.Sources(args)
     detectors = strain.detectors
@@ -84,7 +84,9 @@ def _run_ingest(args: argparse.Namespace) -> None:
     search = options.search_settings(args)
     source = strain.open(detector)
     with thread_map(1):
-        _serve(args, f"ingest-{detector}", partial(Ingest, detector, source, injector, search))
+        _serve(
+            args, f"ingest-{detector}", partial(IngestService, detector, source, injector, search)
+        )
 
 
 def _add_worker_options(parser: Parser) -> None:
@@ -99,14 +101,14 @@ def _add_worker_options(parser: Parser) -> None:
 
 
 def _run_worker(args: argparse.Namespace) -> None:
-    from stream_rp_services.worker.service import Worker
+    from stream_rp_services.worker.service import WorkerService
 
     shard = args.shard or 0
     shards = options.workers(args)
     require_range("shard", shard, 0, shards - 1)
     search = options.search_settings(args)
     with thread_map(options.threads(args)) as mapper:
-        make = partial(Worker, shard, shards, search, mapper=mapper)
+        make = partial(WorkerService, shard, shards, search, mapper=mapper)
         _serve(args, f"worker-{shard}", make, keeps_state=False)
 
 
@@ -144,7 +146,7 @@ def _add_events_options(parser: Parser) -> None:
 
 def _run_events(args: argparse.Namespace) -> None:
     from stream_rp_services.events.alerts import Alerts
-    from stream_rp_services.events.service import Events
+    from stream_rp_services.events.service import EventsService
 
     detectors = list(dict.fromkeys(args.detectors or []))
     config.require_known("detector", detectors, DETECTORS)
@@ -155,7 +157,7 @@ def _run_events(args: argparse.Namespace) -> None:
     alerts = Alerts(options.from_args(AlertSettings, args), search, out)
 
     def make(_state: Path, broker: address.BrokerAddress) -> "Service":
-        return Events(detectors, search, waits, injections, alerts, out, broker)
+        return EventsService(detectors, search, waits, injections, alerts, out, broker)
 
     with thread_map(1):
         _serve(args, "events", make)

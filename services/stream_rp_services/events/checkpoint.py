@@ -1,0 +1,111 @@
+"""How far the search has come, with its livetime and latest triggers, kept across a restart."""
+
+import json
+import logging
+import sqlite3
+
+import msgspec
+import numpy as np
+
+from stream_rp.core.time import RATE_HZ, Segment
+from stream_rp.factors.model import Factors
+from stream_rp.io.layout import EVENTS
+from stream_rp.results.livetime import Livetime
+from stream_rp.results.writer import ResultWriter
+from stream_rp.search.triggers import TRIGGER
+from stream_rp.stages.messages import Findings
+from stream_rp_services.runtime.state import get_fact, set_fact
+
+_log = logging.getLogger(__name__)
+_FILE_S = 600
+_LISTED = 1000
+"""summary.json lists only so many of the latest gaps, gates and updates."""
+
+
+class Checkpoint:
+    """Gives the writer each stride once, even if it is searched again after a restart."""
+
+    def __init__(self, database: sqlite3.Connection, writer: ResultWriter) -> None:
+        self._database = database
+        self._writer = writer
+        self._triggers: list[tuple[int, str, bytes]] = []
+        self._saved_changes = 0
+        saved = get_fact(database, "records") or {"span": None, "accounts": {}}
+        self.segment = Segment(*saved["span"]) if saved["span"] else None
+        """The whitened samples that have been noted."""
+        writer.livetimes.update(msgspec.convert(saved["accounts"], dict[str, Livetime]))
+        writer.found_missed.resume(get_fact(database, "injections_in_data") or [])
+        for livetime in writer.livetimes.values():
+            writer.found_missed.add_data(livetime.present)
+        self._count_earlier_candidates()
+
+    def add(self, findings: Findings) -> bool:
+        """Note a stride, and tell whether it is new."""
+        start, end = next(iter(findings.strides.values())).block.segment
+        if self.segment and end <= self.segment.end:
+            return False
+        self.segment = Segment(self.segment.start if self.segment else start, end)
+        self._writer.count_strides(findings)
+        for detector, triggers in findings.triggers.items():
+            self._triggers.append((start, detector, triggers.tobytes()))
+        return True
+
+    def save(self) -> None:
+        """Put what is new into the transaction under way."""
+        livetimes = dict(self._writer.livetimes)
+        for livetime in livetimes.values():
+            livetime.keep_latest(_LISTED)
+        state = {"span": self.segment, "accounts": livetimes}
+        set_fact(self._database, "records", msgspec.to_builtins(state))
+        found_missed = self._writer.found_missed
+        if found_missed.changes != self._saved_changes:
+            set_fact(self._database, "injections_in_data", found_missed.times_in_data)
+            self._saved_changes = found_missed.changes
+        self._database.executemany("INSERT INTO triggers VALUES (?, ?, ?)", self._triggers)
+        self._triggers.clear()
+
+    def write_triggers(self, *, due: bool = False) -> None:
+        """Move the saved triggers into a file, if they are `due` or fill one."""
+        (first,) = self._database.execute("SELECT min(sample) FROM triggers").fetchone()
+        if first is None or self.segment is None:
+            return
+        if not due and self.segment.end - first < _FILE_S * RATE_HZ:
+            return
+        start_gps = first // RATE_HZ
+        end_gps = -(-self.segment.end // RATE_HZ)
+        folder = self._writer.folder
+        name = f"triggers/triggers-{start_gps}-{end_gps - start_gps}.hdf"
+        # A crash after the file was written, and before its rows were deleted, leaves a twin.
+        twins = set(folder.glob(f"triggers/triggers-{start_gps}-*.hdf")) - {folder / name}
+        rows = self._database.execute("SELECT detector, data FROM triggers ORDER BY rowid")
+        with self._writer.trigger_file(name) as file:
+            for detector, data in rows:
+                file.add(detector, np.frombuffer(data, TRIGGER))
+        if get_fact(self._database, "rotated_from") != start_gps:
+            for twin in twins:
+                twin.unlink()
+        with self._database:
+            self._database.execute("DELETE FROM triggers")
+            set_fact(self._database, "rotated_from", start_gps)
+
+    def write_summary(self, factors: Factors | None) -> None:
+        """Write summary.json, from the first strain to the last, and found-and-missed.json."""
+        livetimes = self._writer.livetimes.values()
+        present = [segment for livetime in livetimes for segment in livetime.present]
+        start = min((segment.start for segment in present), default=0)
+        end = max((segment.end for segment in present), default=0)
+        if self.segment and any(livetime.listed_from for livetime in livetimes):
+            start = self.segment.start
+        self._writer.write_summary(Segment(start, end), factors)
+        self._writer.write_found_missed()
+
+    def _count_earlier_candidates(self) -> None:
+        """Read events.jsonl. This happens once, before the service starts."""
+        path = self._writer.folder / EVENTS
+        self._writer.published = 0
+        with path.open("rb") as file:
+            for number, line in enumerate(file, 1):
+                try:
+                    self._writer.count_published(json.loads(line))
+                except (ValueError, KeyError, TypeError) as error:
+                    _log.warning("%s: line %d is no candidate (%r)", path, number, error)

@@ -1,0 +1,96 @@
+"""The events stage: all detectors' strides and triggers in, candidates out.
+
+It keeps a sliding buffer for each detector, as the workers do. That is how it gets the SNR series
+of one template in a detector below threshold, with no round trip to a worker.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from stream_rp.core.arrays import Array
+from stream_rp.events.background import Background
+from stream_rp.events.candidate import Candidate
+from stream_rp.events.finder import CandidateFinder
+from stream_rp.events.snapshot import gather
+from stream_rp.factors.model import Factors
+from stream_rp.search.correlator import Correlator
+from stream_rp.search.triggers import at_merger, join
+from stream_rp.settings import SearchSettings
+from stream_rp.stages.messages import FinalCandidate, Findings, Stride, TriggerBatch
+from stream_rp.stages.worker import warm_up_worker
+
+
+class Events:
+    """Joins the shards of all detectors, stride by stride.
+
+    `injected_ns` holds the ascending times of known injections, which stay out of the background.
+    """
+
+    def __init__(
+        self,
+        factors: Factors,
+        search: SearchSettings,
+        background: Background,
+        injected_ns: Array | None = None,
+    ) -> None:
+        self._search = search
+        self._finder = CandidateFinder(search, background, injected_ns)
+        self.background = background
+        self.factors = factors
+        """The latest factors of any detector, for what all have in common: bank and groups."""
+        self.correlators: dict[str, Correlator] = {}
+
+    def process(
+        self,
+        strides: Mapping[str, Stride],
+        batches: Mapping[str, Sequence[TriggerBatch]],
+        missing: tuple[str, ...] = (),
+    ) -> Findings:
+        """Take the same stride of some detectors, with each worker's triggers in it.
+
+        `missing` names the inputs that did not come in time.
+        """
+        names = sorted(strides)
+        correlators = {name: self._slide(name, strides[name]) for name in names}
+        triggers = {name: _join_shards(batches[name], correlators[name]) for name in names}
+        owned = correlators[names[0]].owned
+        announced, final = self._finder.process(owned, triggers, correlators, missing)
+        merging = {name: at_merger(triggers[name], self.factors.advance_ns) for name in names}
+        return Findings(strides, merging, announced, final)
+
+    def flush(self) -> Findings:
+        """Make the open candidates final, since the data have stopped."""
+        return Findings(final=self._finder.flush())
+
+    def describe(self, candidate: Candidate) -> FinalCandidate:
+        """Add the series behind a candidate. Call it before the next stride."""
+        snapshots = gather(candidate, self.correlators)
+        return FinalCandidate(candidate.record(self.factors), candidate, snapshots)
+
+    def _slide(self, detector: str, stride: Stride) -> Correlator:
+        if stride.refill is not None:
+            epoch = stride.refill.epoch
+            self.factors = epoch.factors
+            self.correlators[detector] = Correlator(epoch.factors, self._search.stride_s)
+            self.correlators[detector].switch(epoch.factors, epoch.id, stride.refill.past)
+        self.correlators[detector].push(stride.block)
+        return self.correlators[detector]
+
+
+def _join_shards(batches: Sequence[TriggerBatch], correlator: Correlator) -> Array:
+    """Return a detector's triggers by time, and tell its buffer how they were normalized."""
+    for batch in batches:
+        correlator.variance[batch.groups] = batch.variance
+    if len(batches) == 1:
+        return batches[0].triggers
+    table = join(batch.triggers for batch in batches)
+    return np.asarray(table[np.lexsort((table["template_id"], table["time_ns"]))])
+
+
+def warm_up_events(factors: Factors) -> None:
+    """Rank a made-up coincidence, so that no real stride waits for the compiler."""
+    stride, batch = warm_up_worker(factors)
+    search = SearchSettings()
+    events = Events(factors, search, Background(factors, search))
+    events.process({"H1": stride, "L1": stride}, {"H1": [batch], "L1": [batch]})

@@ -1,0 +1,105 @@
+"""The daemon is the replay, whatever the order of its services, and bad data do not stop it."""
+
+import numpy as np
+import pytest
+
+import oracle
+from helpers import GPS, bank_around, read_events, read_summary, scene_of, to_rounding, write_strain
+from lab import free_port, get, until, write_second
+from oracle import DESIGN, RATE
+from stream_rp.core.time import Segment
+from stream_rp.io.banks import write_bank
+from stream_rp.simulation.noise import Drift
+from stream_rp.simulation.scene import Simulator
+from stream_rp.simulation.signals import Injection
+
+CURVES = {
+    "H1": "aLIGOEarlyHighSensitivityP1200087",
+    "L1": DESIGN,
+    "V1": "AdVDesignSensitivityP1200087",
+}
+STARTS_S = {"H1": 0, "L1": 75, "V1": 0}
+"""The most sensitive detector is the late one."""
+SIGNALS_S = (30.3, 68.2, 90.6, 110.1)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("three")
+    write_bank(folder / "bank.hdf", bank_around(20, 12, count=120, width=0.1), {})
+    scene = scene_of(
+        detectors=list(CURVES),
+        drifts=[Drift(-100, psd=curve, detector=name) for name, curve in CURVES.items()],
+        injections=[Injection(time, 20, 12, snr=45) for time in SIGNALS_S],
+    )
+    (folder / "strain").mkdir()
+    for name, start_s in STARTS_S.items():
+        block = Simulator(scene).block(name, Segment((GPS + start_s) * RATE, (GPS + 120) * RATE))
+        write_strain(
+            folder / "strain" / f"{name}.h5", block.data, GPS + start_s, channel=f"{name}:X"
+        )
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("given", "order"),
+    [(False, "L1 V1 H1"), (False, "H1 V1 L1"), (True, "V1 H1 L1")],
+    ids=["late one first", "late one last", "given PSDs"],
+)
+def test_replay_and_daemon_agree_in_any_order(lab, cli, folder, tmp_path, given, order):
+    psds = [f"--psd={name}={curve}" for name, curve in CURVES.items()] if given else []
+    search = "--bank", folder / "bank.hdf", "--group-size", 20, *psds
+    cli("replay", folder / "strain", *search, "--no-report", "--out", tmp_path / "replay")
+    expected = read_events(tmp_path / "replay")
+    loud = [event for event in expected if event["network_snr"] > 10]
+    assert [len(event["detectors"]) for event in loud] == [2, 2, 3, 3]
+
+    port, out = free_port(), tmp_path / "daemon"
+    lab.mosquitto(port)
+    common = "--broker", f"mqtt://127.0.0.1:{port}", "--out", out
+    refactorizer = lab.service("refactorizer", *search, *common)
+    lab.service("worker", *common)
+    waits = "--detector-wait", 60, "--service-wait", 600
+    events = lab.service("events", "--detectors", *CURVES, *waits, *common)
+    for name in order.split():
+        play = "--play", folder / "strain", "--speed", "inf"
+        lab.service("ingest", "--detector", name, *play, *common)
+        until(lambda name=name: refactorizer.metric("surrogates", detector=name), "its factors")
+    until(lambda: list(out.glob("triggers/*.hdf")), "the data end")
+    assert events.stop() == 0
+    assert read_events(out) == to_rounding(expected)
+    for key in ("detectors", "settings", "significant_candidates", "gps_span"):
+        assert read_summary(out)[key] == read_summary(tmp_path / "replay")[key]
+
+
+def test_a_late_detector_without_a_usable_psd_is_unhealthy_and_stops_nothing(lab, tmp_path):
+    bank, out = bank_around(20, 12), tmp_path / "out"
+    write_bank(tmp_path / "bank.hdf", bank, {})
+    template = oracle.template(bank, 0, 96)
+    hanford = oracle.noise(96, 1) + sum(oracle.signal(template, t, 20) for t in (22.3, 70.3, 92.3))
+    f = np.fft.rfftfreq(96 * RATE, 1 / RATE)
+    livingston = oracle.noise(96, 2)
+    narrow = np.fft.irfft(np.fft.rfft(livingston) * ((f > 105) & (f < 150)))
+    livingston[: 56 * RATE] = narrow[: 56 * RATE]
+    livingston[56 * RATE : 58 * RATE] = np.nan
+
+    def write(seconds, **strain):
+        for second in seconds:
+            for name, samples in strain.items():
+                write_second(tmp_path / name, name, GPS + second, samples[second * RATE :][:RATE])
+
+    def found(time):
+        return [e for e in read_events(out) if abs(e["gps_time"] - GPS - time) < 0.1]
+
+    frames = [f"--frames={name}={tmp_path / name}" for name in ("H1", "L1")]
+    options = "--bank", tmp_path / "bank.hdf", "--broker-port", 0, "--out", out
+    write(range(30), H1=hanford)
+    run = lab.service("run", *frames, *options, "--service-wait", 5).wait_until_ready()
+    until(lambda: found(22.3), "H1 is searched alone")
+    write(range(30, 58), H1=hanford, L1=livingston)
+    until(lambda: "ingest-L1: L1's strain gives no usable PSD" in get(f"{run.url}/healthz")[1])
+    assert get(f"{run.url}/healthz")[0] == 503
+    write(range(58, 96), H1=hanford, L1=livingston)
+    until(lambda: found(70.3) and found(92.3), "the search goes on")
+    until(lambda: get(f"{run.url}/healthz")[0] == 200, "L1 recovers")
+    assert run.metric("restarts_total") == 0 and run.stop() == 0
