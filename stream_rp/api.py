@@ -71,8 +71,8 @@ def find_candidates(
     from stream_rp.io.banks import load_bank
     from stream_rp.io.psds import load_psds
     from stream_rp.replay.archive import Archive
-    from stream_rp.stages.refactorizer import InitialFactors
     from stream_rp.replay.run import replay
+    from stream_rp.stages.refactorizer import InitialFactors
 
     factor_settings, search = _settings(settings)
     if threads is not None:

@@ -15,17 +15,15 @@ if TYPE_CHECKING:
     from stream_rp.bank.table import Bank
     from stream_rp.factors.model import Factors
     from stream_rp.io.strain import Channels
-    from stream_rp.factors.model import Factors
     from stream_rp.replay.archive import Archive
-    from stream_rp.stages.refactorizer import InitialFactors
     from stream_rp.simulation.signals import Injection
+    from stream_rp.stages.refactorizer import InitialFactors
 
 
 def channels(args: argparse.Namespace) -> "Channels":
     """Return the channels to read."""
     from stream_rp.io.segments import SegmentList
     from stream_rp.io.strain import Channels
-    from stream_rp.factors.model import Factors
 
     lists = [SegmentList.parse(option, is_veto=False) for option in args.segments or ()]
     lists += [SegmentList.parse(option, is_veto=True) for option in args.vetoes or ()]

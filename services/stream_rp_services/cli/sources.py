@@ -129,7 +129,8 @@ class Sources:
             whole = self._archive.segment
             timeline = self._archive.timelines[detector]
             covered = clip_segments(timeline.segments, whole)
-            return Played(partial(timeline.block, within=whole), whole, covered, self._speed)
+            blocks = partial(timeline.block, within=whole)
+            return Played(blocks, whole, covered, self._speed, self._archive.f_high_hz(detector))
         start_gps = self._simulator.scene.start_gps
         whole = Segment(start_gps * RATE_HZ, (start_gps + self._duration_s) * RATE_HZ)
         return Played(partial(self._simulator.block, detector), whole, [whole], self._speed)

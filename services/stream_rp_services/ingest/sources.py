@@ -1,5 +1,6 @@
 """Where an ingest gets its raw strain: what every source offers, and how one is read."""
 
+import logging
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -12,6 +13,8 @@ from stream_rp_services.bus.service import AHEAD_S
 
 if TYPE_CHECKING:
     from stream_rp.simulation.signals import Injector
+
+_log = logging.getLogger(__name__)
 
 
 class Source(ABC):
@@ -66,6 +69,8 @@ class Played(Source):
         self._covered = covered
         self._speed = speed
         self.f_high_hz = f_high_hz
+        if whole.start < 0:
+            _log.warning("the strain before GPS 0 is not played; `stream-rp replay` searches it")
         self.start, self.end = whole
 
     def first(self, since: int) -> int | None:
