@@ -13,6 +13,9 @@ RATE_HZ = 2048
 
 NS_PER_S = 1_000_000_000
 
+LONG_AGO = -(2**30) * RATE_HZ
+"""A sample before any strain. Zero will not do, since simulated strain can start before GPS 0."""
+
 
 class Segment(NamedTuple):
     """The samples from `start` up to but not including `end`.

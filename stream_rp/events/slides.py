@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import RATE_HZ, Segment
+from stream_rp.core.time import LONG_AGO, RATE_HZ, Segment
 from stream_rp.events.background import Background
 from stream_rp.events.clustering import CLUSTER_NS
 from stream_rp.events.coincidence import TICK_NS, coincide
@@ -52,7 +52,7 @@ class Slides:
     def __init__(self, background: Background) -> None:
         self._background = background
         self._pasts: dict[str, _Past] = {}
-        self._end = self._done = 0
+        self._end = self._done = LONG_AGO // TICK
         self._cuts: list[tuple[range, bool]] = []
 
     def add(

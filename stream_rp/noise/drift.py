@@ -9,7 +9,7 @@ judged on data that they have not seen.
 import numpy as np
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import RATE_HZ
+from stream_rp.core.time import LONG_AGO, RATE_HZ
 from stream_rp.noise.estimation import WINDOW_S, PsdEstimate
 from stream_rp.noise.psd import FREQUENCIES_HZ
 from stream_rp.noise.whitening import Whitening, cell_edges
@@ -64,7 +64,7 @@ class Hysteresis:
     def __init__(self, threshold: float) -> None:
         self._threshold = threshold
         self._above = 0
-        self._last_call = 0
+        self._last_call = LONG_AGO
         self._settling = False
 
     def calls_for_update(self, loss: float, estimate: PsdEstimate) -> bool:

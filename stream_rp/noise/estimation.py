@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, signal
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import RATE_HZ, Segment
+from stream_rp.core.time import LONG_AGO, RATE_HZ, Segment
 from stream_rp.noise import highpass
 from stream_rp.noise.history import SETTLE, StrainHistory
 from stream_rp.noise.periodograms import live_band, smooth_spectrum, without_transients
@@ -62,7 +62,7 @@ class PsdTracker:
         self._f_lower_hz = f_lower_hz
         self._periodograms: deque[Array] = deque(maxlen=WINDOW_S * RATE_HZ // _HOP)
         self._rates_hz: deque[int] = deque(maxlen=self._periodograms.maxlen)
-        self._next = 0
+        self._next = LONG_AGO
         self._unreported = 0
 
     def __len__(self) -> int:

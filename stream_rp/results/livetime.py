@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from stream_rp.core.time import RATE_HZ, Segment, append_segment, subtract, total_length
+from stream_rp.core.time import LONG_AGO, RATE_HZ, Segment, append_segment, subtract, total_length
 from stream_rp.stages.messages import FailedRefactorization, Refactorization, Stride
 
 
@@ -16,7 +16,7 @@ class Livetime:
     searched: int = 0
     updates: list[Refactorization] = field(default_factory=list)
     failures: list[FailedRefactorization] = field(default_factory=list)
-    listed_from: int = 0
+    listed_from: int = LONG_AGO
     """Gaps before this sample have been forgotten."""
 
     def add(self, stride: Stride) -> None:

@@ -16,7 +16,7 @@ from scipy import special
 
 from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import Mapper
-from stream_rp.core.time import NS_PER_S, RATE_HZ, clip_segments, to_ns
+from stream_rp.core.time import LONG_AGO, NS_PER_S, RATE_HZ, clip_segments, to_ns
 from stream_rp.core.vectors import HAS_DOT_PAIRS
 from stream_rp.factors.model import Factors, Group
 from stream_rp.factors.screening import least_level
@@ -74,7 +74,7 @@ class Engine:
         self.ringing_skipped = 0
         """In how many groups that happened in the latest stride."""
         self.correlator = Correlator(factors, search.stride_s)
-        self._last_time_ns = np.zeros(len(factors.bank), np.int64)
+        self._last_time_ns = np.full(len(factors.bank), to_ns(LONG_AGO), np.int64)
         self._last_snr = np.zeros(len(factors.bank), np.float32)
         self._start_epoch()
 
@@ -83,7 +83,7 @@ class Engine:
         self.correlator.switch(factors, epoch, past)
         self._start_epoch()
         # After a step back in time, the triggers of what is now the future are to be found again.
-        self._last_time_ns[self._last_time_ns >= to_ns(self.correlator.owned.end)] = 0
+        self._last_time_ns[self._last_time_ns >= to_ns(self.correlator.owned.end)] = to_ns(LONG_AGO)
 
     def process(self, block: WhitenedBlock) -> Array:
         """Take one stride. Return the triggers with the merger times that it owns, by time."""

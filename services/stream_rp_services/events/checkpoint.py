@@ -94,7 +94,7 @@ class Checkpoint:
         present = [segment for livetime in livetimes for segment in livetime.present]
         start = min((segment.start for segment in present), default=0)
         end = max((segment.end for segment in present), default=0)
-        if self.segment and any(livetime.listed_from for livetime in livetimes):
+        if self.segment and any(livetime.listed_from > 0 for livetime in livetimes):
             start = self.segment.start
         self._writer.write_summary(Segment(start, end), factors)
         self._writer.write_found_missed()
