@@ -56,7 +56,7 @@ def templates_at(bank: Bank, frequencies_hz: Array) -> Array:
     """
     sequence = _as_sequence(frequencies_hz)
     waveforms = np.empty((len(bank), len(frequencies_hz)), np.complex128)
-    with _lal_debug_level(0):
+    with lal_debug_level(0):
         for row, name in enumerate(bank.approximant.tolist()):
             model = parse_model(name)
             try:
@@ -197,7 +197,7 @@ def has_closed_form(name: str) -> bool:
     mass = np.array([1.5 if model.needs_neutron_star else 10.0])
     probe = Bank.from_columns({"mass1": 2 * mass, "mass2": mass}).starting_from(_PROBE_HZ)
     try:
-        with _lal_debug_level(0):
+        with lal_debug_level(0):
             _closed_form(probe, 0, model, _as_sequence(np.array([_PROBE_HZ, _PROBE_HZ + 1])))
     except RuntimeError:
         return False  # `_tabulated` has the last word, and reports why if it fails too.
@@ -228,12 +228,12 @@ def polarizations(
 
     model = parse_model(parameters["approximant"])
     if model.is_frequency_domain:
-        with _lal_debug_level(0):
+        with lal_debug_level(0):
             make = partial(waveform.get_fd_waveform, **parameters, delta_f=1 / length_s)
             plus, cross = _with_cause(make)
         return plus.numpy(), cross.numpy()
     rate_hz = _rate_hz(model, total_mass=parameters["mass1"] + parameters["mass2"])
-    with _lal_debug_level(0):
+    with lal_debug_level(0):
         pair = _with_cause(partial(waveform.get_td_waveform, **parameters, delta_t=1 / rate_hz))
     fade_samples = (len(pair[0]) - 1) / 4
     if not starts_early:
@@ -357,7 +357,7 @@ def _with_cause(call: Callable[[], T]) -> T:
         try:
             with (
                 redirect_stderr(printed),
-                _lal_debug_level(lal.LALERRORBIT),
+                lal_debug_level(lal.LALERRORBIT),
                 suppress(RuntimeError),
             ):
                 call()
@@ -369,7 +369,7 @@ def _with_cause(call: Callable[[], T]) -> T:
 
 
 @contextmanager
-def _lal_debug_level(level: int) -> Iterator[None]:
+def lal_debug_level(level: int) -> Iterator[None]:
     """Set what LAL prints. At 0, it keeps quiet about errors that are raised anyway."""
     before = lal.GetDebugLevel()
     lal.ClobberDebugLevel(level)

@@ -92,14 +92,17 @@ def read_psd_series(document: Document) -> dict[str, Any]:
     """Return the document's PSDs by detector, as LAL's frequency series."""
     from lalmetaio.series import read_psd_xmldoc
 
+    from stream_rp.bank.waveforms import lal_debug_level
+
     found: dict[str, Any] = {}
     for element in document.iter("LIGO_LW"):
         if element.get("Name") != "REAL8FrequencySeries":
             continue
         try:
             _require_array_fits(element)
-            own = utils.load_fileobj(BytesIO(tostring(element)))
-            ((detector, series),) = read_psd_xmldoc(own, root_name=None).items()
+            with lal_debug_level(0):
+                own = utils.load_fileobj(BytesIO(tostring(element)))
+                ((detector, series),) = read_psd_xmldoc(own, root_name=None).items()
         except InputError:
             raise
         except _LIBRARY_ERRORS as error:

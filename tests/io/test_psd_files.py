@@ -154,6 +154,13 @@ def test_a_wrong_curve_is_refused(tmp_path, text, cause):
         load_psd("psd.txt", 20)
 
 
+def test_a_broken_xml_psd_is_refused_in_one_line(tmp_path, capfd):
+    (tmp_path / "psd.xml").write_bytes(xml_of(H1=1).replace(b"s^-1", b"hertz"))
+    with pytest.raises(InputError, match="its PSDs cannot be read"):
+        load_psd("psd.xml", 20)
+    assert capfd.readouterr().err == ""
+
+
 @capped
 @SEEDED
 @given(

@@ -222,7 +222,7 @@ def test_injections_from_a_file_are_found_and_missed(search, tmp_path):
     )
     expected = oracle.sigma(oracle.template(BANK, 0, 32)) * np.hypot(plus, cross) / 300
     assert result["found"][0]["network_snr"] == pytest.approx(expected, abs=3)
-    assert "it lacks time, distance" in search(
+    assert "it lacks tc or geocent_end_time" in search(
         path, "--injections", tmp_path / "bank.hdf", status=2
     )
 
