@@ -21,7 +21,8 @@ from stream_rp import InputError, find_candidates
 from stream_rp.io.banks import load_bank, write_bank
 from stream_rp.io.psds import load_curve
 from stream_rp.settings import AlertSettings, FactorSettings, SearchSettings, WaitSettings
-from stream_rp.simulation.noise import Drift, Gap, Line
+from stream_rp.simulation.noise import Curve, Drift, Gap, Line
+from stream_rp.simulation.scene import Simulator
 from stream_rp.simulation.signals import Glitch, Injection
 from stream_rp_services.bus.address import BrokerAddress
 from stream_rp_services.cli import config, options, sources
@@ -248,6 +249,8 @@ RUN = "run --bank bank.hdf --broker-port 0"
         ("replay h.h5 --bank bank.hdf --out h.h5", "cannot be written"),
         (f"replay h.h5 --bank bank.hdf --out {'x' * 300}", "too long"),
         ("simulate --duration 1 --out h.h5", "cannot be written"),
+        (f"{SIMULATE} --psd H1=AdvVirgo", "one PSD for all detectors"),
+        ("bank check bank.hdf --min-mass 500", "--max-mass are the bank's"),
         (f"{SIMULATE} --seed -1", "seed is -1"),
         (f"{SIMULATE} --start {2**31 - 2}", "duration is 4"),
         (f"{SIMULATE} --line time=1,frequency=1500", "a line's frequency is 1500"),
@@ -308,6 +311,15 @@ def test_credentials_and_variables_that_go_unused(line, variables, warning, monk
     BrokerAddress.from_args(parsed(f"worker {line}"))
     assert len(caplog.messages) == (1 if warning else 0)
     assert (warning or "") in caplog.text and "secret" not in caplog.text
+
+
+def test_the_advice_on_simulating_with_two_psds_works():
+    args = parsed("simulate --drift time=-1,detector=H1,psd=AdvVirgo")
+    simulator = Simulator(sources.scene(args, None, 4, seed=0))
+    at_hz = np.array([30.0, 100.0])
+    for detector, model in {"H1": "AdvVirgo", "L1": DESIGN}.items():
+        expected = Curve(*load_curve(model)).at(at_hz)
+        np.testing.assert_allclose(simulator.curve_at(detector, 0).at(at_hz), expected, rtol=1e-6)
 
 
 def test_a_bad_variable_is_named_and_the_advice_on_passwords_works(monkeypatch):

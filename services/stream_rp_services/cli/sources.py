@@ -165,6 +165,11 @@ def scene(
 
     detectors = list(dict.fromkeys(args.detectors or Scene.detectors))
     config.require_known("detector", detectors, DETECTORS)
+    if psd and psd.partition("=")[0].upper() in DETECTORS and not Path(psd).exists():
+        raise InputError(
+            f"{psd}: a simulation starts with one PSD for all detectors; "
+            "--drift time=-1,detector=H1,psd=FILE gives one of them another"
+        )
     require_range("the noise's seed", seed, 0, math.inf)
     start_gps = Scene.start_gps if args.start is None else int(args.start)
     if args.start not in (None, start_gps):

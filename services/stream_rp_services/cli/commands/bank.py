@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from stream_rp.core.parallel import thread_map
+from stream_rp.errors import InputError
 from stream_rp.settings import CheckSettings, FactorSettings, PlacementSettings, Region
 from stream_rp_services.cli import display, inputs, options
 from stream_rp_services.cli.options import Setting, integer
@@ -100,6 +101,17 @@ def _add_check_options(parser: Parser) -> None:
     parser.no_effect(Condition("with --sketch 0", lambda args: args.sketch == 0), "--shortlist")
 
 
+def _region_to_check(covered: Region, args: argparse.Namespace) -> Region:
+    """Return the bank's own region, with those limits that options set."""
+    try:
+        return replace(covered, **options.given_fields(Region, args))
+    except InputError as error:
+        raise InputError(
+            f"{error}; unless given, --min-mass and --max-mass are the bank's "
+            f"{covered.min_mass:.3g} and {covered.max_mass:.3g}"
+        ) from error
+
+
 def _check(args: argparse.Namespace) -> None:
     """Print the distribution of fitting factors, and the worst binaries."""
     import numpy as np
@@ -111,7 +123,7 @@ def _check(args: argparse.Namespace) -> None:
     settings = options.from_args(CheckSettings, args)
     psd = load_psd(options.one_psd(args) or options.DESIGN_PSD, f_lower_hz)
     bank = inputs.bank(args).starting_from(f_lower_hz)
-    region = replace(region_of(bank), **options.given_fields(Region, args))
+    region = _region_to_check(region_of(bank), args)
     _warn_of_unused_spins(args, region)
     sources = draw_sources(bank, region, settings)
     work = fitting_factors(bank, sources, psd, settings)
