@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from helpers import GPS, bank_around
-from lab import free_port, listening, tool, until, write_frame, write_second
+from lab import free_port, get, listening, tool, until, write_frame, write_second
 from oracle import RATE
 from stream_rp.core.time import Segment
 from stream_rp.io.banks import write_bank
@@ -190,3 +190,11 @@ def test_arrakis_streams_with_gaps_and_comes_back_after_a_restart(lab, tmp_path,
     arrakis_server(lab, port, env, "--with-faults", "full-gaps")
     until(lambda: ingest.metric("gaps_total") >= 3 and ingest.metric("observing") == 1)
     assert "leap" not in (ingest.log + server.log).lower()
+
+    # With all else as it was, a misspelt channel keeps the ingest from being ready, and says so.
+    assert get(f"{ingest.url}/readyz")[0] == 200
+    assert ingest.stop() == 0
+    misspelt = *source[:-1], "H1:GDS-CALIB_STRIAN"
+    ingest = lab.service("ingest", *misspelt, *common, env=env)
+    until(lambda: "has no channel H1:GDS-CALIB_STRIAN" in get(f"{ingest.url}/readyz")[1])
+    assert get(f"{ingest.url}/readyz")[0] == 503

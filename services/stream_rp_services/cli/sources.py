@@ -3,6 +3,7 @@
 import argparse
 import logging
 import math
+from contextlib import ExitStack, closing
 from dataclasses import MISSING, fields
 from functools import partial
 from pathlib import Path
@@ -113,8 +114,8 @@ class Sources:
         self._channels.warn_of_unused(present)
         return present
 
-    def open(self, detector: str) -> "Source":
-        """Return one detector's source."""
+    def open(self, detector: str, stack: ExitStack) -> "Source":
+        """Return one detector's source. If it has a connection, `stack` ends that."""
         from stream_rp_services.ingest.sources import Played
 
         if self._args.frames:
@@ -124,7 +125,8 @@ class Sources:
         if self._args.arrakis:
             from stream_rp_services.ingest.arrakis import Arrakis
 
-            return Arrakis(detector, self._args.arrakis, self._channels)
+            stream = Arrakis(detector, self._args.arrakis, self._channels)
+            return stack.enter_context(closing(stream))
         if self._args.play:
             whole = self._archive.segment
             timeline = self._archive.timelines[detector]

@@ -5,6 +5,7 @@ import re
 import threading
 import time
 from collections import deque
+from contextlib import closing
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
@@ -61,7 +62,12 @@ class Arrakis(Source):
         self._lock = threading.Lock()
         self._heard_at = time.monotonic()
         self._last_error = ""
+        self._closed = threading.Event()
         threading.Thread(target=self._listen, daemon=True).start()
+
+    def close(self) -> None:
+        """End the stream at its next block. The client's threads would keep the process alive."""
+        self._closed.set()
 
     def first(self, since: int) -> int | None:
         pieces = self._pieces_from(since, needed=since + 1)
@@ -100,11 +106,14 @@ class Arrakis(Source):
         alarm.start()
         retry_s = _FIRST_RETRY_S
         complaints = RateLimiter(_COMPLAINT_PERIOD_S)
-        while True:
+        while not self._closed.is_set():
             try:
-                for block in arrakis.Client(self._url).stream(self._names):
-                    self._take(block)
-                    retry_s = _FIRST_RETRY_S
+                with closing(arrakis.Client(self._url).stream(self._names)) as blocks:
+                    for block in blocks:
+                        if self._closed.is_set():
+                            return
+                        self._take(block)
+                        retry_s = _FIRST_RETRY_S
             except Exception as error:  # The client's errors share no narrower base class.
                 self._last_error = str(error)[:_ERROR_CHARACTERS]
                 self.fault = str(error) if isinstance(error, InputError) else self._diagnose()

@@ -3,7 +3,7 @@
 import argparse
 import os
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -82,8 +82,8 @@ def _run_ingest(args: argparse.Namespace) -> None:
 
         injector = Injector(detector, injections)
     search = options.search_settings(args)
-    source = strain.open(detector)
-    with thread_map(1):
+    with ExitStack() as stack, thread_map(1):
+        source = strain.open(detector, stack)
         _serve(
             args, f"ingest-{detector}", partial(IngestService, detector, source, injector, search)
         )
