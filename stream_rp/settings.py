@@ -1,5 +1,6 @@
 """What a user can choose, with the defaults and the allowed ranges."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from stream_rp.errors import InputError
@@ -74,6 +75,10 @@ class SearchSettings:
     """What a candidate needs while the background is too short to tell its false-alarm rate."""
     gate_threshold: float = 50.0
     """The whitened amplitude, in standard deviations, at which a gate opens."""
+    min_range_mpc: float = 0.1
+    max_range_mpc: float = 10_000.0
+    """Noise with another range for neutron stars is a gap. GEO600 has 1 Mpc, and no planned
+    detector has more than a few thousand."""
     refactorize: bool = True
     drift_threshold: float = 0.005
     """The expected loss of SNR to a changed PSD at which filter and factors are updated."""
@@ -94,6 +99,10 @@ class SearchSettings:
         require_range("far-threshold", self.far_threshold_hz, 1e-12, 10)
         require_range("ranking-threshold", self.ranking_threshold, -100, 1000)
         require_range("gate-threshold", self.gate_threshold, 8, float("inf"))
+        # JSON has no infinity. No whitened sample comes near this.
+        object.__setattr__(self, "gate_threshold", min(self.gate_threshold, 1e30))
+        require_range("min-range", self.min_range_mpc, 0, 1e6)
+        require_range("max-range", self.max_range_mpc, max(2 * self.min_range_mpc, 1), 1e7)
         require_range("drift-threshold", self.drift_threshold, 1e-3, 0.5)
 
 
@@ -151,7 +160,7 @@ class PlacementSettings:
 
     minimal_match: float = 0.97
     uncovered: float = 0.002
-    approximant: str = ""
+    approximant: str | Sequence[str] = ""
     seed: int = 0
 
     def __post_init__(self) -> None:

@@ -21,6 +21,7 @@ from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp.simulation.noise import Curve
 from stream_rp.simulation.scene import Scene
 from stream_rp.stages.events import Events
+from stream_rp.stages.ingest import FirstLook
 from stream_rp.stages.refactorizer import InitialFactors, Refactorizer
 from stream_rp.stages.worker import Worker
 
@@ -72,10 +73,11 @@ def pipeline_for(factors, search, detectors=("H1", "L1"), mapper=map, injected_n
 
 
 class OneDetector(DetectorPipeline):
-    """H1's way from raw strain to triggers."""
+    """H1's way from raw strain to triggers. It is told what a first look would have shown."""
 
-    def __init__(self, factors, search, mapper=map):
+    def __init__(self, factors, search, mapper=map, noiseless=False):
         super().__init__("H1", refactorizer_for(factors, search, mapper=mapper), search)
+        self.restart(FirstLook(noiseless=noiseless))
         self.worker = Worker(search, mapper)
         self.livetime = Livetime(failures=self.failures)
 
@@ -90,9 +92,9 @@ class OneDetector(DetectorPipeline):
         return self.worker.process("H1", stride).triggers
 
 
-def find_triggers(factors, strain, rate=RATE, **settings):
+def find_triggers(factors, strain, rate=RATE, noiseless=False, **settings):
     search = SearchSettings(**{"refactorize": False, **settings})
-    detector = OneDetector(factors, search)
+    detector = OneDetector(factors, search, noiseless=noiseless)
     return np.concatenate([detector.triggers(b) for b in blocks_of(strain, search.stride_s, rate)])
 
 
@@ -159,6 +161,7 @@ def measured_losses(factors, rows, duration, name=DESIGN):
         waveform = oracle.template(factors.bank, row, duration)
         waveform[990 * duration :] = 0  # The band ends here.
         strain = oracle.signal(waveform, time, 20, name=name)
-        (trigger,) = near(find_triggers(factors, strain, snr_threshold=15), time, row)
+        triggers = find_triggers(factors, strain, noiseless=True, snr_threshold=15)
+        (trigger,) = near(triggers, time, row)
         losses.append(1 - trigger["snr"] / 20)
     return np.array(losses)

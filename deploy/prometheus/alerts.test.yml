@@ -80,3 +80,19 @@ tests:
           - exp_labels: {service: events, severity: critical}
             exp_annotations:
               summary: events is down, stuck, or cut off from the broker.
+
+  - name: gates coincide
+    interval: 1m
+    input_series:
+      - series: 'stream_rp_loud_gates_total{outcome="kept"}'
+        values: 0 0 0 1x20
+      - series: 'stream_rp_loud_gates_total{outcome="lifted"}'
+        values: 0 1x22
+    alert_rule_test:
+      - {eval_time: 2m, alertname: StreamRpSignalGated, exp_alerts: []}
+      - eval_time: 4m
+        alertname: StreamRpSignalGated
+        exp_alerts:
+          - exp_labels: {outcome: kept, severity: critical}
+            exp_annotations:
+              summary: A gate may have silenced a very loud signal. summary.json has its time.

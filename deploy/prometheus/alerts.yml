@@ -35,3 +35,9 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ or $labels.service $labels.instance }} is down, stuck, or cut off from the broker."
+
+      - alert: StreamRpSignalGated
+        expr: increase(stream_rp_loud_gates_total{outcome="kept"}[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A gate may have silenced a very loud signal. summary.json has its time."

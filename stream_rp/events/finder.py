@@ -100,7 +100,7 @@ class CandidateFinder:
             rates.refit(factors.moments_hz[factors.places[:, 0], 1])
             self._fitted.add(name)
         most = max(_FEWEST_KEPT, _KEPT_SHARE * len(factors.bank)) * max(1, self._search.stride_s)
-        return rank_triggers(triggers, factors, rates, self.background.reference, int(most))
+        return rank_triggers(triggers, correlator, rates, self.background.reference, int(most))
 
     def _complete(self, correlators: Mapping[str, Correlator], candidate: Candidate) -> Candidate:
         """Add the other detectors' peaks and the false-alarm rate."""

@@ -13,7 +13,7 @@ from stream_rp.core.time import NS_PER_S
 from stream_rp.events import consistency
 from stream_rp.events.background import NoiseRates
 from stream_rp.events.coincidence import TICK_NS, Coincidences
-from stream_rp.factors.model import Factors
+from stream_rp.search.correlator import Correlator
 from stream_rp.search.triggers import TRIGGER
 
 RANKED = np.dtype(
@@ -33,9 +33,10 @@ _LEAST_ERROR_S, _ERROR_BANDWIDTH = 0.005, 0.135
 
 
 def rank_triggers(
-    triggers: Array, factors: Factors, rates: NoiseRates, reference: Array, most: int
+    triggers: Array, correlator: Correlator, rates: NoiseRates, reference: Array, most: int
 ) -> Array:
     """Add what ranking needs to the best `most` triggers, given each template's usual sigmasq."""
+    factors = correlator.factors
     reweighted = np.maximum(reweighted_snr(triggers), 1)
     if len(triggers) > most:
         best = np.sort(np.argpartition(reweighted, -most)[-most:])

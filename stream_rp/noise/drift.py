@@ -76,7 +76,11 @@ class Hysteresis:
         drifted = self._above >= _CONFIRMATIONS and since_s >= _PAUSE_S
         settled = self._settling and trusted and since_s >= WINDOW_S
         if drifted or settled:
-            self._above = 0
-            self._last_call = estimate.end
-            self._settling = drifted
+            self.note_call(estimate, settling=drifted)
         return drifted or settled
+
+    def note_call(self, estimate: PsdEstimate, *, settling: bool) -> None:
+        """Note that an update is called for, and whether a later one is to refine it."""
+        self._above = 0
+        self._last_call = estimate.end
+        self._settling = settling

@@ -1,6 +1,7 @@
 """A one-sided power spectral density on the search's own frequency grid."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -50,6 +51,10 @@ class Psd:
         known = np.interp(FREQUENCIES_HZ, frequencies_hz, valid.astype(float), left=0, right=0)
         return cls(np.where(known > 0.999, gridded, np.inf)).below(highest_frequency_hz(RATE_HZ))
 
+    def at(self, frequencies_hz: Array) -> Array:
+        """Return the values at the grid's nearest frequencies."""
+        return np.asarray(self.values[np.rint(frequencies_hz / DELTA_F_HZ).astype(int)])
+
     def below(self, f_hz: float) -> "Psd":
         """Return this PSD with no weight above `f_hz`."""
         return Psd(np.where(f_hz >= FREQUENCIES_HZ, self.values, np.inf))
@@ -76,3 +81,13 @@ class Psd:
                 f"of the band above {f_lower_hz:g} Hz"
             )
         return max(f_lower_hz, float(weighted[0])), float(weighted[-1])
+
+
+@cache
+def design_psd() -> Psd:
+    """Return Advanced LIGO's design curve, from LAL, whose import is far lighter than PyCBC's."""
+    import lalsimulation
+
+    frequencies_hz = FREQUENCIES_HZ[FREQUENCIES_HZ >= 4]
+    values = [lalsimulation.SimNoisePSDaLIGOZeroDetHighPower(f) for f in frequencies_hz]
+    return Psd.from_samples(frequencies_hz, np.array(values))

@@ -30,7 +30,7 @@ class Resampler:
             self._tail = np.full(memory, np.nan)
         data = np.concatenate([self._tail, block.data], dtype=np.float64)
         self._tail = data[-memory:].copy()
-        missing = _is_missing(data)
+        missing = np.isnan(data)
         data[missing] = 0
         if block.rate_hz < RATE_HZ:
             up = RATE_HZ // block.rate_hz
@@ -46,13 +46,6 @@ class Resampler:
         spoilt = so_far[len(taps) :] > so_far[: -len(taps)]
         output[spoilt[::down]] = np.nan
         return output
-
-
-def _is_missing(data: Array) -> Array:
-    """Return which samples are not strain: NaN, infinite, or the second of two exact zeros."""
-    missing = ~(np.abs(data) < 1e30)
-    missing[1:] |= (data[1:] == 0) & (data[:-1] == 0)
-    return missing
 
 
 @lru_cache(maxsize=16)

@@ -8,10 +8,7 @@ from stream_rp.core.time import RATE_HZ, Segment, clip_segments, coalesce, to_sa
 from stream_rp.errors import InputError
 from stream_rp.io.strain import no_data_between
 from stream_rp.io.timeline import Timeline
-from stream_rp.noise import estimation
 from stream_rp.noise.blocks import StrainBlock
-from stream_rp.noise.estimation import PsdEstimate
-from stream_rp.noise.history import StrainHistory
 from stream_rp.noise.psd import highest_frequency_hz
 
 _log = logging.getLogger(__name__)
@@ -96,26 +93,3 @@ class Archive:
     def f_high_hz(self, detector: str) -> float:
         """Return the top of the band that a detector's files hold."""
         return highest_frequency_hz(self.timelines[detector].lowest_rate_hz)
-
-    def too_short(self, detector: str, samples: int) -> str:
-        """Say, for a message, that a detector has no stretch of so many samples."""
-        return (
-            f"{self.timelines[detector].name}: {detector} has no unbroken strain (not NaN, zero "
-            f"or flagged) for longer than {samples / RATE_HZ:g} s"
-        )
-
-    def read_ahead(self, detector: str, f_lower_hz: float, within: Segment) -> PsdEstimate | None:
-        """Estimate a PSD from a detector's first data in `within`, if there are enough."""
-        tracker = estimation.PsdTracker(f_lower_hz)
-        segment = Segment(max(within.start, self.segment.start), min(within.end, self.segment.end))
-        alone = Archive({detector: self.timelines[detector]}, segment)
-        for stretch in alone.stretches(RATE_HZ, RATE_HZ, estimation.WINDOW_S * RATE_HZ):
-            history = StrainHistory(f_lower_hz, 2 * estimation.SEGMENT_S * RATE_HZ)
-            for start in stretch:
-                history.append(alone.blocks(Segment(start, start + RATE_HZ))[detector])
-                tracker.update(history)
-                if tracker.full:
-                    return tracker.estimate()
-            if len(tracker) >= estimation.FEWEST_SEGMENTS:
-                break
-        return tracker.estimate() if len(tracker) >= estimation.FEWEST_SEGMENTS else None

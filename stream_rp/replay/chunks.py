@@ -149,7 +149,7 @@ def _search_chunk(reader: StrainReader, factors: Mapping[str, Factors], job: _Jo
     refactorizer.adopt(name, factors[name])
     detector = DetectorPipeline(name, refactorizer, search)
     whole = Segment(job.searched.start, reader.archive.segment.end)
-    detector.restart(reader.first_psd(name, whole, checking=True).estimate)
+    detector.restart(reader.first_psd(name, whole, checking=True).result)
     worker = Worker(search)
     groups = len(factors[name].groups)
     batch = TriggerBatch(NO_TRIGGERS, np.arange(groups), np.ones(groups))

@@ -12,7 +12,7 @@ from stream_rp.replay.archive import Archive
 from stream_rp.settings import SearchSettings
 from stream_rp.simulation.signals import Injection, Injector
 from stream_rp.stages.events import Events
-from stream_rp.stages.ingest import FirstPsd, Ingest
+from stream_rp.stages.ingest import FirstLook, FirstPsd, Ingest
 from stream_rp.stages.messages import (
     Epoch,
     FailedRefactorization,
@@ -60,10 +60,10 @@ class StrainReader:
             for stretch in own.stretches(stride, RATE_HZ, bridge):
                 for start in stretch:
                     first.add(self.block(detector, Segment(start, start + stride)))
-                    if first.done:
+                    if first.result:
                         return first
                 first.pause(for_good=True)
-                if first.done:
+                if first.result:
                     return first
         return first
 
@@ -86,17 +86,19 @@ class DetectorPipeline:
         self._search = search
         self._stride = to_samples(search.stride_s)
         self._ingest: Ingest | None = None
+        self._look = FirstLook()
         self.epoch = Epoch(0, refactorizer.factors[detector])
         self.failures: list[FailedRefactorization] = []
         self.estimate: PsdEstimate | None = None
         self.drift = 0.0
         """The loss that `estimate` showed, before any update."""
 
-    def restart(self, first_estimate: PsdEstimate | None = None) -> None:
-        """Begin a new stream, at any later time, whose first PSD estimate may be known."""
+    def restart(self, look: FirstLook | None) -> None:
+        """Begin a new stream, at any later time, whose beginning may have been looked at."""
         self._ingest = None
-        if first_estimate is not None:
-            self._follow(first_estimate)
+        self._look = look or FirstLook()
+        if self._look.estimate is not None:
+            self._follow(self._look.estimate)
 
     def process(self, block: StrainBlock) -> Stride | None:
         """Whiten the next raw stride. The stream begins with the first that has strain."""
@@ -112,6 +114,7 @@ class DetectorPipeline:
                 whitening=factors.whitening,
                 epoch=self.epoch.id,
                 history_s=factors.history_s,
+                look=self._look,
             )
             refill = Refill(self.epoch, past=())
         ingest = self._ingest

@@ -3,7 +3,7 @@
 import heapq
 import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,8 +16,8 @@ from stream_rp.events.snapshot import Snapshot
 from stream_rp.io import layout
 from stream_rp.io.background_hdf import read_background
 from stream_rp.io.triggers_hdf import TriggerWriter
-from stream_rp.noise.estimation import PsdEstimate
 from stream_rp.noise.history import SETTLE
+from stream_rp.noise.quality import REASONS
 from stream_rp.replay.archive import Archive
 from stream_rp.replay.chunks import ChunkedWorker, Chunking
 from stream_rp.replay.pipeline import Pipeline, StrainReader, TriggerSource
@@ -28,6 +28,7 @@ from stream_rp.results.writer import ResultWriter, replacing_results
 from stream_rp.settings import SearchSettings
 from stream_rp.simulation.signals import Injection
 from stream_rp.stages.events import Events
+from stream_rp.stages.ingest import FirstLook
 from stream_rp.stages.messages import FinalCandidate, Findings, Record
 from stream_rp.stages.refactorizer import InitialFactors, Refactorizer
 from stream_rp.stages.worker import Worker, look_ahead
@@ -74,7 +75,7 @@ def replay(
             writer.add_detector(name)
         with writer.trigger_file(layout.TRIGGERS) as triggers:
             refactorizer = Refactorizer(initial, search, mapper, progress)
-            estimates = _start_detectors(reader, refactorizer)
+            looks = _start_detectors(reader, refactorizer, writer.livetimes)
             events = _start_events(refactorizer, search, writer, background)
             stretches = archive.stretches(
                 to_samples(search.stride_s),
@@ -86,8 +87,8 @@ def replay(
                 folder = out / layout.CHUNKS
                 worker = ChunkedWorker(reader, stretches, refactorizer.factors, folder, chunking)
             run = _Run(Pipeline(refactorizer, worker, events, search), writer, triggers)
-            run.search(reader, stretches, estimates, progress)
-        _require_livetime(archive, writer.livetimes)
+            run.search(reader, stretches, looks, progress)
+        _require_livetime(archive, writer.livetimes, looks)
         records = run.finish()
         writer.write_events(records)
         writer.write_found_missed()
@@ -100,9 +101,9 @@ def replay(
 
 
 def _start_detectors(
-    reader: StrainReader, refactorizer: Refactorizer
-) -> dict[str, PsdEstimate | None]:
-    """Get each detector its first factors, and return the estimates that are to check them."""
+    reader: StrainReader, refactorizer: Refactorizer, livetimes: Mapping[str, Livetime]
+) -> dict[str, FirstLook | None]:
+    """Get each detector its first factors, and return what its first strain has shown."""
     archive = reader.archive
     given = [name for name in archive.timelines if refactorizer.initial.psd_for(name)]
     firsts = {
@@ -110,12 +111,15 @@ def _start_detectors(
         for name in archive.timelines
     }
     others = {name: first for name, first in firsts.items() if name not in given}
-    estimates = {name: first.estimate for name, first in others.items() if first.estimate}
+    looks = {name: first.result for name, first in others.items() if first.result}
+    estimates = {name: look.estimate for name, look in looks.items() if look.estimate}
     for name in sorted(others.keys() - estimates.keys()):
         cause = f"{archive.timelines[name].name}: {others[name].why_none}"
         if not given and not estimates:
             raise InputError(cause)
         _log.warning("%s is left out: %s", name, cause)
+        if unfit := others[name].unfit:
+            livetimes[name].unfit.append(unfit)
     refactorizer.start_from_given({name: archive.f_high_hz(name) for name in given})
     failures = refactorizer.start_from_data(estimates)
     if not refactorizer.factors:
@@ -123,7 +127,7 @@ def _start_detectors(
         raise InputError(f"{archive.timelines[name].name}: {failures[name].error}")
     for name, failure in failures.items():
         _log.warning("%s is left out: %s", name, failure.error)
-    return {name: firsts[name].estimate for name in given}
+    return {name: firsts[name].result for name in refactorizer.factors}
 
 
 def _start_events(
@@ -138,17 +142,29 @@ def _start_events(
     return Events(factors, search, background, injected_ns)
 
 
-def _require_livetime(archive: Archive, livetimes: Mapping[str, Livetime]) -> None:
-    """Say which detectors were not searched. A search of nothing is an error."""
-    idle = [name for name, livetime in livetimes.items() if not livetime.searched]
-    for name in idle:
-        cause = (
-            f"{archive.timelines[name].name}: {name} has no unbroken strain (not NaN, zero or "
-            f"flagged) for longer than {SETTLE / RATE_HZ:g} s"
-        )
-        if len(idle) == len(livetimes):
-            raise InputError(cause)
-        _log.warning("%s was not searched: %s", name, cause)
+def _require_livetime(
+    archive: Archive, livetimes: Mapping[str, Livetime], started: Collection[str]
+) -> None:
+    """Say what was not searched, and why. A search of nothing is an error."""
+    nothing = not any(livetime.searched for livetime in livetimes.values())
+    for name, livetime in livetimes.items():
+        unfit_s = livetime.unfit_seconds(archive.segment)
+        if livetime.searched:
+            for reason, seconds in unfit_s.items():
+                _log.warning("%s: %.1f s of strain are a gap: %s", name, seconds, REASONS[reason])
+            continue
+        if unfit_s:
+            reason = max(unfit_s, key=unfit_s.__getitem__)
+            cause = f"{name}'s strain is not fit to search: {REASONS[reason]}"
+        else:
+            cause = (
+                f"{name} has no unbroken strain (not NaN, zero or flagged) for longer than "
+                f"{SETTLE / RATE_HZ:g} s"
+            )
+        if nothing:
+            raise InputError(f"{archive.timelines[name].name}: {cause}")
+        if name in started:
+            _log.warning("%s was not searched: %s: %s", name, archive.timelines[name].name, cause)
 
 
 class _Run:
@@ -166,20 +182,20 @@ class _Run:
         self,
         reader: StrainReader,
         stretches: Sequence[range],
-        estimates: Mapping[str, PsdEstimate | None],
+        looks: Mapping[str, FirstLook | None],
         progress: Progress,
     ) -> None:
-        """Search every stride. `estimates` are the first ones of the first stretch."""
+        """Search every stride. `looks` are those at the beginning of the first stretch."""
         pipeline = self._pipeline
-        for name, estimate in estimates.items():
-            pipeline.detectors[name].restart(estimate)
+        for name, look in looks.items():
+            pipeline.detectors[name].restart(look)
         strides = ((stretch, start) for stretch in stretches for start in stretch)
         for stretch, start in progress(strides, sum(map(len, stretches)), "searching"):
             if start == stretch.start and stretch is not stretches[0]:
                 self._take(pipeline.events.flush())
                 for name, detector in pipeline.detectors.items():
                     first = reader.first_psd(name, Segment(start, stretch.stop), checking=True)
-                    detector.restart(first.estimate)
+                    detector.restart(first.result)
             segment = Segment(start, start + stretch.step)
             blocks = {name: reader.block(name, segment) for name in pipeline.detectors}
             self._take(pipeline.process(blocks))

@@ -62,6 +62,17 @@ class Recorder:
         self.board.add("drift", detector, gps_time, drift)
 
 
+def counts_text(livetime: Mapping[str, Any]) -> str:
+    """Put a detector's entry in summary.json into a few words."""
+    gaps = f"gaps: {len(livetime['gaps'])}"
+    if reasons := sorted(set(livetime["gap_reasons"])):
+        gaps += f" ({', '.join(reasons)})"
+    gates = f"gates: {len(livetime['gates'])}"
+    if kept := sum(not gate["lifted"] for gate in livetime["loud_gates"]):
+        gates += f" ({kept} may hold a signal)"
+    return f"{gaps}, {gates}, refactorizations: {len(livetime['refactorizations'])}"
+
+
 def write_report(
     out: Path,
     board: Board,
@@ -75,16 +86,13 @@ def write_report(
     for name, livetime in summary["detectors"].items():
         for update in livetime["refactorizations"]:
             board.add_update(name, update["gps_time"])
-        counts = (
-            f"{kind}: {len(livetime[kind])}" for kind in ("gaps", "gates", "refactorizations")
-        )
         searched_s = livetime["analysed_seconds"]
         cards.append(
             {
                 "name": name,
                 "state": f"{searched_s:.0f} s searched" if searched_s else "not searched",
                 "level": "good" if searched_s else "bad",
-                "note": f"{', '.join(counts)}. From {sources[name]}",
+                "note": f"{counts_text(livetime)}. From {sources[name]}",
             }
         )
     start, end = (utc_text(gps_time)[:-4] for gps_time in summary["gps_span"])

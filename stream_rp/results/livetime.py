@@ -1,10 +1,25 @@
 """What was and was not searched in one detector."""
 
+from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from stream_rp.core.time import LONG_AGO, RATE_HZ, Segment, append_segment, subtract, total_length
+from stream_rp.core.time import (
+    LONG_AGO,
+    RATE_HZ,
+    Segment,
+    append_segment,
+    clip_segments,
+    subtract,
+    total_length,
+)
+from stream_rp.events.gated import LoudGate
+from stream_rp.noise.blocks import RETRACTION, Unfit, append_unfit
 from stream_rp.stages.messages import FailedRefactorization, Refactorization, Stride
+
+_PARTS_PER_GAP = 4
+"""A lost lock is unsteady, then out of range, and then unsteady again."""
 
 
 @dataclass
@@ -18,11 +33,18 @@ class Livetime:
     failures: list[FailedRefactorization] = field(default_factory=list)
     listed_from: int = LONG_AGO
     """Gaps before this sample have been forgotten."""
+    unfit: list[Unfit] = field(default_factory=list)
+    loud_gates: list[LoudGate] = field(default_factory=list)
+    last_searched: list[Segment] = field(default_factory=list)
+    """The searched time that a later block can still take back."""
 
     def add(self, stride: Stride) -> None:
         """Note what a stride passes to the search, and the update that it begins with."""
         block = stride.block
+        self._take_back(block.unfit)
         self.searched += total_length(block.searched)
+        recent = Segment(block.segment.end - RETRACTION, block.segment.end)
+        self.last_searched = clip_segments([*self.last_searched, *block.searched], recent)
         for segment in block.present:
             append_segment(self.present, segment)
         for gate in block.gates:
@@ -40,16 +62,48 @@ class Livetime:
         """Forget all but the last `count` entries of each list."""
         if len(self.present) > count:
             self.listed_from = self.present[-count].start
-        for entries in (self.present, self.gates, self.updates, self.failures):
+        for entries in (self.present, self.gates, self.updates, self.failures, self.loud_gates):
             del entries[:-count]
+        del self.unfit[: -_PARTS_PER_GAP * count]
 
     def summary(self, within: Segment) -> dict[str, Any]:
         """Return the detector's entry in summary.json."""
         listed = Segment(max(within.start, self.listed_from), within.end)
+        gaps = subtract([listed], self.present)
         return {
             "analysed_seconds": self.searched / RATE_HZ,
-            "gaps": [gap.in_seconds() for gap in subtract([listed], self.present)],
+            "gaps": [gap.in_seconds() for gap in gaps],
+            "gap_reasons": [self._reason(gap) for gap in gaps],
             "gates": [gate.in_seconds() for gate in self.gates],
+            "loud_gates": [asdict(gate) for gate in self.loud_gates],
             "refactorizations": [asdict(update) for update in self.updates],
             "failed_refactorizations": [asdict(failure) for failure in self.failures],
         }
+
+    def unfit_seconds(self, within: Segment) -> dict[str, float]:
+        """Return for how much of a segment each reason has held."""
+        seconds: dict[str, float] = {}
+        first = bisect_right(self.unfit, within.start, key=lambda part: part.end)
+        for part in self.unfit[first:]:
+            if part.start >= within.end:
+                break
+            samples = total_length(clip_segments([part.segment], within))
+            seconds[part.reason] = seconds.get(part.reason, 0.0) + samples / RATE_HZ
+        return seconds
+
+    def _reason(self, gap: Segment) -> str:
+        """Return the reason that holds for the most of a gap."""
+        seconds = self.unfit_seconds(gap)
+        seconds["missing"] = (gap.end - gap.start) / RATE_HZ - sum(seconds.values())
+        return max(seconds, key=seconds.__getitem__)
+
+    def _take_back(self, unfit: Sequence[Unfit]) -> None:
+        if not unfit:
+            return
+        segments = [part.segment for part in unfit]
+        kept = subtract(self.last_searched, segments)
+        self.searched -= total_length(self.last_searched) - total_length(kept)
+        self.last_searched = kept
+        self.present[-2:] = subtract(self.present[-2:], segments)
+        for part in unfit:
+            append_unfit(self.unfit, part)

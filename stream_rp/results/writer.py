@@ -66,6 +66,9 @@ class ResultWriter:
         for detector, stride in findings.strides.items():
             self.add_detector(detector).add(stride)
             self.found_missed.add_data(stride.block.present)
+        for gate in findings.loud_gates:
+            for detector in gate.detectors:
+                self.livetimes[detector].loud_gates.append(gate)
 
     def count_published(self, record: Record) -> None:
         """Note a published candidate, in its final version."""

@@ -9,14 +9,25 @@ the surrogate's filter output is
 So each stride costs one short transform of the data, however long the templates are.
 """
 
+import copy
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft
 
 from stream_rp.core.arrays import Array, SampleRing
 from stream_rp.core.kernels import aligned, kernel
-from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, append_segment, to_ns, to_samples
+from stream_rp.core.time import (
+    LONG_AGO,
+    NS_PER_S,
+    RATE_HZ,
+    Segment,
+    append_segment,
+    to_ns,
+    to_samples,
+)
+from stream_rp.core.time import subtract as without
 from stream_rp.core.vectors import (
     LANES,
     PADDING,
@@ -29,12 +40,15 @@ from stream_rp.core.vectors import (
 )
 from stream_rp.factors.model import HOPS_PER_TRANSFORM, SLACK_S, Factors, Group, transform_s
 from stream_rp.noise.blocks import WhitenedBlock
+from stream_rp.noise.gating import TAPER
 from stream_rp.search.triggers import NO_TRIGGERS, PEAK, TRIGGER, join
 
 PEAK_MARGIN_S = 1 / 32
 """How far past the end of a stride the SNR is known, to see whether a peak is the top."""
 SHOWN_S = 8
 """The whitened strain before a merger that can still be had when its candidate is final."""
+_RINGING = RATE_HZ
+"""For how long after a gate the whitening filter rings with what was taken out."""
 
 
 class Correlator:
@@ -57,9 +71,13 @@ class Correlator:
         self.factors = factors
         self.epoch = epoch
         self.windows = max(len(group.lag_power) for group in factors.groups)
-        hop = factors.settings.hop_s * RATE_HZ
-        self.buffer = SlidingBuffer(self.stride, hop, self.windows, self.spare)
-        self.strain = SampleRing(self.spare * self.stride + SHOWN_S * RATE_HZ, np.float32)
+        self.buffer = self._empty_buffer()
+        kept = self.spare * self.stride + SHOWN_S * RATE_HZ
+        self.strain = SampleRing(kept, np.float32)
+        self._silenced = SampleRing(kept, np.float32)
+        self._lifted_until = LONG_AGO
+        self.noise = WhitenedBlock.noise
+        """The variance of the strain in the buffer, by band."""
         self.searched: list[Segment] = []
         self.gates: list[Segment] = []
         self.variance = np.ones(len(factors.groups))
@@ -73,12 +91,47 @@ class Correlator:
             raise ValueError(
                 f"a block of epoch {block.epoch} met the factors of epoch {self.epoch}"
             )
+        if block.noise != self.noise:
+            self.noise = block.noise
+            self.buffer = self._empty_buffer()
+        silenced = np.zeros_like(block.data) if block.silenced is None else block.silenced
+        if block.start < self._lifted_until:
+            block = replace(block, data=block.data + silenced)
+            silenced = np.zeros_like(silenced)
         self.buffer.push(block)
         self.strain.append(block.start, block.data)
+        self._silenced.append(block.start, silenced)
         for segments, new in ((self.searched, block.searched), (self.gates, block.gates)):
             segments[:] = [segment for segment in segments if segment.end > self.strain.start]
             for segment in new:
                 append_segment(segments, segment)
+        if block.unfit:
+            self.searched = without(self.searched, [part.segment for part in block.unfit])
+
+    def silenced_snr(self, gate: Segment) -> float:
+        """Return the SNR of what a gate has taken out, for a template that is just that."""
+        silenced = self._silenced.read(self._so_far(gate)).astype(float)
+        return float(np.sqrt(silenced @ silenced / np.median(self.variance)))
+
+    def with_gate_lifted(self, gate: Segment) -> "Correlator":
+        """Return a copy that holds what a gate has taken out, and what it is yet to take."""
+        lifted = copy.copy(self)
+        for name in ("buffer", "strain", "_silenced", "searched", "gates", "variance"):
+            setattr(lifted, name, copy.deepcopy(getattr(self, name)))
+        segment = self._so_far(Segment(gate.start - TAPER, gate.end + _RINGING))
+        silenced = self._silenced.read(segment)
+        lifted.buffer.add(segment.start, silenced)
+        lifted.strain.subtract(segment.start, -silenced)
+        lifted._silenced.subtract(segment.start, silenced)
+        lifted._lifted_until = gate.end + _RINGING
+        return lifted
+
+    def _so_far(self, segment: Segment) -> Segment:
+        return Segment(segment.start, min(segment.end, self.strain.end))
+
+    def _empty_buffer(self) -> "SlidingBuffer":
+        hop = self.factors.settings.hop_s * RATE_HZ
+        return SlidingBuffer(self.stride, hop, self.windows, self.spare)
 
     @property
     def owned(self) -> Segment:
@@ -130,6 +183,7 @@ class SlidingBuffer:
     """Holds one spectrum for each stride of the last `windows` hops, and for `spare` more."""
 
     def __init__(self, stride: int, hop: int, windows: int, spare: int) -> None:
+        self._stride = stride
         self._length = HOPS_PER_TRANSFORM * hop
         self._strides_back = np.arange(windows) * (hop // stride)
         self._samples = SampleRing(self._length, np.float32)
@@ -152,10 +206,27 @@ class SlidingBuffer:
         segment = Segment(block.segment.end - self._length, block.segment.end)
         self._head = (self._head + 1) % len(self.spectra)
         self._rows = (self._head - self._strides_back) % len(self.spectra)
-        # With this factor, unit white noise gives a unit-norm template an SNR squared of mean 2.
-        scale = np.float32(np.sqrt(2 / self._length))
-        self.spectra[self._head] = fft.rfft(self._samples.read(segment)) * scale
+        self.spectra[self._head] = self._transform(self._samples.read(segment))
         self._clean_share[self._head] = self._clean.read(segment).mean()
+
+    def add(self, start: int, extra: Array) -> None:
+        """Add samples, from `start` on, to strain that has already come."""
+        for ago in range(len(self.spectra)):
+            end = self._samples.end - ago * self._stride
+            origin = end - self._length
+            first = max(start, origin)
+            last = min(start + len(extra), end)
+            if first >= last:
+                continue
+            window = np.zeros(self._length, np.float32)
+            window[first - origin : last - origin] = extra[first - start : last - start]
+            self.spectra[(self._head - ago) % len(self.spectra)] += self._transform(window)
+            if ago == 0:
+                self._samples.subtract(origin, -window)
+
+    def _transform(self, samples: Array) -> Array:
+        # With this factor, unit white noise gives a unit-norm template an SNR squared of mean 2.
+        return np.asarray(fft.rfft(samples) * np.float32(np.sqrt(2 / self._length)))
 
     def rows(self, ago: int = 0) -> Array:
         """Return the row of `spectra` that each window met `ago` strides before the latest."""

@@ -20,7 +20,7 @@ from stream_rp.core.time import LONG_AGO, NS_PER_S, RATE_HZ, clip_segments, to_n
 from stream_rp.core.vectors import HAS_DOT_PAIRS
 from stream_rp.factors.model import Factors, Group
 from stream_rp.factors.screening import least_level
-from stream_rp.noise.blocks import WhitenedBlock
+from stream_rp.noise.blocks import BAND_EDGES_HZ, WhitenedBlock
 from stream_rp.noise.conditioning import sketch_for
 from stream_rp.search.correlator import PEAK_MARGIN_S, Correlator
 from stream_rp.search.scan import Scan, scan_group
@@ -66,16 +66,19 @@ class _GroupResult(NamedTuple):
 class Engine:
     """Gives each template's loudest peak in each stride, if it reaches the threshold."""
 
-    def __init__(self, factors: Factors, search: SearchSettings, mapper: Mapper = map) -> None:
+    def __init__(
+        self, correlator: Correlator, search: SearchSettings, mapper: Mapper = map
+    ) -> None:
         self._search = search
         self._mapper = mapper
         self.budget_s = math.inf
         """The time that a stride may take. While it is behind that, ringing is not refined."""
         self.ringing_skipped = 0
         """In how many groups that happened in the latest stride."""
-        self.correlator = Correlator(factors, search.stride_s)
-        self._last_time_ns = np.full(len(factors.bank), to_ns(LONG_AGO), np.int64)
-        self._last_snr = np.zeros(len(factors.bank), np.float32)
+        self.correlator = correlator
+        templates = len(correlator.factors.bank)
+        self._last_time_ns = np.full(templates, to_ns(LONG_AGO), np.int64)
+        self._last_snr = np.zeros(templates, np.float32)
         self._start_epoch()
 
     def switch(self, factors: Factors, epoch: int, past: Iterable[WhitenedBlock]) -> None:
@@ -90,17 +93,26 @@ class Engine:
         began = time.perf_counter()
         self.ringing_skipped = 0
         correlator = self.correlator
+        noise = correlator.noise
         correlator.push(block)
+        if correlator.noise != noise:
+            self._start_variance()
         if not clip_segments(correlator.searched, correlator.owned):
             return NO_TRIGGERS
         correlator.variance = self._tracker.variance * self._known_variance
-
-        batches = self._mapper(partial(self._search_groups, began), self._batches)
-        results = [result for batch in batches for result in batch]
+        results = self._search_all(began)
         self.ringing_skipped = sum(result.ringing_skipped for result in results)
-        self._track_variance(results)
-        peaks = {number: result.peaks for number, result in enumerate(results)}
-        return self._select(correlator.as_triggers(peaks))
+        if not block.noiseless:
+            self._track_variance(results)
+        return self._select(results)
+
+    def search_again(self) -> Array:
+        """Return the triggers of the correlator's latest stride, with the variance that it has."""
+        return self._select(self._search_all(time.perf_counter()))
+
+    def _search_all(self, began: float) -> list[_GroupResult]:
+        batches = self._mapper(partial(self._search_groups, began), self._batches)
+        return [result for batch in batches for result in batch]
 
     def _start_epoch(self) -> None:
         """Work out all that depends on the factors alone."""
@@ -113,9 +125,8 @@ class Engine:
         # Power that has the shares p_f in the bins f fills 1 / sum(p_f^2) of them in effect.
         effective_bins = np.array([1 / np.sum(np.square(group.spectrum)) for group in groups])
         bandwidths_hz = effective_bins / self.correlator.length_s
-        self._tracker = VarianceTracker(bandwidths_hz, self._search.stride_s)
-        sketch = sketch_for(self._search)
-        self._known_variance = sketch.variance(factors.whitening.noise_level**2) if sketch else 1.0
+        self._bandwidths_hz = bandwidths_hz
+        self._start_variance()
 
         levels = least_level(
             np.array([group.screen.gain for group in groups]),
@@ -128,6 +139,22 @@ class Engine:
         numbers = range(len(groups))
         size = math.ceil(len(groups) / _BATCHES)
         self._batches = [numbers[first : first + size] for first in numbers[::size]]
+
+    def _start_variance(self) -> None:
+        """Track each group's variance anew, from what the ingest says of the noise.
+
+        With p_f for the group's shares of power, that is sum(p_f noise(f)) over the bins f.
+        """
+        correlator = self.correlator
+        self._tracker = VarianceTracker(self._bandwidths_hz, self._search.stride_s)
+        self._known_variance = np.ones(len(correlator.factors.groups))
+        if correlator.noise != WhitenedBlock.noise:
+            for number, group in enumerate(correlator.factors.groups):
+                f = np.arange(len(group.spectrum)) / correlator.length_s
+                noise = np.take(correlator.noise, np.digitize(f, BAND_EDGES_HZ))
+                self._known_variance[number] = group.spectrum @ noise
+        if sketch := sketch_for(self._search):
+            self._known_variance *= sketch.variance(correlator.factors.whitening.noise_level**2)
 
     def _set_up(self, group: Group, level: float, bandwidth_hz: float) -> _GroupSetup:
         # The columns of Q are orthogonal, so the templates' mean power has no cross terms.
@@ -207,8 +234,9 @@ class Engine:
         measured = mean_power / (2 * self._known_variance)
         self._tracker.update(measured / np.where(reliable, expected, np.nan))
 
-    def _select(self, peaks: Array) -> Array:
-        """Keep the peaks that are this stride's to report, and were not reported before."""
+    def _select(self, results: Sequence[_GroupResult]) -> Array:
+        """Return the peaks that are this stride's to report, and were not reported before."""
+        peaks = self.correlator.as_triggers({n: result.peaks for n, result in enumerate(results)})
         time_ns = peaks["time_ns"]
         searched = np.zeros(len(peaks), bool)
         for segment in self.correlator.searched:

@@ -4,6 +4,7 @@ It keeps a sliding buffer for each detector, as the workers do. That is how it g
 of one template in a detector below threshold, with no round trip to a worker.
 """
 
+import logging
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from stream_rp.core.arrays import Array
 from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.finder import CandidateFinder
+from stream_rp.events.gated import GateReviewer
 from stream_rp.events.snapshot import gather
 from stream_rp.factors.model import Factors
 from stream_rp.search.correlator import Correlator
@@ -19,6 +21,8 @@ from stream_rp.search.triggers import at_merger, join
 from stream_rp.settings import SearchSettings
 from stream_rp.stages.messages import FinalCandidate, Findings, Stride, TriggerBatch
 from stream_rp.stages.worker import warm_up_worker
+
+_log = logging.getLogger(__name__)
 
 
 class Events:
@@ -36,6 +40,7 @@ class Events:
     ) -> None:
         self._search = search
         self._finder = CandidateFinder(search, background, injected_ns)
+        self._gates = GateReviewer(search)
         self.background = background
         self.factors = factors
         """The latest factors of any detector, for what all have in common: bank and groups."""
@@ -54,10 +59,20 @@ class Events:
         names = sorted(strides)
         correlators = {name: self._slide(name, strides[name]) for name in names}
         triggers = {name: _join_shards(batches[name], correlators[name]) for name in names}
+        review = self._gates.review(correlators, triggers)
+        for gate in review.loud_gates:
+            _log.warning("%s", gate)
+        self.correlators.update(review.correlators)
         owned = correlators[names[0]].owned
-        announced, final = self._finder.process(owned, triggers, correlators, missing)
-        merging = {name: at_merger(triggers[name], self.factors.advance_ns) for name in names}
-        return Findings(strides, merging, announced, final)
+        announced, final = self._finder.process(owned, review.triggers, review.correlators, missing)
+        advance_ns = self.factors.advance_ns
+        return Findings(
+            strides=strides,
+            triggers={name: at_merger(review.triggers[name], advance_ns) for name in names},
+            announced=announced,
+            final=final,
+            loud_gates=review.loud_gates,
+        )
 
     def flush(self) -> Findings:
         """Make the open candidates final, since the data have stopped."""

@@ -6,14 +6,22 @@ then whitens the same strain from its beginning.
 """
 
 import logging
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from stream_rp.core.time import RATE_HZ, Segment, strides_in, to_samples
+from stream_rp.core.time import (
+    RATE_HZ,
+    Segment,
+    clip_segments,
+    strides_in,
+    to_samples,
+    total_length,
+)
 from stream_rp.noise import conditioning, estimation
-from stream_rp.noise.blocks import StrainBlock, WhitenedBlock
+from stream_rp.noise.blocks import StrainBlock, Unfit, WhitenedBlock, unfit_near
 from stream_rp.noise.estimation import PsdEstimate, PsdTracker
-from stream_rp.noise.history import StrainHistory
+from stream_rp.noise.quality import REASONS, QualityControl, cells_without_noise
 from stream_rp.noise.whitening import Whitening
 from stream_rp.settings import SearchSettings
 
@@ -30,76 +38,118 @@ _CHUNK_S = 64
 """The past is whitened in pieces of this length, each of which fits into a message."""
 
 
+@dataclass(frozen=True)
+class FirstLook:
+    """What the beginning of a stream has shown."""
+
+    estimate: PsdEstimate | None = None
+    noiseless: bool = False
+    """Whether the strain is a test signal with little or no noise."""
+
+
 class FirstPsd:
     """Estimates the PSD at the beginning of a stream.
 
-    It is `done` when it has a whole window of strain, or enough and no more to be had for now.
-    With `checking` there is a filter already, so less is enough, and even no estimate at all.
+    It has its `result` when it has seen a whole window of strain, or enough and there is no more
+    for now. With `checking` there is a filter already, so less is enough, and even no estimate.
     """
 
     def __init__(
         self, detector: str, f_lower_hz: float, search: SearchSettings, *, checking: bool
     ) -> None:
         self._detector = detector
+        self._search = search
         self.f_lower_hz = f_lower_hz
         self.checking = checking
-        self._kept = 2 * estimation.SEGMENT_S * RATE_HZ + to_samples(search.stride_s)
-        self._history = StrainHistory(f_lower_hz, self._kept)
+        self._quality = self._new_quality()
         self._tracker = PsdTracker(f_lower_hz)
-        self._end = 0
-        self.data: Segment | None = None
+        self._data: Segment | None = None
         """From the first block with strain to the last."""
-        self.done = False
-        self.estimate: PsdEstimate | None = None
+        self._end = 0
+        self._unfit: Counter[str] = Counter()
+        self._cells: Counter[bool] = Counter()
+        """How many cells have been without noise, and how many with it."""
+        self.result: FirstLook | None = None
         self.fault = ""
         """Why the last attempt at an estimate failed, if it did."""
 
     @property
+    def unfit(self) -> Unfit | None:
+        """The strain so far, if much of it has been unfit, with the main reason."""
+        for reason, samples in self._unfit.most_common(1):
+            if self._data and samples > (self._data.end - self._data.start) / 2:
+                return Unfit(self._data.start, self._data.end, reason)
+        return None
+
+    @property
     def why_none(self) -> str:
         """The reason that there is no estimate yet, for a message."""
-        return self.fault or (
+        if self.fault:
+            return self.fault
+        if self.unfit:
+            return f"{self._detector}'s strain is not fit to search: {REASONS[self.unfit.reason]}"
+        return (
             f"{self._detector} has no unbroken strain (not NaN, zero or flagged) for longer than "
             f"{estimation.SHORTEST / RATE_HZ:g} s, which a PSD needs (see --psd)"
         )
 
-    @property
-    def in_gap(self) -> bool:
-        """Whether the last block had no strain."""
-        return self.data is None or self.data.end < self._end
-
     def add(self, block: StrainBlock) -> None:
         """Take the next block, which may lie after a gap."""
         if block.start != self._end:
-            self._history = StrainHistory(self.f_lower_hz, self._kept)
+            self._quality = self._new_quality()
         self._end = block.segment.end
         if block.has_strain:
-            self.data = Segment(self.data.start if self.data else block.start, self._end)
-        self._history.append(block)
-        self._tracker.update(self._history)
-        if self.data is None:
+            self._data = Segment(self._data.start if self._data else block.start, self._end)
+            self._cells.update(cells_without_noise(block, self._search))
+        changes = self._quality.monitor.changes
+        self._quality.append(block)
+        for part in unfit_near(self._quality.unfit, block.segment):
+            self._unfit[part.reason] += total_length(clip_segments([part.segment], block.segment))
+        if self._quality.monitor.changes != changes:
+            # The search begins with the earlier noise, if enough of it has been seen.
+            self._estimate(estimation.FEWEST_SEGMENTS)
+            self._quality.history.forget()
+            self._tracker = PsdTracker(self.f_lower_hz)
+        self._tracker.update(self._quality.history)
+        if self._data is None:
             return
         if self.checking:
             enough = len(self._tracker) >= _SEGMENTS_TO_CHECK
-            enough |= self._end - self.data.start >= _LONGEST_CHECK_S * RATE_HZ
+            enough |= self._end - self._data.start >= _LONGEST_CHECK_S * RATE_HZ
         else:
             enough = self._tracker.full
-        long_gap = self._end - self.data.end >= estimation.WINDOW_S * RATE_HZ
+        long_gap = self._end - self._data.end >= estimation.WINDOW_S * RATE_HZ
         if enough or long_gap:
             self.pause(for_good=True)
 
     def pause(self, *, for_good: bool) -> None:
         """Note that there is no more strain for now. What there is may be enough."""
-        if self.data is None or self.done:
+        if self._data is None or self.result is not None:
             return
         hurry = for_good or self.checking
-        if len(self._tracker) >= (estimation.FEWEST_SEGMENTS if hurry else _SEGMENTS_TO_BUILD):
-            estimate, self.fault = _estimate(self._detector, self._tracker, self.f_lower_hz)
-            if estimate is None:
-                self._tracker = PsdTracker(self.f_lower_hz)
-            else:
-                self.estimate = replace(estimate, is_first=True)
-        waited = for_good or self._end - self.data.start >= _LONGEST_LIVE_CHECK_S * RATE_HZ
-        self.done = self.estimate is not None or (self.checking and waited)
+        self._estimate(estimation.FEWEST_SEGMENTS if hurry else _SEGMENTS_TO_BUILD)
+        waited = for_good or self._end - self._data.start >= _LONGEST_LIVE_CHECK_S * RATE_HZ
+        if self.result is not None or not waited:
+            return
+        noiseless = self._cells[True] > self._cells[False]
+        if self.checking:
+            self.result = FirstLook(noiseless=noiseless)
+        elif noiseless:
+            cause = "it has next to no noise"
+            self.fault = f"{self._detector}'s strain gives no usable PSD ({cause}): give --psd"
+
+    def _estimate(self, fewest_segments: int) -> None:
+        if self.result is not None or len(self._tracker) < fewest_segments:
+            return
+        estimate, self.fault = _estimate(self._detector, self._tracker, self.f_lower_hz)
+        if estimate is None:
+            self._tracker = PsdTracker(self.f_lower_hz)
+        else:
+            self.result = FirstLook(replace(estimate, is_first=True))
+
+    def _new_quality(self) -> QualityControl:
+        kept = 2 * estimation.SEGMENT_S * RATE_HZ + to_samples(self._search.stride_s)
+        return QualityControl(self.f_lower_hz, self._search, kept)
 
 
 class Ingest:
@@ -118,13 +168,27 @@ class Ingest:
         whitening: Whitening,
         epoch: int,
         history_s: int,
+        look: FirstLook,
     ) -> None:
         self._detector = detector
         self._stride = to_samples(search.stride_s)
         self._kept_strides = history_s * RATE_HZ // self._stride
-        self._conditioner = conditioning.Conditioner(whitening, search, history_s)
-        self._conditioner.switch(whitening, epoch)
+        self._conditioner = conditioning.Conditioner(
+            whitening,
+            search,
+            history_s,
+            epoch=epoch,
+            first_estimate=look.estimate,
+            noiseless=look.noiseless,
+        )
         self._tracker = PsdTracker(whitening.f_lower_hz)
+        self._unchecked = look.estimate is None
+        """Whether no estimate of the present noise has been given out yet."""
+        if look.noiseless:
+            _log.warning(
+                "%s has next to no noise, so it is taken for a test: SNRs are those of the PSD",
+                detector,
+            )
         self.first = first
         self.next = first
         self.estimate_due = False
@@ -143,8 +207,13 @@ class Ingest:
 
     def process(self, block: StrainBlock) -> WhitenedBlock:
         """Whiten the stride `next`."""
+        quality = self._conditioner.quality
+        changes = quality.monitor.changes
         whitened = self._conditioner.process(block)
-        self.estimate_due = self._tracker.update(self._conditioner.history)
+        if quality.monitor.changes != changes or whitened.noiseless:
+            self._tracker = PsdTracker(self._conditioner.whitening.f_lower_hz)
+            self._unchecked = True
+        self.estimate_due = not whitened.noiseless and self._tracker.update(quality.history)
         self.next += 1
         return whitened
 
@@ -157,6 +226,9 @@ class Ingest:
             return None
         f_lower_hz = self._conditioner.whitening.f_lower_hz
         estimate, self.fault = _estimate(self._detector, self._tracker, f_lower_hz)
+        if estimate is not None and self._unchecked:
+            self._unchecked = False
+            return replace(estimate, is_first=True)
         return estimate
 
     def switch(self, whitening: Whitening, epoch: int) -> None:

@@ -13,6 +13,7 @@ from typing import Any
 
 from stream_rp.core.arrays import Array
 from stream_rp.events.candidate import Candidate
+from stream_rp.events.gated import LoudGate
 from stream_rp.events.snapshot import Snapshot
 from stream_rp.factors.model import Factors
 from stream_rp.noise.blocks import WhitenedBlock
@@ -95,6 +96,7 @@ class Findings:
     """Candidates to publish: new ones, or better versions of earlier ones."""
     final: Sequence[Candidate] = ()
     """Candidates, published or not, that nothing can improve any more."""
+    loud_gates: Sequence[LoudGate] = ()
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-import lalsimulation
 import numpy as np
 
 from stream_rp.bank.table import Bank
@@ -21,15 +20,20 @@ from stream_rp.factors.build import choose_groups, factorize, refactorize
 from stream_rp.factors.model import Factors, GroupPlan
 from stream_rp.noise.drift import Hysteresis, expected_losses
 from stream_rp.noise.estimation import PsdEstimate
-from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
-from stream_rp.noise.whitening import QUIETEST_VARIANCE
+from stream_rp.noise.monitor import misfit
+from stream_rp.noise.psd import Psd, design_psd
 from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp.stages.messages import FailedRefactorization, Refactorization
 
 _log = logging.getLogger(__name__)
 
-_FIRST_SCATTER = 0.3
-"""Over the number of Welch segments, the loss that a first estimate's scatter does not reach."""
+_FIRST_SCATTER = 0.15
+"""A first estimate from n Welch segments must show a loss above this over n.
+
+In 450 trials with noise that fitted, of 10 to 32 s, its scatter gave at most 0.06 / n.
+"""
+_MOST_VARIANCE = 25.0
+"""A PSD that is further from the noise than this factor is replaced, even if its shape is right."""
 
 
 @dataclass(frozen=True)
@@ -118,13 +122,15 @@ class Refactorizer:
         """Measure the drift, and tell whether it calls for `update`."""
         losses, variance = _losses(self.factors[detector], estimate)
         loss = self.drift[detector] = float(losses.max())
+        far_off = not 1 / _MOST_VARIANCE < variance < _MOST_VARIANCE
         if estimate.is_first:
-            due = loss > max(self._search.drift_threshold, _FIRST_SCATTER / estimate.segments)
+            misshapen = loss > max(self._search.drift_threshold, _FIRST_SCATTER / estimate.segments)
+            due = misshapen or far_off
+            self._warn_of_misfit(detector, estimate, variance, due=due)
+            if due:
+                self._hysteresis[detector].note_call(estimate, settling=True)
         else:
-            # A level that the variance tracker will not follow can be mended only by a new filter.
-            if variance < 2 * QUIETEST_VARIANCE:
-                loss = 1.0
-            due = self._hysteresis[detector].calls_for_update(loss, estimate)
+            due = self._hysteresis[detector].calls_for_update(1.0 if far_off else loss, estimate)
         return due and self._search.refactorize
 
     def update(
@@ -160,6 +166,29 @@ class Refactorizer:
         )
         return outcome
 
+    def _warn_of_misfit(
+        self, detector: str, estimate: PsdEstimate, variance: float, *, due: bool
+    ) -> None:
+        """Say so if the PSD in use does not fit the first estimate, and what is done about it."""
+        whitening = self.factors[detector].whitening
+        if not due and np.all(misfit(whitening.psd, whitening.f_lower_hz, estimate) == 1):
+            return
+        if due and self._search.refactorize:
+            remedy = "A PSD from the strain takes its place"
+        else:
+            remedy = "The SNR is normalized to the measured noise"
+            if due:
+                remedy += ", but --no-refactorize keeps the PSD"
+        _log.warning(
+            "%s: the PSD does not fit the strain before GPS %.0f. The noise has %.3g times its "
+            "power, and its shape costs up to %.1f%% of the SNR. %s",
+            detector,
+            estimate.end / RATE_HZ,
+            variance,
+            100 * self.drift[detector],
+            remedy,
+        )
+
     def _build(self, psds: Mapping[str, Psd], f_high_hz: float = math.inf) -> None:
         """Factorize once for each PSD that no detector has factors for."""
         built = {own.whitening.psd.values.tobytes(): own for own in self.factors.values()}
@@ -190,13 +219,6 @@ class Refactorizer:
             progress=self._progress,
             plans=self._plans,
         )
-
-
-def design_psd() -> Psd:
-    """Return Advanced LIGO's design curve, from LAL, whose import is far lighter than PyCBC's."""
-    frequencies_hz = FREQUENCIES_HZ[FREQUENCIES_HZ >= 4]
-    values = [lalsimulation.SimNoisePSDaLIGOZeroDetHighPower(f) for f in frequencies_hz]
-    return Psd.from_samples(frequencies_hz, np.array(values))
 
 
 def _losses(factors: Factors, estimate: PsdEstimate) -> tuple[Array, float]:

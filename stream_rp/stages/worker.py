@@ -12,7 +12,7 @@ from stream_rp.core.time import RATE_HZ, Segment, to_samples
 from stream_rp.factors.model import Factors, Group, transform_s
 from stream_rp.noise import conditioning
 from stream_rp.noise.blocks import WhitenedBlock
-from stream_rp.search.correlator import PEAK_MARGIN_S
+from stream_rp.search.correlator import PEAK_MARGIN_S, Correlator
 from stream_rp.search.engine import Engine
 from stream_rp.search.triggers import NO_TRIGGERS
 from stream_rp.settings import FactorSettings, SearchSettings
@@ -60,7 +60,8 @@ class Worker:
             return
         own = replace(epoch.factors, groups=tuple(epoch.factors.groups[n] for n in self._groups))
         if detector not in self.engines:
-            self.engines[detector] = Engine(own, self._search, self._mapper)
+            correlator = Correlator(own, self._search.stride_s)
+            self.engines[detector] = Engine(correlator, self._search, self._mapper)
         self.engines[detector].switch(own, epoch.id, refill.past)
 
 

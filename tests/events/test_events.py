@@ -22,6 +22,7 @@ from stream_rp.events.ranking import (
     reweighted_snr,
 )
 from stream_rp.io.background_hdf import read_background, write_background
+from stream_rp.search.correlator import Correlator
 from stream_rp.search.triggers import TRIGGER, join
 from stream_rp.settings import SearchSettings
 from stream_rp.simulation.scene import Simulator
@@ -144,7 +145,7 @@ def test_the_ranking_follows_sensitivity_and_measured_noise(factors):
     def ranked(*rows, sigmasq=1):
         table = triggers(*rows, dtype=TRIGGER)
         table["sigmasq"] = sigmasq
-        return rank_triggers(table, factors, rates, reference, 1000)
+        return rank_triggers(table, Correlator(factors, 1), rates, reference, 1000)
 
     order = np.argsort(factors.bank.mass1 * factors.bank.mass2)
     rows = [(1, order[0], 9), (1, order[-1], 9)]

@@ -1,8 +1,8 @@
 """Strain, caches and segment lists as people really have them."""
 
-import argparse
 import json
 import threading
+from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from unittest.mock import Mock
 
@@ -25,6 +25,7 @@ from stream_rp.io.strain import Channels, open_strain
 from stream_rp.replay.archive import Archive
 from stream_rp_services.cli import options, sources
 from stream_rp_services.cli.options import gps_time
+from stream_rp_services.cli.parser import Parser
 from stream_rp_services.ingest.folder import Folder
 
 BANK = bank_around(30, 20)
@@ -316,11 +317,11 @@ def test_replay_and_play_open_only_what_they_need(search, strain, tmp_path):
     write_strain(folder / f"H-X-{GPS}-48.h5", strain)
     (folder / f"H-X-{GPS + 48}-48.h5").write_bytes(b"Opening this would end the replay.")
     assert len(search(folder, "--end", GPS + 48)) == 0
-    parser = argparse.ArgumentParser()
+    parser = Parser()
     sources.add_source_options(parser)
     options.add_search_options(parser)
     args = parser.parse_args(["--play", str(folder), "--end", str(GPS + 48)])
-    assert sources.open_source(args, "H1").end == (GPS + 48) * RATE
+    assert sources.Sources(args).open("H1", ExitStack()).end == (GPS + 48) * RATE
 
 
 def test_a_file_that_reaches_past_its_name_is_still_opened(tmp_path):

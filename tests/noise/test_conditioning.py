@@ -10,8 +10,8 @@ from oracle import RATE
 from stream_rp.noise import conditioning, resampling
 from stream_rp.noise.blocks import INPUT_RATES_HZ
 from stream_rp.noise.estimation import PsdTracker
-from stream_rp.noise.history import StrainHistory
 from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
+from stream_rp.noise.quality import QualityControl
 from stream_rp.noise.whitening import Whitening
 from stream_rp.settings import SearchSettings
 
@@ -19,7 +19,7 @@ from stream_rp.settings import SearchSettings
 def whiten(strain, stride_s=1.0, curve=None):
     """Return the whitened strain on the same samples as `strain`, and the gates in seconds."""
     conditioner = conditioning.Conditioner(
-        Whitening.design(curve or psd(), 20), SearchSettings(), 8
+        Whitening.design(curve or psd(), 20), SearchSettings(stride_s=stride_s), 8
     )
     blocks = [conditioner.process(block) for block in blocks_of(strain, stride_s)]
     gates = np.array([gate for block in blocks for gate in block.gates]) / RATE - GPS
@@ -27,10 +27,10 @@ def whiten(strain, stride_s=1.0, curve=None):
 
 
 def estimate(strain):
-    history, tracker = StrainHistory(20, 8 * RATE), PsdTracker(20)
+    quality, tracker = QualityControl(20, SearchSettings(), 8 * RATE), PsdTracker(20)
     for block in blocks_of(strain):
-        history.append(block)
-        tracker.update(history)
+        quality.append(block)
+        tracker.update(quality.history)
     return tracker.estimate().psd
 
 

@@ -22,7 +22,10 @@ def test_a_projected_search_has_unit_noise_and_keeps_what_the_formula_says(proje
     factors, template = factors_for(BANK), oracle.template(BANK, 0, 128)
     options = {"projection": projection, "k": k, "snr_threshold": 3.5}
     loud = find_triggers(
-        factors, oracle.signal(template, 100.3, 100), **options | {"snr_threshold": 20}
+        factors,
+        oracle.signal(template, 100.3, 100),
+        noiseless=True,
+        **options | {"snr_threshold": 20},
     )
     (trigger,) = near(loud, 100.3)
     assert trigger["snr"] == pytest.approx(100 * kept, rel=0.08)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from helpers import read_events, read_summary
+from oracle import DESIGN
 from stream_rp.bank.table import chirp_mass
 from stream_rp.io.banks import load_bank, write_bank
 
@@ -27,21 +28,35 @@ def heavier_bank(tmp_path_factory):
 
 @pytest.fixture
 def search(cli, data, heavier_bank, tmp_path):
-    def run(folder, pattern):
+    def run(folder, pattern, *options):
         files = (data / "strain" / folder).glob(pattern)
-        cli("replay", *files, "--bank", heavier_bank, "--no-report", "--out", tmp_path)
+        cli("replay", *files, *options, "--bank", heavier_bank, "--no-report", "--out", tmp_path)
         return sorted(read_events(tmp_path), key=lambda event: -event["ranking_statistic"])
 
     return run
 
 
 @pytest.mark.parametrize("name", EVENTS)
-def test_the_event_is_the_only_loud_candidate(search, name):
+def test_the_event_is_the_only_loud_candidate(search, name, tmp_path):
     pattern, time, snrs = EVENTS[name]
     event, *others = search(name, pattern)
     assert event["ranking_statistic"] > 12 > max([0, *(e["ranking_statistic"] for e in others)])
     assert event["gps_time"] == pytest.approx(time, abs=0.05)
     assert event["network_snr"] == pytest.approx(np.linalg.norm(snrs), rel=0.1)
+    for livetime in read_summary(tmp_path)["detectors"].values():
+        assert set(livetime["gap_reasons"]) <= {"missing"}
+
+
+@pytest.mark.parametrize("frozen", [(), ("--no-refactorize",)], ids=["following", "frozen"])
+def test_gw150914_is_found_with_a_design_psd(search, caplog, frozen):
+    event, *others = search("GW150914", EVENTS["GW150914"][0], "--psd", DESIGN, *frozen)
+    assert "H1: the PSD does not fit" in caplog.text
+    assert all(other["network_snr"] < 9 for other in others)
+    if frozen:  # The filter then lets the seismic wall and the lines through.
+        assert event["network_snr"] < 24
+    else:
+        assert event["gps_time"] == pytest.approx(EVENTS["GW150914"][1], abs=0.05)
+        assert event["network_snr"] == pytest.approx(23.8, rel=0.05)
 
 
 def test_the_glitch_is_gated_and_makes_no_loud_candidate(search, tmp_path):

@@ -132,7 +132,7 @@ def test_bus_hdf_and_xml_agree_and_a_weak_detector_has_pycbcs_series(search, tmp
 
 def test_the_template_laid_over_the_strain_is_the_signal():
     strain = oracle.signal(oracle.template(BANK, 0, 32), 20.3217, 30, phase=1)
-    detector = OneDetector(factors_for(BANK), SearchSettings())
+    detector = OneDetector(factors_for(BANK), SearchSettings(), noiseless=True)
     found = [
         detector.triggers(StrainBlock((GPS + s) * RATE, RATE, strain[s * RATE :][:RATE]))
         for s in range(22)
@@ -241,7 +241,7 @@ def test_a_cut_bank_gives_the_snr_of_its_band_before_the_merger():
     strain = oracle.signal(waveform, 240.3, 60)
     waveform[38 * 256 :] = 0
     expected = abs(oracle.peak(oracle.snr_series(waveform, strain), 240.3)[1])
-    found = find_triggers(factors, strain[: 218 * RATE], snr_threshold=15)
+    found = find_triggers(factors, strain[: 218 * RATE], noiseless=True, snr_threshold=15)
     best = found[np.argmax(found["snr"])]
     assert best["template_id"] == 0 and best["snr"] == pytest.approx(expected, rel=0.01)
     assert seconds(best) + factors.advance_ns[0] / 1e9 == pytest.approx(240.3, abs=0.005)

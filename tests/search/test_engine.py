@@ -84,7 +84,7 @@ def test_a_peak_on_the_edge_of_a_stride_makes_one_trigger(black_holes):
     times = 10 + 4 * np.arange(len(offsets)) + edge + offsets
     waveform = oracle.template(bank, 0, 64)
     strain = sum(oracle.signal(waveform, time, snr=30) for time in times)
-    triggers = find_triggers(factors, strain + 1e-3 * oracle.noise(64, seed=5))
+    triggers = find_triggers(factors, strain + 1e-3 * oracle.noise(64, seed=5), noiseless=True)
     for time in times:
         (trigger,) = near(triggers, time, within=0.5)
         assert trigger["snr"] == pytest.approx(30, rel=0.004)
@@ -190,7 +190,7 @@ def test_an_engine_that_is_behind_skips_ringing_and_keeps_every_signal():
     search, found, skipped = SearchSettings(), [], []
     for budget_s in (np.inf, 0):
         conditioner = conditioning.Conditioner(factors.whitening, search, 10)
-        engine = Engine(factors, search)
+        engine = Engine(Correlator(factors, 1), search)
         engine.budget_s, parts, count = budget_s, [], 0
         for block in blocks_of(strain):
             parts.append(engine.process(conditioner.process(block)))

@@ -317,7 +317,7 @@ def test_bad_options_are_refused_before_anything_starts(cli, tmp_path):
         ((*frames, "--bank", tmp_path / "absent.hdf"), "absent.hdf: no such file"),
         ((*frames, "--http", "nowhere"), "expected HOST:PORT"),
         ((*frames, "--workers", 0), "workers is 0"),
-        ((*frames, "--state-channel", "H1:X:lots"), "the bits that must be on"),
+        ((*frames, "--state-channel", "H1:X:lots"), "neither a number such as 0b110"),
         ((*frames, "--broker", "mqtt://me:hunter2@127.0.0.1:port"), "must be mqtt://HOST:PORT"),
     ]
     for options, cause in cases:

@@ -1,5 +1,7 @@
 """The daemon is the replay, whatever the order of its services, and bad data do not stop it."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -70,6 +72,66 @@ def test_replay_and_daemon_agree_in_any_order(lab, cli, folder, tmp_path, given,
     assert read_events(out) == to_rounding(expected)
     for key in ("detectors", "settings", "significant_candidates", "gps_span"):
         assert read_summary(out)[key] == read_summary(tmp_path / "replay")[key]
+
+
+def test_replay_and_daemon_judge_bad_strain_alike(lab, cli, tmp_path):
+    """H1's PSD does not fit, L1 sticks and then loses lock, and one signal opens both gates."""
+    bank, out, port = bank_around(88, 76, width=0.2), tmp_path / "daemon", free_port()
+    write_bank(tmp_path / "bank.hdf", bank, {})
+    template = oracle.template(bank, 0, 96)
+    signals = sum(oracle.signal(template, *own) for own in ((5.3, 15), (45.3, 15), (85.2, 400)))
+    hanford, livingston = (oracle.noise(96, seed) + signals for seed in (1, 2))
+    livingston[40 * RATE : 50 * RATE] = livingston[40 * RATE]
+    livingston[60 * RATE : 70 * RATE] *= 1e6
+    files = [
+        write_strain(tmp_path / f"{name}.h5", strain, channel=f"{name}:X")
+        for name, strain in (("H1", hanford), ("L1", livingston))
+    ]
+    search = "--bank", tmp_path / "bank.hdf", f"--psd=H1={CURVES['H1']}"
+    cli("replay", *files, *search, "--out", tmp_path / "replay")
+    expected = read_events(tmp_path / "replay")
+    loud = [event["network_snr"] for event in expected if event["network_snr"] > 10]
+    assert loud == pytest.approx([15 * 2**0.5, 15, 400 * 2**0.5], rel=0.02, abs=3)
+    assert "gaps: 2 (range, stuck)" in (tmp_path / "replay" / "report.html").read_text()
+
+    lab.mosquitto(port)
+    common = "--broker", f"mqtt://127.0.0.1:{port}", "--out", out
+    refactorizer = lab.service("refactorizer", *search, *common)
+    lab.service("worker", *common)
+    events = lab.service("events", "--detectors", "H1", "L1", "--service-wait", 600, *common)
+    _, ingest = (
+        lab.service("ingest", "--detector", name, "--play", *files, "--speed", "inf", *common)
+        for name in ("H1", "L1")
+    )
+    until(lambda: list(out.glob("triggers/*.hdf")), "the data end")
+    assert "H1: the PSD does not fit" in refactorizer.log
+    assert events.metric("loud_gates_total", outcome="lifted") == 1
+    for reason in ("stuck", "range"):
+        assert ingest.metric("gap_reason_seconds_total", reason=reason) == pytest.approx(
+            10, abs=1.5
+        )
+    assert events.stop() == 0
+    assert read_events(out) == to_rounding(expected)
+    for name, replayed in read_summary(tmp_path / "replay")["detectors"].items():
+        for key in ("analysed_seconds", "gaps", "gap_reasons", "gates"):
+            assert read_summary(out)["detectors"][name][key] == replayed[key]
+
+
+def test_the_dashboard_gives_the_reason_for_a_gap(lab, tmp_path):
+    write_bank(tmp_path / "bank.hdf", bank_around(20, 12), {})
+    strain = oracle.noise(24, 1)
+    strain[20 * RATE :] = strain[20 * RATE]
+    for second, samples in enumerate(strain.reshape(24, RATE)):
+        write_second(tmp_path / "H1", "H1", GPS + second, samples)
+    options = "--bank", tmp_path / "bank.hdf", "--psd", DESIGN, "--broker-port", 0
+    run = lab.service("run", f"--frames=H1={tmp_path / 'H1'}", *options, "--out", tmp_path / "out")
+    run.wait_until_ready()
+
+    def notes():
+        return [card["note"] for card in json.loads(get(f"{run.url}/api/state")[1])["detectors"]]
+
+    until(lambda: any("(stuck): it repeats the same values" in note for note in notes()))
+    assert run.metric("in_gap", reason="stuck") == run.metric("in_gap") == 1
 
 
 def test_a_late_detector_without_a_usable_psd_is_unhealthy_and_stops_nothing(lab, tmp_path):

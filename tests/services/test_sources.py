@@ -174,7 +174,13 @@ def test_arrakis_streams_with_gaps_and_comes_back_after_a_restart(lab, tmp_path,
     env = arrakis_env
     port = free_port()
     bus = free_port()
-    server = arrakis_server(lab, port, env)
+    # At GPS times, the sine of their square is as good as white noise.
+    channels = tmp_path / "channels.toml"
+    channels.write_text(
+        '["H1:GDS-CALIB_STRAIN"]\nsample_rate = 16384\ndata_type = "float64"\n'
+        'stride = 62500000\nfunc = "5e-22 * sin(t**2)"\n'
+    )
+    server = arrakis_server(lab, port, env, channels)
     lab.mosquitto(bus)
     common = "--broker", f"mqtt://127.0.0.1:{bus}", "--out", tmp_path / "out"
     source = "--arrakis", f"grpc://127.0.0.1:{port}", "--channel", "H1:GDS-CALIB_STRAIN"
@@ -187,7 +193,7 @@ def test_arrakis_streams_with_gaps_and_comes_back_after_a_restart(lab, tmp_path,
     assert ingest.metric("observing") == 1 and ingest.metric("gaps_total") == 0
     server.stop(9)
     until(lambda: "trying again" in ingest.log and ingest.metric("observing") == 0)
-    arrakis_server(lab, port, env, "--with-faults", "full-gaps")
+    arrakis_server(lab, port, env, channels, "--with-faults", "full-gaps")
     until(lambda: ingest.metric("gaps_total") >= 3 and ingest.metric("observing") == 1)
     assert "leap" not in (ingest.log + server.log).lower()
 

@@ -36,6 +36,7 @@ from stream_rp.simulation.noise import Curve, Drift, Line
 from stream_rp.simulation.scene import Scene, Simulator
 from stream_rp.simulation.signals import Glitch, Injection
 from stream_rp.stages import refactorizer
+from stream_rp.stages.ingest import FirstLook
 
 EARLY = "aLIGOEarlyHighSensitivityP1200087"
 BANK = bank_around(36, 29, count=40, width=0.15)
@@ -140,6 +141,7 @@ def test_a_switch_leaves_no_trace_in_a_long_inspiral_or_in_the_noise(stride_s):
     strain = oracle.noise(256, 1, EARLY) + oracle.signal(waveform, 200.3, 20, name=EARLY)
     settings = {"stride_s": stride_s, "snr_threshold": 3.5, "refactorize": False}
     detector, found = OneDetector(old, SearchSettings(**settings)), []
+    detector.restart(FirstLook(exact(psd(EARLY))))
     for block in blocks_of(strain, stride_s):
         if block.start in ((GPS + 30) * RATE, (GPS + 190) * RATE, (GPS + 198) * RATE):
             detector.update(exact(psd(EARLY)))
@@ -175,7 +177,9 @@ def test_an_update_from_a_useless_q_still_meets_the_tolerance(factors):
 
 
 def test_a_group_is_rebuilt_when_its_refinement_fails(factors, monkeypatch):
-    def fail(*_):
+    def fail(matrix, tolerance, rng, guess=None, real=build.bounded_qb):
+        if guess is None:
+            return real(matrix, tolerance, rng)
         raise np.linalg.LinAlgError("SVD did not converge")
 
     monkeypatch.setattr(build, "bounded_qb", fail)
@@ -191,7 +195,7 @@ def test_a_failed_update_is_reported_and_the_old_epoch_goes_on(factors, monkeypa
     monkeypatch.setattr(refactorizer, "refactorize", fail)
     strain = oracle.noise(100, 2, EARLY)
     triggers, livetime = follow(factors, strain)
-    assert [failure.error for failure in livetime.failures] == ["MemoryError: no room"] * 2
+    assert [failure.error for failure in livetime.failures] == ["MemoryError: no room"] * 3
     assert "refactorization at GPS" in caplog.text and livetime.updates == []
     np.testing.assert_array_equal(triggers, find_triggers(factors, strain))
 

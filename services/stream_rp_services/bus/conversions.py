@@ -8,7 +8,7 @@ import numpy as np
 from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.events.snapshot import SERIES_REACH, Snapshot
 from stream_rp.noise import conditioning
-from stream_rp.noise.blocks import WhitenedBlock
+from stream_rp.noise.blocks import Unfit, WhitenedBlock
 from stream_rp.noise.estimation import PsdEstimate
 from stream_rp.noise.psd import Psd
 from stream_rp.noise.whitening import Whitening
@@ -50,6 +50,10 @@ def strain_message(
         gates=block.gates,
         live=live,
         arrived_unix=arrived_unix,
+        unfit=block.unfit,  # type: ignore[arg-type]
+        noise=block.noise,
+        noiseless=block.noiseless,
+        silenced=b"" if block.silenced is None else block.silenced.astype("<f4").tobytes(),
     )
 
 
@@ -62,6 +66,10 @@ def whitened_block(message: Strain) -> WhitenedBlock:
         searched=tuple(Segment(*pair) for pair in message.searched),
         gates=tuple(Segment(*pair) for pair in message.gates),
         epoch=message.epoch,
+        unfit=tuple(Unfit(*part) for part in message.unfit),
+        noise=message.noise,
+        noiseless=message.noiseless,
+        silenced=np.frombuffer(message.silenced, "<f4") if message.silenced else None,
     )
 
 

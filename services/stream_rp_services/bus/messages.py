@@ -10,6 +10,7 @@ from msgspec import Meta, Struct
 
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import RATE_HZ
+from stream_rp.noise.blocks import BANDS
 from stream_rp.noise.psd import FREQUENCIES_HZ
 from stream_rp.search.triggers import TRIGGER
 from stream_rp.settings import DETECTORS
@@ -24,6 +25,8 @@ EpochId = Annotated[int, Meta(ge=0)]
 Stride = Literal[128, 256, 512, 1024, 2048, 4096, 8192, 16384, 32768]
 Amount = Annotated[float, Meta(ge=0, le=1e12)]
 Shards = Annotated[int, Meta(ge=1, le=4096)]
+Reason = Literal["stuck", "absurd", "unsteady", "range"]
+Variance = Annotated[float, Meta(gt=0, le=1e100)]
 IngestState = Literal["starting", "observing", "down", "held", "ended"]
 Segments = tuple[tuple[Count, Count], ...]
 
@@ -81,8 +84,16 @@ class Strain(DetectorMessage, frozen=True, kw_only=True):
     live: bool
     arrived_unix: Amount
     """When the raw data reached the ingest."""
+    unfit: tuple[tuple[Count, Count, Reason], ...] = ()
+    noise: Annotated[tuple[Variance, ...], Meta(min_length=BANDS, max_length=BANDS)] = (
+        1.0,
+    ) * BANDS
+    noiseless: bool = False
+    silenced: bytes = b""
 
     def __post_init__(self) -> None:
+        if self.silenced and np.abs(array(self.silenced, "<f4", len(self.data) // 4)).max() > 1e8:
+            raise ValueError("what was silenced is not whitened strain")
         samples = array(self.data, "<f4")
         if not self.data or len(samples) % self.stride or np.abs(samples).max() > 1e8:
             raise ValueError("the data are not whole strides of whitened strain")
@@ -246,6 +257,8 @@ class IngestStatus(Status, frozen=True, kw_only=True):
     f_high_hz: Amount | None
     begins: Count | None = None
     """The stride before which the source is known to have nothing to search."""
+    unfit: tuple[Count, Count, Reason] | None = None
+    """The samples that were not fit for a first PSD, and why, while there is no stream yet."""
     frame_s: Amount = 0.0
     """How much data the source delivers at once."""
 

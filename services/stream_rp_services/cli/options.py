@@ -99,6 +99,8 @@ _SEARCH_OPTIONS = (
     Setting("--far-threshold", "far_threshold_hz", "HZ", "highest false-alarm rate published"),
     Setting("--ranking-threshold", "ranking_threshold", "X", "applies while background is short"),
     Setting("--gate-threshold", "gate_threshold", "SIGMA", "whitened amplitude that is gated"),
+    Setting("--min-range", "min_range_mpc", "MPC", "noise with a lower range is a gap"),
+    Setting("--max-range", "max_range_mpc", "MPC", "noise with a higher range is a gap"),
     Setting("--drift-threshold", "drift_threshold", "X", "expected SNR loss that starts an update"),
 )
 _WAITS = (

@@ -16,6 +16,7 @@ from stream_rp.events.candidate import Candidate
 from stream_rp.io.background_hdf import OtherSearchError, read_background
 from stream_rp.io.layout import BACKGROUND, STATE
 from stream_rp.noise import conditioning
+from stream_rp.noise.blocks import Unfit, append_unfit
 from stream_rp.results.writer import ResultWriter
 from stream_rp.settings import SearchSettings, WaitSettings
 from stream_rp.simulation.signals import Injection
@@ -90,6 +91,8 @@ class EventsService(Service):
         self.bus.subscribe(messages.Triggers, self._on_triggers)
         for version in ("first", "revised"):
             self.metrics.candidates.labels(version)
+        for outcome in ("lifted", "kept"):
+            self.metrics.loud_gates.labels(outcome)
 
     def tasks(self) -> list[Task]:
         return [
@@ -141,7 +144,9 @@ class EventsService(Service):
     def _on_ingest(self, status: messages.IngestStatus) -> None:
         self._strain.on_status(status)
         self._collector.on_status(status, time.monotonic())
-        self._writer.add_detector(status.detector)
+        livetime = self._writer.add_detector(status.detector)
+        if status.unfit is not None:
+            append_unfit(livetime.unfit, Unfit(*status.unfit))
 
     def _on_refactorizer(self, status: messages.RefactorizerStatus) -> None:
         for name, failure in status.failures.items():
@@ -285,6 +290,8 @@ class EventsService(Service):
             is_new = self._checkpoint.add(findings)
             start = sequence * self._stride - conditioning.DELAY
             self._candidates.close_inherited(to_ns(start) - (_AGAIN_S + 1) * NS_PER_S)
+        for gate in findings.loud_gates:
+            self.metrics.loud_gates.labels("lifted" if gate.lifted else "kept").inc(is_new)
         arrived_unix = max(shard.arrived_unix for own in shards.values() for shard in own)
         self._latency_s = self.metrics.since_arrival("events", arrived_unix)
         for name, triggers in findings.triggers.items():

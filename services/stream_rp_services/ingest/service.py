@@ -7,12 +7,13 @@ from collections import deque
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stream_rp.core.time import RATE_HZ, strides_in, to_samples, total_length
+from stream_rp.core.time import RATE_HZ, clip_segments, strides_in, to_samples, total_length
 from stream_rp.errors import InputError
 from stream_rp.noise.blocks import WhitenedBlock
 from stream_rp.noise.estimation import WINDOW_S, PsdEstimate
+from stream_rp.noise.quality import REASONS
 from stream_rp.settings import SearchSettings
-from stream_rp.stages.ingest import FirstPsd, Ingest
+from stream_rp.stages.ingest import FirstLook, FirstPsd, Ingest
 from stream_rp_services.bus import conversions, messages
 from stream_rp_services.bus.address import BrokerAddress
 from stream_rp_services.bus.service import AHEAD_S, SILENT_S, Service, Task, require_stride
@@ -67,6 +68,7 @@ class IngestService(Service):
         self._offer: messages.Epoch | None = None
         self._offered_at = 0.0
         self._gate_end = 0
+        self._gap_reason = ""
         self._bad_frames = 0
         self._state: messages.IngestState = "starting"
         self._refactorizer: messages.RefactorizerStatus | None = None
@@ -82,6 +84,8 @@ class IngestService(Service):
         self.bus.subscribe(messages.EventsStatus, self._on_events)
         for counter in ("gaps", "gap_seconds", "gates", "bad_frames", "last_data"):
             getattr(self.metrics, counter).labels(detector)
+        for reason in REASONS:
+            self.metrics.gap_reasons.labels(detector, reason)
 
     def tasks(self) -> list[Task]:
         return [self._work()]
@@ -98,6 +102,10 @@ class IngestService(Service):
         self.metrics.bad_frames.labels(self._detector).inc(source.bad_frames - self._bad_frames)
         self._bad_frames = source.bad_frames
         self.metrics.observing.labels(self._detector).set(self._state in ("observing", "held"))
+        unfit = self._first_psd.unfit if self._first_psd else None
+        for reason in REASONS:
+            current = reason == (unfit.reason if unfit else self._gap_reason)
+            self.metrics.in_gap.labels(self._detector, reason).set(current)
         return messages.IngestStatus(
             **self.common_status(lag_s),
             offers=(self._offer.id,) if self._offer else (),
@@ -105,6 +113,7 @@ class IngestService(Service):
             state=self._state,
             starved=source.starved and not self._held and self._state != "starting",
             begins=self._begins,
+            unfit=unfit,  # type: ignore[arg-type]
             oldest=stage.oldest if stage else None,
             next=stage.next if stage else None,
             stride=self._stride,  # type: ignore[arg-type]
@@ -191,9 +200,9 @@ class IngestService(Service):
             self._first_psd = FirstPsd(
                 self._detector, told.f_lower_hz, self._search, checking=self._given
             )
-        if not self._first_psd.done:
+        if self._first_psd.result is None:
             return self._collect(self._first_psd)
-        return self._await_factors(self._first_psd)
+        return self._await_factors(self._first_psd, self._first_psd.result)
 
     def _collect(self, first: FirstPsd) -> bool:
         """Hold the next stride, and show it to the first PSD."""
@@ -211,24 +220,25 @@ class IngestService(Service):
         if read is None or reader.ended:
             first.pause(for_good=source.quiet or reader.ended)
         self.fault = first.fault or self.fault
-        self.note = source.note or (first.why_none if first.in_gap and self._held else "")
-        if first.done:
+        self.note = source.note or (first.why_none if first.unfit else "")
+        absent = source.quiet or reader.gap_strides or (source.starved and not self._held)
+        if first.result is not None:
             self._state = "starting"
         elif reader.ended:
             if self._state != "ended":
                 _log.warning("%s", first.why_none)
             self._state = "ended"
-        elif source.quiet or reader.gap_strides or (source.starved and not self._held):
+        elif absent or first.unfit or first.fault:
             self._state = "down"
         else:
             self._state = "starting"
             self.note = self.note or "collecting strain for the first PSD"
         return read is not None
 
-    def _await_factors(self, first: FirstPsd) -> bool:
+    def _await_factors(self, first: FirstPsd, look: FirstLook) -> bool:
         """Send the first PSD until the refactorizer has answered it, and then open the stream."""
         offer = self._offer
-        estimate = first.estimate
+        estimate = look.estimate
         failure = self._refactorizer.failures.get(self._detector) if self._refactorizer else None
         asked_at = estimate.end / RATE_HZ if estimate else None
         if offer is None and failure and (first.checking or failure.gps_time == asked_at):
@@ -241,14 +251,14 @@ class IngestService(Service):
         self.note = "waiting for factors"
         fits_band = offer is not None and offer.f_high_hz <= (self._reader.f_high_hz or 0)
         if offer and fits_band and (estimate is None or offer.checked == estimate.end):
-            self._open(offer, self._held[0].block.start // self._stride, estimate)
+            self._open(offer, self._held[0].block.start // self._stride, look)
             self._first_psd = None
             return True
         if estimate and (fits_band or not first.checking) and self._repeating.due(estimate.end):
             self._publish_estimate(estimate, first.f_lower_hz)
         return False
 
-    def _open(self, epoch: messages.Epoch, first: int, estimate: PsdEstimate | None) -> None:
+    def _open(self, epoch: messages.Epoch, first: int, look: FirstLook) -> None:
         if epoch.hop_s < self._search.stride_s:
             raise InputError(f"the factors serve strides up to {epoch.hop_s} s: lower --stride")
         self._epoch = epoch
@@ -259,6 +269,7 @@ class IngestService(Service):
             whitening=conversions.whitening(epoch),
             epoch=epoch.id,
             history_s=epoch.history_s + AHEAD_S + _MARGIN_S,
+            look=look,
         )
         _log.info("the stream starts at GPS %.0f", first * self._search.stride_s)
         self._save()
@@ -291,7 +302,8 @@ class IngestService(Service):
             return False
         if not self._held and (skipped_s := self._reader.skip_gap(self._epoch.history_s)):
             self.metrics.gap_seconds.labels(self._detector).inc(skipped_s)
-            self._open(self._epoch, self._reader.position or 0, None)
+            self.metrics.gap_reasons.labels(self._detector, "missing").inc(skipped_s)
+            self._open(self._epoch, self._reader.position or 0, FirstLook())
             return True
         read = self._held.popleft() if self._held else self._reader.read()
         if read is None:
@@ -312,7 +324,7 @@ class IngestService(Service):
         return True
 
     def _wait_for_source(self) -> None:
-        self.note = self._source.note or (self.note if self._state == "down" else "")
+        self._note_trouble()
         if self._source.quiet:
             self._state = "down"
         elif self._state == "held":
@@ -348,13 +360,27 @@ class IngestService(Service):
         metrics.strides.labels(name).inc()
         metrics.gap_seconds.labels(name).inc(absent / RATE_HZ)
         metrics.gaps.labels(name).inc(sum(run.end < block.segment.end for run in block.present))
+        reason = "missing"
+        for part in block.unfit:
+            if samples := total_length(clip_segments([part.segment], block.segment)):
+                metrics.gap_reasons.labels(name, part.reason).inc(samples / RATE_HZ)
+                absent -= samples
+                reason = part.reason
+        metrics.gap_reasons.labels(name, "missing").inc(max(absent, 0) / RATE_HZ)
         for gate in block.gates:
             metrics.gates.labels(name).inc(gate.start > self._gate_end)
             self._gate_end = gate.end
-        self.note = self._source.note
         if block.present:
             metrics.last_data.labels(name).set(time.time())
             self._state = "observing"
+            self._gap_reason = ""
         else:
             self._state = "down"
-            self.note = self.note or f"{name} has no usable strain"
+            self._gap_reason = reason
+        self._note_trouble()
+
+    def _note_trouble(self) -> None:
+        notes = [self._source.note] if self._source.note else []
+        if reason := self._gap_reason:
+            notes.insert(0, f"{self._detector} has no usable strain ({reason}): {REASONS[reason]}")
+        self.note = "; ".join(notes)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from stream_rp.core.time import RATE_HZ, Segment, strides_in
+from stream_rp.errors import InputError
 from stream_rp.noise.blocks import StrainBlock
 from stream_rp.noise.psd import highest_frequency_hz
 from stream_rp_services.bus.service import AHEAD_S
@@ -73,6 +74,19 @@ class Played(Source):
             _log.warning("the strain before GPS 0 is not played; `stream-rp replay` searches it")
         self.start, self.end = whole
 
+    def _block(self, segment: Segment) -> StrainBlock:
+        """Return strain, or a gap if its file has gone bad since the start."""
+        try:
+            block = self._blocks(segment)
+        except InputError as error:
+            if str(error) != self.note:
+                _log.warning("%s; its time is a gap", error)
+                self.note = str(error)
+                self.bad_frames += 1
+            return StrainBlock.gap(segment)
+        self.note = ""
+        return block
+
     def first(self, since: int) -> int | None:
         later = (max(segment.start, since) for segment in self._covered if segment.end > since)
         return next(later, max(since, self._whole.end))
@@ -92,9 +106,7 @@ class Played(Source):
         else:
             played = round((now - self.clock_unix) * samples_per_s)
             self.newest, self.arrived_unix = min(self._whole.start + played, self._whole.end), due
-        return (
-            self._blocks(segment) if segment.start < self._whole.end else StrainBlock.gap(segment)
-        )
+        return self._block(segment) if segment.start < self._whole.end else StrainBlock.gap(segment)
 
 
 _FLUSH_S = 3

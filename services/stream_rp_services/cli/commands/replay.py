@@ -52,7 +52,7 @@ def _run(args: argparse.Namespace) -> None:
     from stream_rp.io.layout import INJECTIONS, REPORT
     from stream_rp.replay.chunks import Chunking
     from stream_rp.replay.run import replay
-    from stream_rp.report.recorder import write_report
+    from stream_rp.report.recorder import counts_text, write_report
     from stream_rp_services.events.alerts import Alerts
 
     out = options.out(args)
@@ -84,10 +84,7 @@ def _run(args: argparse.Namespace) -> None:
     summary = outcome.summary
     print(f"Searched with {summary['templates']} templates in {summary['wall_seconds']:.1f} s:")
     for name, livetime in summary["detectors"].items():
-        counts = (
-            f"{kind}: {len(livetime[kind])}" for kind in ("gaps", "gates", "refactorizations")
-        )
-        print(f"  {name}  {livetime['analysed_seconds']:.1f} s of strain, {', '.join(counts)}")
+        print(f"  {name}  {livetime['analysed_seconds']:.1f} s of strain, {counts_text(livetime)}")
     if outcome.best:
         print(f"\n{display.candidate_table(outcome.best, list(archive.timelines))}\n")
     print(f"Significant candidates: {summary['significant_candidates']}")

@@ -58,7 +58,7 @@ def _serve(
 
 def _add_ingest_options(parser: Parser) -> None:
     _add_service_options(parser)
-    options.add_search_settings(parser, "--gate-threshold")
+    options.add_search_settings(parser, "--gate-threshold", "--min-range", "--max-range")
     parser.add_argument("--detector", metavar="H1", help="which, if the source has several")
     sources.add_source_options(parser)
     options.add_channel_options(parser)
@@ -133,6 +133,7 @@ def _add_events_options(parser: Parser) -> None:
     applied = ["--snr-threshold", "--far-threshold", "--ranking-threshold"]
     # The other services act on these. Here they go into the summary and the background file.
     recorded = ["--false-dismissal", "--gate-threshold", "--drift-threshold"]
+    recorded += ["--min-range", "--max-range"]
     options.add_search_settings(parser, *applied, *recorded)
     parser.add_argument(
         "--detectors", nargs="+", metavar="H1", help="wait for these from the start"

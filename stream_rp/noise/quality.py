@@ -1,0 +1,161 @@
+"""The one judgement of whether strain is fit to search.
+
+What is not becomes a gap, with one of `REASONS`. The samples themselves are judged here, and their
+noise in `monitor`. Both are causal, and neither depends on how the strain is cut into blocks.
+"""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft, signal
+
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import RATE_HZ
+from stream_rp.noise import resampling
+from stream_rp.noise.blocks import StrainBlock, Unfit, append_unfit, true_segments
+from stream_rp.noise.history import StrainHistory
+from stream_rp.noise.monitor import CELL, NoiseMonitor
+from stream_rp.noise.psd import Psd, design_psd
+from stream_rp.settings import SearchSettings
+
+REASONS = {
+    "missing": "it is absent, NaN, zero or flagged",
+    "stuck": "it repeats the same values",
+    "absurd": (
+        "its values are far too large for strain, which is about 1e-21. If it is in other units, "
+        "as with PyCBC's dynamic-range factor of 5.9e20, divide that out"
+    ),
+    "unsteady": "its noise is changing fast, or is not what the PSD says",
+    "range": (
+        "its noise gives a range for neutron stars outside --min-range and --max-range. It may be "
+        "out of lock, or in other units than strain"
+    ),
+}
+"""Why there is a gap: the word in summary.json and the metrics, and what it means."""
+
+_LARGEST_STRAIN = 1e-10
+"""Calibrated strain stays below about 1e-15, even with all its seismic noise."""
+_STUCK_S = 1 / 128
+"""Single precision can repeat a value at a turning point, but not for this long."""
+_REPEAT_CELLS = 4 * RATE_HZ // CELL
+"""A frame that is sent again and again is recognized if it is at most 4 s long."""
+_FLOOR_BAND_HZ = (200, 480)
+_NOISY_CELLS = 2 * RATE_HZ // CELL
+"""No signal fills the band for 2 s on end, so after that a test without noise is over."""
+
+
+class QualityControl:
+    """Judges one detector's raw strain, and keeps the `history` of what is fit to search.
+
+    `expected` is the PSD that the noise should have, if there is one yet. A `noiseless` stream is a
+    test signal with little or no noise. Its zeros are data, and it is judged once noise begins.
+    """
+
+    def __init__(
+        self,
+        f_lower_hz: float,
+        search: SearchSettings,
+        length: int,
+        *,
+        expected: Psd | None = None,
+        noiseless: bool = False,
+    ) -> None:
+        self._search = search
+        self._samples = _SampleCheck()
+        self._resampler = resampling.Resampler()
+        self._noisy_cells = 0
+        self.noiseless = noiseless
+        self.monitor = NoiseMonitor(f_lower_hz, search, expected)
+        self.history = StrainHistory(f_lower_hz, length)
+        self.unfit: list[Unfit] = []
+        """What has been left out of the history, besides what was missing."""
+
+    def append(self, block: StrainBlock) -> None:
+        """Take the next block. The history then ends `resampling.DELAY` before the block does."""
+        if self.noiseless:
+            for quiet in cells_without_noise(block, self._search):
+                self._noisy_cells = 0 if quiet else self._noisy_cells + 1
+            if self._noisy_cells >= _NOISY_CELLS:
+                self.noiseless = False
+                self.history.runs.clear()
+        block, unfit = self._samples.apply(block, noiseless=self.noiseless)
+        start = block.start - resampling.DELAY
+        strain = self._resampler.process(block)
+        if not self.noiseless:
+            for part in self.monitor.inspect(start, strain):
+                strain[max(part.start - start, 0) : part.end - start] = np.nan
+                if part.start < start:
+                    self.history.retract(part.start)
+                unfit.append(part)
+        self.history.append(start, strain, block.rate_hz)
+        self.unfit = [part for part in self.unfit if part.end > self.history.samples.start]
+        for part in sorted(unfit):
+            append_unfit(self.unfit, part)
+
+
+def cells_without_noise(block: StrainBlock, search: SearchSettings) -> list[bool]:
+    """Tell, for each cell that has strain, whether it is far quieter than any detector.
+
+    A range goes as 1 / ASD. So that is where the median ASD of a band, which a chirp hardly lifts,
+    would give the design curve half of the highest plausible range, or more.
+    """
+    cells = block.data.reshape(-1, CELL * block.rate_hz // RATE_HZ).astype(float)
+    cells = cells[np.all(np.abs(cells) < _LARGEST_STRAIN, axis=1) & cells.any(axis=1)]
+    window = signal.get_window("blackmanharris", cells.shape[1])
+    f = fft.rfftfreq(cells.shape[1], 1 / block.rate_hz)
+    band = (f >= _FLOOR_BAND_HZ[0]) & (f <= _FLOOR_BAND_HZ[1])
+    power = 2 * np.abs(fft.rfft(cells * window)[:, band]) ** 2 / (block.rate_hz * window @ window)
+    design = design_psd()
+    highest_mpc = max(search.max_range_mpc, SearchSettings.max_range_mpc)
+    scale = (design.range_mpc(20) / (highest_mpc / 2)) ** 2
+    quietest = scale * np.median(design.at(f[band]))
+    return [bool(np.median(row) / np.log(2) < quietest) for row in power]
+
+
+class _SampleCheck:
+    """Finds the raw samples that are not strain."""
+
+    def __init__(self) -> None:
+        self._last = np.nan
+        self._run = 0
+        """How many samples in a row have had the last value."""
+        self._seen: deque[int] = deque(maxlen=_REPEAT_CELLS)
+
+    def apply(self, block: StrainBlock, *, noiseless: bool) -> tuple[StrainBlock, list[Unfit]]:
+        """Return the block with NaN for those samples, and the reasons other than `missing`."""
+        data = np.where(np.isfinite(block.data), block.data, np.nan).astype(np.float64)
+        cells = data.reshape(-1, CELL * block.rate_hz // RATE_HZ)
+        runs = self._runs(data)
+        masks = {"absurd": np.repeat(np.any(np.abs(cells) > _LARGEST_STRAIN, 1), cells.shape[1])}
+        if not noiseless:
+            stuck = (runs >= _STUCK_S * block.rate_hz) & (data != 0)
+            stuck |= np.repeat(self._repeated(cells), cells.shape[1])
+            masks["stuck"] = stuck & ~masks["absurd"]
+            data[(runs > 1) & (data == 0)] = np.nan
+        unfit = []
+        for reason, mask in masks.items():
+            data[mask] = np.nan
+            for first, end in true_segments(mask) if mask.any() else ():
+                start = block.start + first * RATE_HZ // block.rate_hz
+                unfit.append(Unfit(start, block.start - (-end * RATE_HZ // block.rate_hz), reason))
+        return replace(block, data=data), unfit
+
+    def _runs(self, data: Array) -> Array:
+        """Return the length of the run of equal values that each sample ends."""
+        same = data == np.concatenate([[self._last], data[:-1]])
+        index = np.arange(len(data))
+        runs = index - np.maximum.accumulate(np.where(same, -self._run, index)) + 1
+        self._last = data[-1]
+        self._run = int(runs[-1])
+        return np.asarray(runs)
+
+    def _repeated(self, cells: Array) -> Array:
+        """Return which cells are copies of a recent one. Gaps and zeros do not count."""
+        repeated = np.zeros(len(cells), bool)
+        whole = np.all(np.abs(cells) > 0, axis=1)
+        for number, cell in enumerate(cells):
+            key = hash(cell.tobytes())
+            repeated[number] = whole[number] and key in self._seen
+            self._seen.append(key)
+        return repeated
