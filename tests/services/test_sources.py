@@ -174,11 +174,11 @@ def test_arrakis_streams_with_gaps_and_comes_back_after_a_restart(lab, tmp_path,
     env = arrakis_env
     port = free_port()
     bus = free_port()
-    # At GPS times, the sine of their square is as good as white noise.
+    # The server takes a formula of time, and this one is as good as white noise.
     channels = tmp_path / "channels.toml"
     channels.write_text(
         '["H1:GDS-CALIB_STRAIN"]\nsample_rate = 16384\ndata_type = "float64"\n'
-        'stride = 62500000\nfunc = "5e-22 * sin(t**2)"\n'
+        'stride = 62500000\nfunc = "1e-21 * sin(1e9 * sin(t**2))"\n'
     )
     server = arrakis_server(lab, port, env, channels)
     lab.mosquitto(bus)
