@@ -24,6 +24,8 @@ _MISMATCH_SNR_SQUARED = 200.0
 """A signal that its template matches to 0.93 adds 14% of its SNR^2 to 29 degrees of freedom."""
 _CONFIRMING_SNR = 8.0
 _TIMING_ERROR_NS = np.array(5_000_000)
+_REACH = RATE_HZ
+"""Triggers this close to a gate may be of the parts of its signal that it has let through."""
 _MEMORY = 60 * RATE_HZ
 
 
@@ -89,7 +91,7 @@ class GateReviewer:
         }
         for (name, start), gate in gates.items():
             if engine := self._lifted.get((name, start)):
-                review.triggers[name] = engine.search_again()
+                review.triggers[name] = _merge(engine.search_again(), triggers[name], gate)
             else:
                 self._review_gate(name, gate, review)
         return review
@@ -120,7 +122,7 @@ class GateReviewer:
         if confirmed:
             self._lifted[detector, gate.start] = engine
             review.correlators[detector] = lifted[detector]
-            review.triggers[detector] = found
+            review.triggers[detector] = _merge(found, review.triggers[detector], gate)
         elif best is None and (len(gates) == 1 or gate.end > live[detector].owned.end):
             return  # It is a glitch, or its merger lies in a later stride.
         if not keys & self._reported:
@@ -135,6 +137,15 @@ class GateReviewer:
 def _within(triggers: Array, gate: Segment) -> Array:
     time_ns = triggers["time_ns"]
     return np.asarray(triggers[(time_ns >= to_ns(gate.start)) & (time_ns < to_ns(gate.end))])
+
+
+def _merge(lifted: Array, gated: Array, gate: Segment) -> Array:
+    """Return the triggers of the lifted strain, and those that the gate has had no part in."""
+    near = Segment(gate.start - _REACH, gate.end + _REACH)
+    apart = (gated["time_ns"] < to_ns(near.start)) | (gated["time_ns"] >= to_ns(near.end))
+    other_template = ~np.isin(gated["template_id"], lifted["template_id"])
+    merged = np.concatenate([lifted, gated[apart & other_template]])
+    return np.asarray(merged[np.lexsort((merged["template_id"], merged["time_ns"]))])
 
 
 def _is_signal_like(trigger: np.void) -> bool:

@@ -110,10 +110,11 @@ class Conditioner:
             zeros = np.zeros(block.rate_hz)
             for start in range(block.start - 2 * SETTLE, block.start, RATE_HZ):
                 self.quality.append(replace(block, start=start, data=zeros))
-        changes = self.quality.monitor.changes
+        monitor = self.quality.monitor
+        changed_at = monitor.changed_at
         self.quality.append(block)
-        if self.quality.monitor.changes != changes:
-            self.history.forget()
+        if monitor.changed_at != changed_at:
+            self.history.forget(before=monitor.changed_at)
             self._glitches.clear()
             self._gate.forget_level()
 

@@ -76,7 +76,8 @@ class PsdTracker:
     def update(self, history: StrainHistory) -> bool:
         """Take in the segments that `history` has completed. Tell if a new estimate is due."""
         for run in history.settled():
-            for start in range(max(self._next, run.start), run.end - _SEGMENT + 1, _HOP):
+            first = max(self._next, run.start, history.samples.start)
+            for start in range(first, run.end - _SEGMENT + 1, _HOP):
                 if start - self._next > _STALE:
                     self._periodograms.clear()
                     self._rates_hz.clear()

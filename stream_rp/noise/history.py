@@ -4,7 +4,7 @@ import numpy as np
 from scipy import signal
 
 from stream_rp.core.arrays import Array, SampleRing, ramp
-from stream_rp.core.time import RATE_HZ, Segment, append_segment, subtract
+from stream_rp.core.time import LONG_AGO, RATE_HZ, Segment, append_segment, subtract
 from stream_rp.noise import highpass, resampling
 from stream_rp.noise.blocks import true_segments
 
@@ -40,9 +40,9 @@ class StrainHistory:
         """Make a gap of all that has come from a sample on."""
         self.runs = subtract(self.runs, [Segment(since, self.samples.end)])
 
-    def forget(self) -> None:
-        """Make a gap of all but the latest run."""
-        del self.runs[:-1]
+    def forget(self, before: int) -> None:
+        """Make a gap of all that came before a sample."""
+        self.runs = subtract(self.runs, [Segment(LONG_AGO, before)])
 
     def present(self) -> list[Segment]:
         """Return the runs with the edges that resampling took from them."""

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import fft, signal
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import RATE_HZ, Segment, to_samples
+from stream_rp.core.time import LONG_AGO, RATE_HZ, Segment, to_samples
 from stream_rp.noise import highpass
 from stream_rp.noise.blocks import BAND_EDGES_HZ, BANDS, RETRACTION, Unfit
 from stream_rp.noise.estimation import PsdEstimate
@@ -42,6 +42,8 @@ _LOUD_CELLS = RETRACTION // CELL
 """So many loud cells in a row are no merger and no blip, which are over within three."""
 _REFERENCE_WINDOWS = 8
 """The present level is the median of the last 4 s."""
+_REFERENCE_CELLS = 16
+"""A sudden rise is one above the last 8 s."""
 _MOST_DRIFT = 3.0
 _MOST_BAND_DRIFT = 25.0
 """By these factors the level may move over all, and in one band, before it is measured anew."""
@@ -67,13 +69,14 @@ class NoiseMonitor:
         self._model = _Model(psd or design_psd(), f_lower_hz)
         self.levels = np.ones(BANDS)
         """The noise in each band, over the PSD, when it was last measured."""
-        self.changes = 0
-        """How often the noise has changed, so that `levels` were measured anew."""
+        self.changed_at = LONG_AGO
+        """The sample from which on `levels` hold, since the noise last changed."""
         self._reason = ""
         """Why the strain is unfit now, if it is."""
         self._recent: deque[Array] = deque(maxlen=_REFERENCE_WINDOWS)
         self._trial: deque[Array] = deque(maxlen=_STEADY_WINDOWS)
-        self._recent_cells: deque[float] = deque(maxlen=2 * _REFERENCE_WINDOWS)
+        self._recent_cells: deque[float] = deque(maxlen=_REFERENCE_CELLS)
+        """The typical level of a cell in each of the last windows."""
         self._loud_level = np.inf
         self._run_start: int | None = None
         self._next = 0
@@ -81,7 +84,7 @@ class NoiseMonitor:
         self._loud_cells = 0
         self._after_gap = True
         if psd is not None:
-            self._accept(self.levels)
+            self.accept(self.levels)
 
     def expect(self, psd: Psd) -> None:
         """Go on with another PSD. `levels` are ones if the noise fits it."""
@@ -90,7 +93,16 @@ class NoiseMonitor:
         present = np.median(self._recent, axis=0) * self._model.levels_of(old)
         errors = self._model.errors / np.sqrt(len(self._recent) / 2)
         self._trial.clear()
-        self._accept(significant(present, errors))
+        self.accept(significant(present, errors))
+        scale = self._model.cell_level_of(old)
+        self._cells = [scale * level for level in self._cells]
+        self._recent_cells = deque((scale * own for own in self._recent_cells), _REFERENCE_CELLS)
+        self._loud_level *= scale
+
+    def accept(self, levels: Array) -> None:
+        """Take these levels for those of the present noise."""
+        self.levels = levels
+        self._recent.extend([levels] * _REFERENCE_WINDOWS)
 
     def inspect(self, start: int, strain: Array) -> list[Unfit]:
         """Take the samples from `start` on, with NaN in gaps. Return what is unfit.
@@ -153,7 +165,7 @@ class NoiseMonitor:
             if not self._is_plausible(levels):
                 self._reason = "range"
                 return
-            self._accept(levels)
+            self.accept(levels)
         if self._after_gap and not model.agree(levels, np.median(self._recent, axis=0)):
             self._reason = "unsteady"
             return
@@ -191,20 +203,16 @@ class NoiseMonitor:
         measured, errors = model.mean_levels(self._history.samples.read(seen))
         if self._is_plausible(measured):
             # What has not clearly changed in shape is known better from before.
-            self._accept(self.levels * significant(measured / self.levels, errors))
-            self.changes += 1
+            self.accept(self.levels * significant(measured / self.levels, errors))
+            self._recent_cells.extend([float(np.median(self._cells))] * _REFERENCE_CELLS)
+            self._loud_level = _RISE * self._recent_cells[-1]
+            self.changed_at = self._next
             self._resume()
 
     def _resume(self) -> None:
         self._reason = ""
         self._loud_cells = 0
         self._trial.clear()
-
-    def _accept(self, levels: Array) -> None:
-        self.levels = levels
-        self._recent.extend([levels] * _REFERENCE_WINDOWS)
-        self._recent_cells.clear()
-        self._loud_level = np.inf
 
     def _is_plausible(self, levels: Array) -> bool:
         search = self._search
@@ -249,9 +257,11 @@ class _Model:
 
     def levels_of(self, other: "_Model") -> Array:
         """Return the levels of noise that has another model's PSD."""
-        theirs = other._window
-        expected = np.interp(self._window.frequencies_hz, theirs.frequencies_hz, theirs.expected)
-        return self._band_medians(expected / self._window.expected)
+        return self._band_medians(self._window.ratio_of(other._window))
+
+    def cell_level_of(self, other: "_Model") -> float:
+        """Return the level of a cell in such noise."""
+        return float(np.median(self._cell.ratio_of(other._cell)))
 
     def overall(self, logs: Array) -> float:
         """Return the mean of some logarithms of levels over all bins."""
@@ -308,6 +318,11 @@ class _Periodogram:
         """Return the periodogram along the last axis, over what is expected."""
         spectrum = fft.rfft(samples * self._taper)[..., self._bins]
         return np.asarray((spectrum.real**2 + spectrum.imag**2) / self.expected)
+
+    def ratio_of(self, other: "_Periodogram") -> Array:
+        """Return what another PSD predicts, over what is expected."""
+        theirs = np.interp(self.frequencies_hz, other.frequencies_hz, other.expected)
+        return np.asarray(theirs / self.expected)
 
 
 def misfit(psd: Psd, f_lower_hz: float, estimate: PsdEstimate) -> Array:

@@ -10,6 +10,8 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from stream_rp.core.time import (
     RATE_HZ,
     Segment,
@@ -45,6 +47,8 @@ class FirstLook:
     estimate: PsdEstimate | None = None
     noiseless: bool = False
     """Whether the strain is a test signal with little or no noise."""
+    noise: tuple[float, ...] | None = None
+    """If the stream carries on from another, the whitened variance by band that that one had."""
 
 
 class FirstPsd:
@@ -101,14 +105,15 @@ class FirstPsd:
         if block.has_strain:
             self._data = Segment(self._data.start if self._data else block.start, self._end)
             self._cells.update(cells_without_noise(block, self._search))
-        changes = self._quality.monitor.changes
+        monitor = self._quality.monitor
+        changed_at = monitor.changed_at
         self._quality.append(block)
         for part in unfit_near(self._quality.unfit, block.segment):
             self._unfit[part.reason] += total_length(clip_segments([part.segment], block.segment))
-        if self._quality.monitor.changes != changes:
+        if monitor.changed_at != changed_at:
             # The search begins with the earlier noise, if enough of it has been seen.
             self._estimate(estimation.FEWEST_SEGMENTS)
-            self._quality.history.forget()
+            self._quality.history.forget(before=monitor.changed_at)
             self._tracker = PsdTracker(self.f_lower_hz)
         self._tracker.update(self._quality.history)
         if self._data is None:
@@ -181,6 +186,8 @@ class Ingest:
             first_estimate=look.estimate,
             noiseless=look.noiseless,
         )
+        if look.noise is not None:
+            self._conditioner.quality.monitor.accept(np.array(look.noise))
         self._tracker = PsdTracker(whitening.f_lower_hz)
         self._unchecked = look.estimate is None
         """Whether no estimate of the present noise has been given out yet."""
@@ -205,12 +212,19 @@ class Ingest:
         """The first stride that can be whitened again."""
         return max(self.first, self.next - self._kept_strides)
 
+    @property
+    def look(self) -> FirstLook:
+        """What a stream needs to know, that carries on from this one with the same filter."""
+        conditioner = self._conditioner
+        noise = tuple(conditioner.noise.tolist())
+        return FirstLook(noiseless=conditioner.quality.noiseless, noise=noise)
+
     def process(self, block: StrainBlock) -> WhitenedBlock:
         """Whiten the stride `next`."""
         quality = self._conditioner.quality
-        changes = quality.monitor.changes
+        changed_at = quality.monitor.changed_at
         whitened = self._conditioner.process(block)
-        if quality.monitor.changes != changes or whitened.noiseless:
+        if quality.monitor.changed_at != changed_at or whitened.noiseless:
             self._tracker = PsdTracker(self._conditioner.whitening.f_lower_hz)
             self._unchecked = True
         self.estimate_due = not whitened.noiseless and self._tracker.update(quality.history)

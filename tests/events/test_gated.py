@@ -6,6 +6,7 @@ import pytest
 import oracle
 from helpers import GPS, bank_around, open_coinc, read_events, read_summary, write_strain
 from oracle import DESIGN, RATE
+from stream_rp.bank.table import Bank
 from stream_rp.io.banks import write_bank
 
 BANK = bank_around(88, 76, count=60, width=0.3)
@@ -78,3 +79,11 @@ def test_a_lone_detector_warns_of_a_gated_signal_and_not_of_a_glitch(search, cap
     assert gate["snr"] == pytest.approx(400, abs=4) and "may be a signal" in caplog.text
     loud, _ = search("--gate-threshold", "inf", H1=merger(20.3, 400))
     assert [event["network_snr"] for event in loud] == [pytest.approx(400, abs=4)]
+
+
+def test_a_lifted_gate_costs_no_other_signal_of_its_stride(search, tmp_path):
+    light = bank_around(9, 8, count=20, width=0.002)
+    write_bank(tmp_path / "bank.hdf", Bank.concatenate([BANK, light]), {})
+    both = merger(21.8, 400) + merger(16.6, 120, bank=light)
+    loud, _ = search("--stride", 8, H1=both, L1=both)
+    assert [event["gps_time"] - GPS for event in loud] == pytest.approx([16.6, 21.8], abs=0.01)

@@ -4,10 +4,22 @@ import numpy as np
 import pytest
 
 import oracle
-from helpers import GPS, bank_around, read_events, read_summary, read_triggers, write_strain
+from helpers import (
+    GPS,
+    bank_around,
+    blocks_of,
+    read_events,
+    read_summary,
+    read_triggers,
+    write_strain,
+)
+from helpers import psd as design
 from oracle import DESIGN, RATE
 from stream_rp.io.banks import write_bank
+from stream_rp.noise.estimation import PsdTracker
 from stream_rp.noise.psd import FREQUENCIES_HZ
+from stream_rp.settings import SearchSettings
+from stream_rp.stages.ingest import FirstPsd
 
 BANK = bank_around(30, 20, count=40, width=0.2)
 LENGTH_S = 96
@@ -209,3 +221,31 @@ def test_noise_that_has_changed_is_measured_before_it_is_searched(search, gain, 
         assert results.loudest_elsewhere("H1", 44.3, 62.3) < 8
     if gain != "below 60 Hz":
         assert results.at(62.3)["network_snr"] == pytest.approx(30, abs=4)
+
+
+def test_a_second_rise_right_after_new_noise_was_measured_makes_no_trigger(search):
+    first = np.where(TIMES_S < 50, 1, 3)
+    ((_, resumed, _),) = search("--psd", DESIGN, H1=first * noise(7)).gaps("H1")
+    results = search("--psd", DESIGN, H1=first * np.where(resumed > TIMES_S, 1, 8) * noise(7))
+    assert results.loudest_elsewhere("H1", 0) < 8
+
+
+def test_noise_from_before_a_change_is_in_no_later_psd_at_the_shortest_stride(search):
+    strain = np.where(TIMES_S < 50, 1, 10) * (noise(8) + signals(90.3, snr=30))
+    results = search("--psd", DESIGN, "--stride", 1 / 16, H1=strain)
+    assert results.at(90.3)["network_snr"] == pytest.approx(30, abs=3)
+    updates = [own["gps_time"] - GPS for own in results.detectors["H1"]["refactorizations"]]
+    assert min(updates) == pytest.approx(72, abs=2)  # That is 20 s after the search resumes.
+
+
+def test_a_first_psd_that_fails_is_tried_again_on_strain_that_is_still_held(monkeypatch):
+    first = FirstPsd("H1", 20, SearchSettings(), checking=False)
+    for second, block in enumerate(blocks_of(noise(9)[: 60 * RATE])):
+        first.add(block)
+        if second == 40:
+            with monkeypatch.context() as patch:
+                patch.setattr(PsdTracker, "estimate", lambda _: 1 / 0)
+                first.pause(for_good=False)
+            assert "no usable PSD" in first.fault
+    first.pause(for_good=True)
+    assert first.result.estimate.psd.range_mpc(20) == pytest.approx(design().range_mpc(20), rel=0.1)

@@ -14,6 +14,7 @@ from stream_rp.io.banks import write_bank
 from stream_rp.simulation.noise import Drift
 from stream_rp.simulation.scene import Simulator
 from stream_rp.simulation.signals import Injection
+from stream_rp_services.bus import messages, wire
 
 CURVES = {
     "H1": "aLIGOEarlyHighSensitivityP1200087",
@@ -165,3 +166,26 @@ def test_a_late_detector_without_a_usable_psd_is_unhealthy_and_stops_nothing(lab
     until(lambda: found(70.3) and found(92.3), "the search goes on")
     until(lambda: get(f"{run.url}/healthz")[0] == 200, "L1 recovers")
     assert run.metric("restarts_total") == 0 and run.stop() == 0
+
+
+@pytest.mark.parametrize("start", [0, GPS])
+def test_an_ingest_checks_its_psd_and_keeps_the_result_over_a_restart(lab, tmp_path, start):
+    """The noise has 1.5 times the PSD's power, and rises for good just before a stride ends."""
+    write_bank(tmp_path / "bank.hdf", bank_around(20, 12), {})
+    strain = 1.5**0.5 * oracle.noise(64, 1)
+    strain[round(50.85 * RATE) :] *= 1e6
+    for second, samples in enumerate(strain.reshape(64, RATE)):
+        write_second(tmp_path / "H1", "H1", start + second, samples)
+    port = free_port()
+    lab.mosquitto(port)
+    common = "--broker", f"mqtt://127.0.0.1:{port}", "--out", tmp_path / "out"
+    lab.service("refactorizer", "--bank", tmp_path / "bank.hdf", "--psd", DESIGN, *common)
+    noises = []
+    for _ in range(2):
+        spy = lab.listen(port, topic=wire.topic(messages.Strain, "H1"))
+        ingest = lab.service("ingest", f"--frames=H1={tmp_path / 'H1'}", *common)
+        until(lambda ingest=ingest: ingest.metric("strides_total") >= 58)
+        assert ingest.metric("gaps_total") == 1
+        assert ingest.stop() == 0
+        noises.append(wire.decode(messages.Strain, spy.payloads[10][1]).noise)
+    assert noises[0] == noises[1] == pytest.approx([1.5] * 4, rel=0.1)

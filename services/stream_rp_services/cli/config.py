@@ -19,13 +19,6 @@ from stream_rp.io.text import open_text
 from stream_rp_services.cli.parser import Parser
 
 _log = logging.getLogger(__name__)
-_RIVALS = (
-    {"factors", "bank"},
-    {"factors", "psd"},
-    {"factors", "approximant"},
-    {"frames", "play", "simulate", "arrakis"},
-)
-"""Options that exclude each other. A flag for one of them wins over the file's key for another."""
 _STRING_OR_COMMENT = re.compile(
     r"""
       "{3} (?: [^\\] | \\.? )*? (?: "{3,5} | \Z )
@@ -75,7 +68,7 @@ def fill_in(args: argparse.Namespace, commands: Mapping[str, Parser]) -> set[str
         shared = (top.keys() - own.keys() - flagged) & _used_by(others, document)
         actions = _actions(parser)
         for dest, entry in (top | own).items():
-            rivals = {name for group in _RIVALS if dest in group for name in group & flagged}
+            rivals = {name for group in parser.rivals if dest in group for name in group & flagged}
             if dest in flagged:
                 continue
             if not rivals:

@@ -200,6 +200,7 @@ def add_bank_options(parser: Parser) -> None:
         help="bank in HDF5, LIGO_LW or CSV (default: black holes of 5-150 Msun)",
     )
     parser.add_argument("--factors", type=Path, metavar="FILE", help="start from this factor file")
+    parser.rivals += [{"factors", other} for other in ("bank", "psd", "approximant")]
     parser.add_argument(
         "--psd",
         action="append",

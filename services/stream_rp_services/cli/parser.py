@@ -126,6 +126,8 @@ class Parser(argparse.ArgumentParser):
         super().__init__(**keywords)
         self.register("action", None, _Store)
         self._idle_when: list[tuple[str, Condition]] = []
+        self.rivals: list[set[str]] = []
+        """Options that exclude each other. A flag for one wins over the file's key for another."""
 
     @property
     def options(self) -> list[argparse.Action]:

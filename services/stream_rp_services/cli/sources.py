@@ -58,6 +58,7 @@ def add_source_options(parser: Parser) -> None:
     add("--detectors", nargs="+", metavar="H1", help="use only these (to simulate: H1 L1)")
     add("--noise-seed", type=integer, metavar="N", help="seed of the simulated noise (default 0)")
     add_event_options(parser)
+    parser.rivals.append(set(_KINDS))
     parser.no_effect(without("--play", "--simulate"), "--speed", "--start")
     parser.no_effect(without("--play"), "--end")
     parser.no_effect(without("--simulate"), "--duration", "--noise-seed", *_EVENT_EXAMPLES)

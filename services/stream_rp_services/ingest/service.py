@@ -7,7 +7,14 @@ from collections import deque
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stream_rp.core.time import RATE_HZ, clip_segments, strides_in, to_samples, total_length
+from stream_rp.core.time import (
+    LONG_AGO,
+    RATE_HZ,
+    clip_segments,
+    strides_in,
+    to_samples,
+    total_length,
+)
 from stream_rp.errors import InputError
 from stream_rp.noise.blocks import WhitenedBlock
 from stream_rp.noise.estimation import WINDOW_S, PsdEstimate
@@ -59,8 +66,8 @@ class IngestService(Service):
         saved = read_state(self._state_path)
         if saved.get("played_from") == source.start:
             source.clock_unix = saved.get("clock_unix")
-        self._resume_at: int = saved.get("oldest_sample", 0)
-        self._reader = Reader(source, injector, self._stride, self._resume_at)
+        self._saved = saved
+        self._reader = Reader(source, injector, self._stride, saved.get("oldest_sample", 0))
         self._first_psd: FirstPsd | None = None
         self._held: deque[RawStride] = deque(maxlen=strides_in(_MOST_HELD_S, self._stride))
         self._stage: Ingest | None = None
@@ -68,6 +75,7 @@ class IngestService(Service):
         self._offer: messages.Epoch | None = None
         self._offered_at = 0.0
         self._gate_end = 0
+        self._present_until = LONG_AGO
         self._gap_reason = ""
         self._bad_frames = 0
         self._state: messages.IngestState = "starting"
@@ -181,10 +189,14 @@ class IngestService(Service):
 
     def _save(self) -> None:
         if self._stage is not None:
+            look = self._stage.look
             state = {
                 "oldest_sample": self._stage.oldest * self._stride,
                 "played_from": self._source.start,
                 "clock_unix": self._source.clock_unix,
+                "epoch": self._stage.epoch,
+                "noise": look.noise,
+                "noiseless": look.noiseless,
             }
             write_state(self._state_path, state)
 
@@ -215,8 +227,8 @@ class IngestService(Service):
             first.add(read.block)
             if self._held or read.block.has_strain:
                 self._held.append(read)
-            if first.checking and self._held and self._held[0].block.start <= self._resume_at:
-                first.pause(for_good=True)  # This stream was checked before the restart.
+            if first.checking and first.result is None:
+                first.result = self._look_before_restart()
         if read is None or reader.ended:
             first.pause(for_good=source.quiet or reader.ended)
         self.fault = first.fault or self.fault
@@ -234,6 +246,15 @@ class IngestService(Service):
             self._state = "starting"
             self.note = self.note or "collecting strain for the first PSD"
         return read is not None
+
+    def _look_before_restart(self) -> FirstLook | None:
+        """Return what was known of the noise, if the held strain carries on a saved stream."""
+        saved = self._saved
+        if not self._held or self._held[0].block.start > saved.get("oldest_sample", LONG_AGO):
+            return None
+        same_filter = self._offer is not None and self._offer.id == saved.get("epoch")
+        noise = tuple(saved["noise"]) if same_filter else None
+        return FirstLook(noiseless=saved.get("noiseless", False), noise=noise)
 
     def _await_factors(self, first: FirstPsd, look: FirstLook) -> bool:
         """Send the first PSD until the refactorizer has answered it, and then open the stream."""
@@ -303,7 +324,7 @@ class IngestService(Service):
         if not self._held and (skipped_s := self._reader.skip_gap(self._epoch.history_s)):
             self.metrics.gap_seconds.labels(self._detector).inc(skipped_s)
             self.metrics.gap_reasons.labels(self._detector, "missing").inc(skipped_s)
-            self._open(self._epoch, self._reader.position or 0, FirstLook())
+            self._open(self._epoch, self._reader.position or 0, stage.look)
             return True
         read = self._held.popleft() if self._held else self._reader.read()
         if read is None:
@@ -359,7 +380,13 @@ class IngestService(Service):
         absent = len(block.data) - total_length(block.present)
         metrics.strides.labels(name).inc()
         metrics.gap_seconds.labels(name).inc(absent / RATE_HZ)
-        metrics.gaps.labels(name).inc(sum(run.end < block.segment.end for run in block.present))
+        ends = [run.end for run in block.present]
+        if self._present_until == block.start and not any(
+            run.start == block.start for run in block.present
+        ):
+            metrics.gaps.labels(name).inc()  # It begins with this block, or reaches back.
+        metrics.gaps.labels(name).inc(sum(end < block.segment.end for end in ends))
+        self._present_until = max(ends, default=LONG_AGO)
         reason = "missing"
         for part in block.unfit:
             if samples := total_length(clip_segments([part.segment], block.segment)):
