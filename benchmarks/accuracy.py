@@ -33,7 +33,10 @@ def main():
         waveform, first = oracle.template(bank, rng.integers(len(bank)), 32), int(time) - 28
         signal = oracle.signal(waveform, time - first, rng.uniform(7, 12), rng.uniform(0, 7))
         strain[first * RATE :][: len(signal)] += signal
-    ours, every = (find_triggers(factors, strain, false_dismissal=share) for share in (0.01, 0))
+    ours, every = (
+        find_triggers(factors, strain, snr_threshold=4.5, false_dismissal=share)
+        for share in (0.01, 0)
+    )
     spectrum, differences = TimeSeries(strain, 1 / RATE).to_frequencyseries(), []
     for row in range(len(bank)):
         own = ours[ours["template_id"] == row]

@@ -73,7 +73,7 @@ def main():
         peers.append(
             [name, f"{speeds[0]:,.0f}", *(f"{s:,.0f} ({speeds[0] / s:.2f})" for s in speeds[1:])]
         )
-        factor = WarmSearch(factors, SearchSettings()).real_time_factor(32)
+        factor = WarmSearch(factors, SearchSettings(snr_threshold=4.5)).real_time_factor(32)
         groups = factors.groups
         products = sum(
             8 * len(g.q) * g.screen.rank * g.sampling.rate_hz / g.screen.step for g in groups

@@ -11,6 +11,8 @@ autogating. These differ from the example:
 - Lone triggers pass the example's cuts, among them a template of at least 7 s. Their rate needs a
   fit to days of data. Without one, each that is louder than any in the noise counts as found at
   every rate, which no fit could better.
+- For H1 alone, those cuts would leave no black holes. So they are lifted, and the threshold comes
+  from the loudest trigger of each chunk without a merger.
 - Follow-ups, SNR optimization and uploads are off. With two detectors they change no ranking.
 - `--output-background` is only a check. PyCBC Live keeps signals in its slides, and one every 17 s
   would set its threshold. So its own estimator slides its own triggers again, without the chunks
@@ -328,8 +330,17 @@ def _lone_triggers(chunks):
     return times_s, rankings
 
 
+def _one_detector(chunks, clean, mergers_s):
+    """Return what H1's triggers alone would find, by their re-weighted SNR and with no cuts."""
+    tables = [chunk.triggers["H1"] for chunk in chunks if "H1" in chunk.triggers]
+    times_s = np.concatenate([table["end_time"] for table in tables]) - START_GPS
+    statistic = best_near(mergers_s, times_s, np.concatenate([*map(_reweighted_snr, tables)]))
+    noise = [_reweighted_snr(c.triggers["H1"]).max(initial=0) for c in clean if "H1" in c.triggers]
+    return Result(statistic, *background_curve(noise, len(noise) * _CHUNK_S))
+
+
 def collect(scene, statistic_files, folder):
-    """Return the result of a scene whose pieces have all been filtered."""
+    """Return the results of a scene whose pieces have all been filtered, by network."""
     from astropy.utils import iers
 
     iers.conf.auto_download = False
@@ -350,4 +361,5 @@ def collect(scene, statistic_files, folder):
     _, lone_noise = _lone_triggers(clean)
     lone = np.array(best_near(mergers_s, *_lone_triggers(chunks)))
     statistic[lone > max(lone_noise, default=0)] = np.inf
-    return Result(statistic.tolist(), *background)
+    both = Result(statistic.tolist(), *background)
+    return {"HL": both, "H": _one_detector(chunks, clean, mergers_s)}

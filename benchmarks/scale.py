@@ -62,7 +62,7 @@ def measure(path, count):
     figures, rounds = {"size": len(factors.bank), "load": time.perf_counter() - began}, []
     with thread_map(2) as both:
         mapper = both
-        search = WarmSearch(factors, SearchSettings(), lambda *work: mapper(*work))
+        search = WarmSearch(factors, SearchSettings(snr_threshold=4.5), lambda *work: mapper(*work))
         for _ in range(7):
             speeds = []
             for mapper in (map, both):  # noqa: B007

@@ -43,7 +43,7 @@ from volume import Result
 
 DEVELOPMENT_SEED = 1
 HELD_OUT_SEED = 2
-RATES_HZ = {"1/hour": 1 / 3600, "1/day": 1 / 86400}
+RATES_HZ = {"1/10 min": 1 / 600, "1/hour": 1 / 3600, "1/day": 1 / 86400}
 NETWORKS = {"HL": LIGO, "H": ("H1",), "HLV": (*LIGO, "V1")}
 PEER = "PyCBC Live"
 _TRAINING_S = 1024
@@ -217,12 +217,12 @@ class Comparison:
         }
 
     def _kept_peer(self):
-        """Return PyCBC Live's kept result, if there is one for this scene and setup."""
+        """Return PyCBC Live's kept results, if there are any for this scene and setup."""
         checksums = self._checksums()
         if self._peer_file.exists():
             kept = json.loads(self._peer_file.read_text())
             if kept["checksums"] == checksums:
-                return Result(**kept["result"])
+                return {network: Result(**own) for network, own in kept["results"].items()}
             print(f"{self._peer_file} is of another scene or setup, and cannot be used")
         return None
 
@@ -262,15 +262,15 @@ class Comparison:
         for piece in self._pieces:
             piece.result()
         arguments = (self.scene, self._statistic_files, self._peer_folder)
-        result = timed(f"{self.scene.name}, {PEER}'s slides", peer.collect, *arguments)
-        kept = {"pycbc": version("pycbc"), "checksums": self._checksums(), "result": asdict(result)}
+        results = timed(f"{self.scene.name}, {PEER}'s slides", peer.collect, *arguments)
+        kept = {"pycbc": version("pycbc"), "checksums": self._checksums()}
+        kept["results"] = {network: asdict(own) for network, own in results.items()}
         write_json(self._peer_file, kept)
 
     def results(self):
         """Wait for the replays, and return each search's result by its label."""
-        results = {}
-        if kept := self._kept_peer():
-            results[PEER] = kept
+        kept = self._kept_peer() or {}
+        results = {f"{PEER} {name}": kept[name] for name in self._args.networks if name in kept}
         for (label, network), replays in self._replays.items():
             folders = [one.result() for one in replays]
             results[label] = read_result(self.scene, NETWORKS[network], *folders)
@@ -282,14 +282,14 @@ def _with_error(value, error, digits=2):
 
 
 def _pairs(labels):
-    """Pair HL with the peer, other networks with HL, and the first tree with the other trees."""
-    ours = [label for label in labels if label != PEER]
+    """Pair each tree with the peer and with its own HL, and the first tree with the other trees."""
+    ours = [label for label in labels if not label.startswith(PEER)]
     pairs = []
     for label in ours:
         tree, network = label.split()
-        others = [PEER] if network == "HL" else [f"{tree} HL"]
+        others = [f"{PEER} {network}", f"{tree} HL"]
         if tree == ours[0].split()[0]:
-            others += [other for other in labels if other.endswith(f" {network}")]
+            others += [other for other in ours if other.endswith(f" {network}")]
         pairs += [(label, other) for other in others if other in labels and other != label]
     return pairs
 

@@ -1,11 +1,14 @@
-"""False-alarm rates against counted noise, and the ranking against simpler ones.
+"""False-alarm rates against counted noise, early estimates against ten hours, and crowding.
 
 Ten hours of H1 and L1, each down for a tenth of the time, once Gaussian and once with glitches.
-The glitchy search then goes on for another stretch with injections. One run takes each core.
+Each is followed by cold starts of ten minutes on other noise. Last, the same faint signals are
+searched with and without an injection every 17 s between them.
 """
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import cache
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,8 +19,8 @@ from helpers import pipeline_for
 from stream_rp.bank.table import chirp_mass
 from stream_rp.core.parallel import thread_map
 from stream_rp.core.time import RATE_HZ, Segment
-from stream_rp.events.clustering import leaders
-from stream_rp.events.ranking import reweighted_snr
+from stream_rp.events.background import BackgroundHistogram
+from stream_rp.events.significance import rates
 from stream_rp.factors.build import factorize
 from stream_rp.io.banks import load_bank
 from stream_rp.io.psds import load_curve, load_psd
@@ -27,140 +30,184 @@ from stream_rp.simulation.scene import Scene, Simulator
 from stream_rp.simulation.signals import Glitch, Injection
 
 HOURS = float(sys.argv[1]) if sys.argv[1:] else 10
-NOISE_S, INJECTED_S, GPS = round(3600 * HOURS), round(360 * HOURS), Scene.start_gps
-SITES, GLITCH_EVERY_S = ("H1", "L1"), 40
+NOISE_S = round(3600 * HOURS)
+GPS = Scene.start_gps
+SITES = ("H1", "L1")
+GLITCH_EVERY_S = 40
 PERIODS_S = (60, 300, 1200, 3600, 12000)
+COLD_STARTS = 6
+COLD_S = 600
+CROWDED_S = round(300 * HOURS)
+INDEPENDENT = 30
+KINDS = {"Gaussian": False, "with glitches": True}
 
 
-def glitches(rng):
+class WatchedHistogram(BackgroundHistogram):
+    """Also notes each look's loudest slide. One trigger's slides are not independent."""
+
+    def __init__(self):
+        super().__init__()
+        self.loudest = []
+
+    def add(self, rankings):
+        super().add(rankings)
+        self.loudest.append(rankings.max(initial=-np.inf))
+
+
+@dataclass(frozen=True)
+class Run:
+    """Each candidate's time from the start, ranking and estimated rate, and the slides."""
+
+    times_s: np.ndarray
+    rankings: np.ndarray
+    rates_hz: np.ndarray
+    histogram: WatchedHistogram
+
+
+@cache
+def heavy_factors():
+    full = load_bank(None)
+    bank = full.take(chirp_mass(full.mass1, full.mass2) > 25)
+    return factorize(bank, [load_psd(DESIGN, 20)], FactorSettings())[0]
+
+
+def glitches(rng, duration_s):
     """Sine-Gaussians whose number falls as the inverse square of their SNR, from SNR 6."""
-    count = 2 * (NOISE_S + INJECTED_S) // GLITCH_EVERY_S
     return [
         Glitch(
-            rng.uniform(5, NOISE_S + INJECTED_S),
+            rng.uniform(5, duration_s),
             SITES[rng.integers(2)],
             snr=6 / np.sqrt(rng.uniform(1e-4, 1)),
             frequency=np.exp(rng.uniform(np.log(30), np.log(250))),
             quality=np.exp(rng.uniform(np.log(1.5), np.log(12))),
         )
-        for _ in range(count)
+        for _ in range(2 * duration_s // GLITCH_EVERY_S)
     ]
 
 
-def injections(rng, bank):
+def injections(rng, times_s, faintest, loudest):
+    """Signals near the bank's templates, with a density of SNR^-3."""
+    bank = heavy_factors().bank
     return [
         Injection(
             time,
             *(getattr(bank, name)[row] * rng.uniform(0.99, 1.01) for name in ("mass1", "mass2")),
-            snr=(rng.uniform(20.0**-3, 6.5**-3)) ** (-1 / 3),
+            snr=rng.uniform(loudest**-2, faintest**-2) ** (-1 / 2),
             spin1z=bank.spin1z[row],
             spin2z=bank.spin2z[row],
             **random_orientation(rng, SITES, GPS + time),
         )
-        for time in np.arange(NOISE_S + 5.3, NOISE_S + INJECTED_S - 5, 7.37)
+        for time in times_s
         for row in [rng.integers(len(bank))]
     ]
 
 
-def simpler_rankings(triggers):
-    """Return the time, network SNR and re-weighted SNR of the best coincidence and single."""
-    first, second = (triggers[name] for name in SITES)
-    _, a, b = np.intersect1d(first["template_id"], second["template_id"], return_indices=True)
-    close = np.abs(first["time_ns"][a] - second["time_ns"][b]) <= 15_000_000
-    for kind, members in (
-        ("coincident", (first[a[close]], second[b[close]])),
-        *(("single", (table,)) for table in (first, second)),
-    ):
-        for name, of in (("network SNR", lambda t: t["snr"]), ("re-weighted", reweighted_snr)):
-            if len(members[0]):
-                value = np.sqrt(sum(of(table) ** 2 for table in members))
-                yield name, kind, members[0]["time_ns"][np.argmax(value)], value.max()
-
-
-def search(glitchy):
-    rng, full = np.random.default_rng(int(glitchy)), load_bank(None)
-    bank = full.take(chirp_mass(full.mass1, full.mass2) > 25)
-    signals = injections(rng, bank) if glitchy else []
-    gaps = [Gap(t, 360, SITES[n % 2]) for n, t in enumerate(range(900, NOISE_S - 400, 1800))]
-    content = {"injections": signals, "glitches": glitches(rng) if glitchy else [], "gaps": gaps}
-    simulator = Simulator(Scene(Curve(*load_curve(DESIGN)), seed=10 + glitchy, **content))
+def search(seed, duration_s, glitchy, signals=()):
+    """Search from a cold start, with no hint of the signals' times."""
+    content = {
+        "injections": signals,
+        "glitches": glitches(np.random.default_rng(seed), duration_s) if glitchy else [],
+        "gaps": [Gap(t, 360, SITES[n % 2]) for n, t in enumerate(range(900, duration_s, 1800))],
+    }
+    simulator = Simulator(Scene(Curve(*load_curve(DESIGN)), seed=seed, **content))
+    rows = []
     with thread_map(1):
-        (factors,) = factorize(bank, [load_psd(DESIGN, 20)], FactorSettings())
-        injected_ns = np.array([round((GPS + s.time) * 1e9) for s in signals], np.int64)
-        pipeline = pipeline_for(factors, SearchSettings(), SITES, injected_ns=injected_ns)
-        ours, simpler = [], []
-        for second in range(GPS, GPS + NOISE_S + INJECTED_S * glitchy):
+        pipeline = pipeline_for(heavy_factors(), SearchSettings(), SITES)
+        histogram = pipeline.events.background.histograms[SITES] = WatchedHistogram()
+        for second in range(GPS, GPS + duration_s):
             segment = Segment(second * RATE_HZ, (second + 1) * RATE_HZ)
             result = pipeline.process({name: simulator.block(name, segment) for name in SITES})
-            simpler += simpler_rankings(result.triggers)
-            ours += [
-                (c.time_ns, c.ranking_statistic, c.significance.far_hz or np.inf, len(c.triggers))
+            rows += [
+                (c.time_ns / 1e9 - GPS, c.ranking_statistic, c.significance.estimate_hz)
                 for c in result.final
             ]
-    return len(bank), np.array(ours), simpler, injected_ns
+    return Run(*np.transpose(rows), histogram)
+
+
+def count_row(rates_hz, duration_s, period_s):
+    expected = duration_s / period_s
+    counted = int(np.sum(rates_hz <= 1 / period_s))
+    deviation = (counted - expected) / np.sqrt(expected)
+    return [period_s, f"{expected:.0f}", counted, f"{deviation:+.1f}"]
 
 
 def calibration(runs):
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), sharey=True, layout="constrained")
-    rows, periods = [], np.geomspace(20, 30 * NOISE_S, 200)
-    for axis, (title, (_, ours, _, _)) in zip(axes, runs.items(), strict=True):
-        noise = ours[ours[:, 0] < (GPS + NOISE_S) * 1e9]
-        rates = np.sort(noise[noise[:, 2] <= 1 / 20, 2])
+    periods = np.geomspace(20, 30 * NOISE_S, 200)
+    rows = []
+    for axis, (title, run) in zip(axes, runs.items(), strict=True):
+        rates_hz = np.sort(run.rates_hz[run.rates_hz <= 1 / 20])
         for share, shade in ((0.997, "0.92"), (0.95, "0.84"), (0.68, "0.74")):
-            axis.fill_between(
-                periods, *stats.poisson.interval(share, NOISE_S / periods), color=shade
-            )
-        axis.loglog(
-            periods, NOISE_S / periods, "k--", lw=1, label="expected, with 1, 2 and 3 sigma"
-        )
-        axis.step(1 / rates, np.arange(len(rates)) + 1, where="post", label="counted")
-        axis.set(
-            title=title,
-            xlabel="1 / false-alarm rate (s)",
-            ylim=(0.5, NOISE_S / 20),
-            xlim=periods[[0, -1]],
-        )
-        for period in PERIODS_S:
-            chosen, expected = noise[noise[:, 2] <= 1 / period], NOISE_S / period
-            deviation = (len(chosen) - expected) / np.sqrt(expected)
-            coincident = int(np.sum(chosen[:, 3] > 1))
-            rows.append(
-                [title, period, f"{expected:.0f}", len(chosen), coincident, f"{deviation:+.1f}"]
-            )
+            band = stats.poisson.interval(share, NOISE_S / periods)
+            axis.fill_between(periods, *band, color=shade)
+        label = "expected, with 1, 2 and 3 sigma"
+        axis.loglog(periods, NOISE_S / periods, "k--", lw=1, label=label)
+        axis.step(1 / rates_hz, np.arange(len(rates_hz)) + 1, where="post", label="counted")
+        axis.set(title=title, xlabel="1 / false-alarm rate (s)")
+        axis.set(ylim=(0.5, NOISE_S / 20), xlim=periods[[0, -1]])
+        rows += [[title, *count_row(rates_hz, NOISE_S, period)] for period in PERIODS_S]
     axes[0].set_ylabel("candidates")
     axes[0].legend()
     figure.savefig(ROOT / "docs" / "false-alarms.png", dpi=90)
-    header = ["noise", "1 / rate, s", "expected", "counted", "coincident", "sigma"]
-    report(f"{HOURS:g} hours with {runs['Gaussian'][0]} templates", header, rows)
+    header = ["noise", "1 / rate, s", "expected", "counted", "sigma"]
+    report(f"{HOURS:g} hours with {len(heavy_factors().bank)} templates", header, rows)
 
 
-def comparison(ours, simpler, injected_ns):
-    """Set each ranking's threshold by counting the noise, and count the injections above it."""
-    rankings = {"ours": ours[:, :2]}
-    for name in ("network SNR", "re-weighted"):
-        for kinds in (["coincident"], ["coincident", "single"]):
-            own = [(time, value) for n, kind, time, value in simpler if n == name and kind in kinds]
-            rankings[f"{name}, {' and '.join(kinds)}"] = np.array(own)
+def early_calibration(cold):
     rows = []
-    for name, table in rankings.items():
-        noise = table[table[:, 0] < (GPS + NOISE_S) * 1e9]
-        noise = noise[np.argsort(-noise[:, 1])[:6000]]
-        loudest = np.append(noise[list(leaders(*noise.T)), 1], np.full(NOISE_S, -50))
-        found = np.array(
-            [table[np.abs(table[:, 0] - t) < 1.5e8, 1].max(initial=-99) for t in injected_ns]
-        )
-        rows.append([name, *(np.sum(found > loudest[NOISE_S // p]) for p in PERIODS_S[:4])])
-    header = ["ranking", *(f"1 / {period} s" for period in PERIODS_S[:4])]
-    report(f"Found, of {len(injected_ns)} injections in the glitchy noise", header, rows)
+    for title, runs in cold.items():
+        for first, last, periods in ((0, 60, (10, 60)), (60, COLD_S, (60, 300))):
+            early = [run.rates_hz[(run.times_s >= first) & (run.times_s < last)] for run in runs]
+            counts = np.concatenate(early), len(runs) * (last - first)
+            rows += [[title, f"{first}-{last}", *count_row(*counts, period)] for period in periods]
+    header = ["noise", "seconds", "1 / rate, s", "expected", "counted", "sigma"]
+    report(f"{COLD_STARTS} cold starts", header, rows)
+
+
+def early_estimates(runs, cold):
+    """Compare up to the ranking that `INDEPENDENT` different triggers reach in the long run."""
+    rows = []
+    for title, run in runs.items():
+        highest = np.sort(run.histogram.loudest)[-INDEPENDENT]
+        for ranking in np.linspace(6, highest, 6):
+            true_hz = run.histogram.louder(ranking) / run.histogram.slid_s
+            ratios = [rates(ranking, np.empty(0), c.histogram)[2] / true_hz for c in cold[title]]
+            spread = (f"{ratio:.2f}" for ratio in np.quantile(ratios, [0, 0.5, 1]))
+            rows.append([title, f"{ranking:.1f}", f"{1 / true_hz:.3g}", *spread])
+    header = ["noise", "ranking", "1 / rate, s", "lowest", "median", "highest"]
+    report(f"Rates estimated after {COLD_S} s, over those of {HOURS:g} hours", header, rows)
+
+
+def crowding(pool):
+    rng = np.random.default_rng(0)
+    faint = injections(rng, np.arange(28.8, CROWDED_S - 5, 51), 7, 10)
+    crowd = injections(rng, np.arange(20.3, CROWDED_S - 5, 17), 6, 100)
+    searches = [pool.submit(search, 99, CROWDED_S, True, s) for s in (faint, faint + crowd)]
+    rankings = [
+        [run.rankings[np.abs(run.times_s - s.time) < 0.15].max(initial=-np.inf) for s in faint]
+        for run in (one.result() for one in searches)
+    ]
+    # A signal that is below the noise in both searches has no ranking to compare.
+    alone, crowded = np.clip(rankings, 5, None)[:, np.max(rankings, axis=0) > 5]
+    changes = np.abs(crowded - alone)
+    row = [len(changes), f"{np.median(changes):.2f}", f"{changes.max():.2f}"]
+    title = f"Change in the ranking of faint signals, when {len(crowd)} more are added"
+    report(title, ["signals", "median", "largest"], [row])
 
 
 def main():
     with ProcessPoolExecutor(2) as pool:
-        runs = dict(
-            zip(("Gaussian", "with glitches"), pool.map(search, (False, True)), strict=True)
-        )
-    calibration(runs)
-    comparison(*runs["with glitches"][1:])
+        long = {title: pool.submit(search, 10 + g, NOISE_S, g) for title, g in KINDS.items()}
+        short = {
+            title: [pool.submit(search, 20 + 2 * n + g, COLD_S, g) for n in range(COLD_STARTS)]
+            for title, g in KINDS.items()
+        }
+        runs = {title: one.result() for title, one in long.items()}
+        cold = {title: [one.result() for one in own] for title, own in short.items()}
+        calibration(runs)
+        early_calibration(cold)
+        early_estimates(runs, cold)
+        crowding(pool)
 
 
 if __name__ == "__main__":

@@ -113,10 +113,12 @@ def _settings(given: Mapping[str, Any]) -> tuple[FactorSettings, SearchSettings]
             raise InputError(f"there is no setting {name}; there are {', '.join(known)}")
 
     def build(kind: type[T]) -> T:
-        names = [field.name for field in fields(kind) if field.name in given]  # type: ignore[arg-type]
-        return kind(
-            **{name: _typed(name, given[name], type(getattr(kind, name))) for name in names}
-        )
+        values = {}
+        for field in fields(kind):  # type: ignore[arg-type]
+            if given.get(field.name, field.default) is not field.default:
+                wanted = float if field.default is None else type(field.default)
+                values[field.name] = _typed(field.name, given[field.name], wanted)
+        return kind(**values)
 
     factor_settings = build(FactorSettings)
     search = build(SearchSettings)

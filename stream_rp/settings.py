@@ -67,7 +67,8 @@ class SearchSettings:
     """How strain is searched once the factors exist."""
 
     stride_s: float = 1.0
-    snr_threshold: float = 4.5
+    snr_threshold: float | None = None
+    """The lowest SNR of a trigger. Without one, each group has its own."""
     false_dismissal: float = 0.01
     """The share of triggers, nearly all at the threshold, that may be lost. 0 is no screen."""
     far_threshold_hz: float = 1 / 60
@@ -94,7 +95,8 @@ class SearchSettings:
             )
         if (self.projection == PROJECTIONS[0]) != (self.k == 0):
             raise InputError("--k goes with --projection gaussian or structured, and they need it")
-        require_range("snr-threshold", self.snr_threshold, 3, 1000)
+        if self.snr_threshold is not None:
+            require_range("snr-threshold", self.snr_threshold, 3, 1000)
         require_range("false-dismissal", self.false_dismissal, 0, 0.3)
         require_range("far-threshold", self.far_threshold_hz, 1e-12, 10)
         require_range("ranking-threshold", self.ranking_threshold, -100, 1000)

@@ -18,7 +18,7 @@ from stream_rp import InputError
 from stream_rp.io.banks import load_bank
 from stream_rp.io.factors_hdf import read_factors
 from stream_rp.replay import chunks
-from stream_rp.settings import AlertSettings, SearchSettings
+from stream_rp.settings import AlertSettings
 from stream_rp_services.events.alerts import AlertError, Alerts
 from stream_rp_services.events.database import open_events_database
 from stream_rp_services.runtime.state import read_state
@@ -32,11 +32,12 @@ def stored(request, tmp_path):
 
 
 def measured_s(out):
+    """Return the seconds of background that today's ranking can use."""
     with h5py.File(out / "background.hdf") as file:
-        return file["tallies/H1"].attrs["real_s"]
+        return file["tallies/H1"].attrs["real_s"] if file.attrs["version"] > 1 else 0
 
 
-def test_a_replay_starts_from_stored_factors_and_background(cli, stored, tmp_path):
+def test_a_replay_starts_from_stored_factors_and_background(cli, stored, tmp_path, caplog):
     bank = load_bank(stored / "bank.hdf")
     assert read_factors(stored / "factors.hdf").bank.mass1.tolist() == bank.mass1.tolist()
     template = oracle.template(bank, 1, 32)
@@ -47,7 +48,19 @@ def test_a_replay_starts_from_stored_factors_and_background(cli, stored, tmp_pat
     time, snr = oracle.peak(oracle.snr_series(template, strain), 20.4)
     assert event["template"]["id"] == 1 and event["gps_time"] == pytest.approx(GPS + time, abs=1e-3)
     assert event["network_snr"] == pytest.approx(abs(snr), rel=0.01)
-    assert measured_s(tmp_path) > measured_s(stored / "run") + 20 > 80
+    known_s = measured_s(stored / "run")
+    assert measured_s(tmp_path) == pytest.approx(known_s + 30, abs=3)
+    assert caplog.text.count("the ranking statistic of release 0.1") == (known_s == 0)
+
+
+def test_a_background_of_another_ranking_is_kept_by_a_replay_into_its_folder(cli, tmp_path):
+    old = Path(__file__).parent / "stored" / "0.1"
+    own = Path(shutil.copy(old / "run" / "background.hdf", tmp_path))
+    strain = write_strain(tmp_path / "h.h5", oracle.noise(16, seed=1))
+    start = "--factors", old / "factors.hdf", "--background", own
+    cli("replay", strain, *start, "--no-report", "--out", tmp_path)
+    kept = (tmp_path / "background-1.hdf").read_bytes()
+    assert kept == (old / "run" / "background.hdf").read_bytes() and measured_s(tmp_path) > 10
 
 
 def test_the_stored_files_tell_of_one_signal(stored):
@@ -64,6 +77,7 @@ def test_the_daemon_goes_on_in_a_stored_folder(lab, stored):
     out = stored / "run"
     before, livetime = read_events(out), read_summary(out)["detectors"]["H1"]
     known_s, factor_files = measured_s(out), list((out / "state" / "factors").iterdir())
+    background = (out / "background.hdf").read_bytes()
     source = "--simulate", "--detectors", "H1", "--start", GPS + 1000, "--speed", 20
     options = "--factors", stored / "factors.hdf", "--broker-port", 0, "--out", out
     run = lab.service("run", *source, f"--inject=time=20,{SIGNAL}", *options).wait_until_ready()
@@ -75,6 +89,9 @@ def test_the_daemon_goes_on_in_a_stored_folder(lab, stored):
     assert read_events(out)[: len(before)] == before
     searched_s = read_summary(out)["detectors"]["H1"]["analysed_seconds"]
     assert searched_s > livetime["analysed_seconds"] + 18 and measured_s(out) > known_s
+    aside = [path.read_bytes() for path in out.glob("background-*.hdf")]
+    assert aside == ([] if known_s else [background])
+    assert run.log.count("a new background begins") == len(aside)
     assert all(path.exists() for path in factor_files)
     assert "afresh" not in run.log and "Traceback" not in run.log
 
@@ -110,6 +127,6 @@ def test_a_newer_version_of_any_format_is_refused_by_name(cli, stored, tmp_path)
     candidate = next((stored / "run" / "candidates").iterdir())
     (candidate / "gracedb.json").write_text('{"schema": 99}')
     upload = AlertSettings(gracedb=f"http://127.0.0.1:{free_port()}/")
-    alerts = Alerts(upload, SearchSettings(), stored / "run")
+    alerts = Alerts(upload, stored / "run")
     with pytest.raises(AlertError, match=r"gracedb\.json .* version 99"):
         alerts.send(candidate.name)

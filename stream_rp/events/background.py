@@ -4,101 +4,79 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import ndimage
 
-from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.core.arrays import Array
 from stream_rp.factors.model import Factors
-from stream_rp.search.correlator import Correlator
 from stream_rp.settings import SearchSettings
 
-_EDGES = np.geomspace(4, 64, 71)
-_CENTRES = np.sqrt(_EDGES[1:] * _EDGES[:-1])
-_SNR_BINS = len(_CENTRES)
-_CHIRP_RATIO = 1.25
-_TAIL_POWER = 6
-"""No tail of glitches is taken to fall faster than this power of the SNR."""
-_UNSEEN = 1e-9
-"""The rate assumed at SNR 6 for glitches not yet seen. It bounds what one detector can claim."""
-_PRIOR_S = 500.0
-"""Quiet time that is assumed before the first data, so that one early glitch sets no high rate."""
-_RATES_MEMORY_S = 86400.0
+_GLITCH_MEMORY_S = 1800.0
+_PRIOR_GLITCHES = 1.0
+_PRIOR_S = 60.0
+"""The count starts as if one minute had shown one glitch. That never fades, so it is a floor."""
+_DEAD_S = 20.0
+"""After a glitch the count pauses for this long, so that a burst of them counts little."""
+_GLITCHES_PER_COUNT = 2.0
+"""About half of all glitches are too faint, or too like a signal, to be counted."""
 
 
-def bank_regions(bank: Bank) -> Array:
-    """Number the templates' regions. Within one, glitches ring the templates alike."""
-    total = bank.mass1 + bank.mass2
-    spin = (bank.mass1 * bank.spin1z + bank.mass2 * bank.spin2z) / total
-    chirp = np.floor(np.log(chirp_mass(bank.mass1, bank.mass2)) / np.log(_CHIRP_RATIO))
-    cells = 6 * chirp + 2 * np.digitize(spin, [-0.3, 0.3]) + (bank.mass1 > 4 * bank.mass2)
-    return np.unique(cells, return_inverse=True)[1]
+@dataclass
+class GlitchRate:
+    """One detector's sure glitches, counted over about the last half hour."""
 
+    count: float = 0.0
+    live_s: float = 0.0
+    """The time in which a glitch would have been counted."""
+    dead_s: float = 0.0
+    """What is left of the pause after the last one."""
 
-def gaussian_density(snr: Array, bandwidth_hz: Array | float) -> Array:
-    """Return the peaks of one template in Gaussian noise, per second and unit SNR (Rice)."""
-    # Below this the formula turns over, and a worse trigger must never rank higher.
-    snr = np.maximum(snr, 2)
-    return np.asarray(np.sqrt(2 * np.pi) * bandwidth_hz * (snr**2 - 1) * np.exp(-(snr**2) / 2))
+    @property
+    def rate_hz(self) -> float:
+        """The rate of glitches above SNR 6."""
+        return _GLITCHES_PER_COUNT * (self.count + _PRIOR_GLITCHES) / (self.live_s + _PRIOR_S)
 
+    def add_glitch(self) -> None:
+        """Count a glitch, unless it follows closely on another."""
+        if self.dead_s == 0:
+            self.count += 1
+            self.dead_s = _DEAD_S
 
-class NoiseRates:
-    """One detector's triggers, counted by region and re-weighted SNR over about the last day."""
-
-    def __init__(self, regions: Array) -> None:
-        self._regions = regions
-        self._sizes = np.bincount(regions)
-        self.counts = np.zeros((len(self._sizes), _SNR_BINS))
-        self.live_s = 0.0
-        self._excess = np.zeros_like(self.counts)
-
-    def add(self, templates: Array, snr: Array, live_s: float) -> None:
-        """Count the triggers of `live_s` more seconds."""
-        kept = np.exp(-live_s / _RATES_MEMORY_S)
-        self.counts *= kept
-        self.live_s = self.live_s * kept + live_s
-        counted = snr >= _EDGES[0]
-        np.add.at(self.counts, (self._regions[templates[counted]], _snr_bin(snr[counted])), 1)
-
-    def refit(self, bandwidths_hz: Array) -> None:
-        """Smooth what exceeds Gaussian noise into a falling tail, given each template's band."""
-        exposure = self._sizes[:, None] * (self.live_s + _PRIOR_S) * np.diff(_EDGES)
-        bandwidth = (np.bincount(self._regions, bandwidths_hz) / self._sizes)[:, None]
-        excess = np.maximum(self.counts / exposure - 2 * gaussian_density(_CENTRES, bandwidth), 0)
-        excess = ndimage.gaussian_filter1d(excess, 1.5, axis=1, mode="nearest")
-        excess = np.maximum.accumulate(excess * _CENTRES**_TAIL_POWER, axis=1)
-        falling = np.maximum.accumulate((excess / _CENTRES**_TAIL_POWER)[:, ::-1], axis=1)
-        self._excess = falling[:, ::-1]
-
-    def density(self, templates: Array, snr: Array, bandwidths_hz: Array) -> Array:
-        """Return the rate of such triggers per template, second and unit SNR."""
-        position = np.interp(np.log(snr), np.log(_CENTRES), np.arange(_SNR_BINS)).clip(
-            max=_SNR_BINS - 1.001
-        )
-        below, share = position.astype(int), position % 1
-        table, regions = self._excess, self._regions[templates]
-        excess = table[regions, below] * (1 - share) + table[regions, below + 1] * share
-        excess *= np.minimum(_CENTRES[-1] / snr, 1) ** _TAIL_POWER
-        unseen = _UNSEEN * (6 / snr) ** _TAIL_POWER
-        return np.asarray(gaussian_density(snr, bandwidths_hz) + excess + unseen)
-
-
-def _snr_bin(snr: Array) -> Array:
-    return np.asarray(np.searchsorted(_EDGES[1:-1], snr))
+    def add_time(self, seconds: float) -> None:
+        """Count more time."""
+        kept = np.exp(-seconds / _GLITCH_MEMORY_S)
+        self.count *= kept
+        self.live_s = self.live_s * kept + max(seconds - self.dead_s, 0)
+        self.dead_s = max(self.dead_s - seconds, 0)
 
 
 _LOWEST, _STEP, BINS = -20.0, 0.01, 12_000
 _MEMORY_S = 14 * 86400.0
+_ANCHORS = 100
+"""The model of the tail starts from the loudest so many candidates of the slides."""
+_EXPECTED = (8.0, 1e-3)
+"""A ranking, and the rate in Hz at which noise reaches it: twice what Gaussian noise gives."""
+_TRUSTED = 8.0
+"""For so many e-folds the tail is taken to fall as odds do, and beyond that at half the slope."""
+_CURVE_POINTS_PER_DECADE = 50
 
 
 def _bin(ranking: Array | float) -> Array:
     return np.asarray(np.clip((np.asarray(ranking) - _LOWEST) / _STEP, 0, BINS - 1).astype(int))
 
 
+def _tail(above: Array | float) -> Array:
+    """Return ln of the share of the noise beyond one ranking that also exceeds it by `above`.
+
+    Where the ranking x is the ln of true odds, noise has exp(-x) times the density of signals,
+    which changes slowly. Glitches that the ranking does not know would make the far tail heavier.
+    """
+    return np.asarray(np.maximum(np.asarray(above) - _TRUSTED, 0) / 2 - above)
+
+
 @dataclass
 class BackgroundHistogram:
     """The clustered candidates of all time slides, while one set of detectors was on.
 
-    Every combination of those detectors competes in one ranking, so trials need no factor.
+    Every detector's looks compete in one ranking, so trials need no factor.
     """
 
     counts: Array = field(default_factory=lambda: np.zeros(BINS))
@@ -106,12 +84,21 @@ class BackgroundHistogram:
     """The time that all slides together have covered."""
     real_s: float = 0.0
 
-    def add(self, rankings: Array, slid_s: float, real_s: float) -> None:
-        """Count more candidates. Those of more than about two weeks ago fade."""
+    def add(self, rankings: Array) -> None:
+        """Count more candidates."""
+        np.add.at(self.counts, _bin(rankings), 1)
+
+    def add_time(self, real_s: float, slides: int) -> None:
+        """Count more time. The candidates of more than about two weeks ago fade."""
         kept = np.exp(-real_s / _MEMORY_S)
         self.counts *= kept
-        np.add.at(self.counts, _bin(rankings), 1)
-        self.slid_s, self.real_s = self.slid_s * kept + slid_s, self.real_s * kept + real_s
+        self.slid_s = self.slid_s * kept + real_s * slides
+        self.real_s = self.real_s * kept + real_s
+
+    def without(self, rankings: Array) -> "BackgroundHistogram":
+        """Return a copy from which some candidates are taken out again."""
+        counts = np.maximum(self.counts - np.bincount(_bin(rankings), minlength=BINS), 0)
+        return BackgroundHistogram(counts, self.slid_s, self.real_s)
 
     def lower(self, drop: float) -> None:
         """Take `drop` off the ranking of all that have been counted."""
@@ -122,53 +109,87 @@ class BackgroundHistogram:
         """Return how many ranked higher. Those in the same bin count half."""
         return float(self.counts[_bin(ranking) :].sum() - self.counts[_bin(ranking)] / 2)
 
+    def model_far_hz(self, ranking: float) -> float:
+        """Return the rate of noise beyond the loudest slide, by the most cautious extrapolation.
+
+        Each of the loudest slid candidates gives a rate at its own ranking, and `_tail` carries it
+        on. Until there are enough of them, the rate that is expected of any noise is one more.
+        """
+        rankings, at_or_above = self._filled()
+        anchors = at_or_above - self.counts[_bin(rankings + _STEP / 2)] < _ANCHORS
+        log_rates = []
+        if self.slid_s > 0:
+            counts = np.maximum(at_or_above[anchors] - 0.5, at_or_above[anchors] / 2)
+            log_rates += list(np.log(counts / self.slid_s) + _tail(ranking - rankings[anchors]))
+        if not log_rates or at_or_above[0] < _ANCHORS:
+            log_rates.append(np.log(_EXPECTED[1]) + _tail(ranking - _EXPECTED[0]))
+        return float(np.exp(np.clip(max(log_rates), -100, 0)))
+
+    def curve(self) -> dict[str, list[float]]:
+        """Return rising rankings, and the measured rate of noise at or above each."""
+        rankings, at_or_above = self._filled()
+        steps = np.floor(np.log10(at_or_above) * _CURVE_POINTS_PER_DECADE)
+        shown = np.diff(steps, append=-np.inf) < 0
+        return {
+            "ranking_statistic": rankings[shown].round(2).tolist(),
+            "far_hz": (at_or_above[shown] / self.slid_s).tolist(),
+        }
+
+    def _filled(self) -> tuple[Array, Array]:
+        """Return the lower edges of the bins that hold a candidate, and the counts from each up."""
+        filled = np.flatnonzero(self.counts)
+        return _LOWEST + _STEP * filled, np.cumsum(self.counts[filled][::-1])[::-1]
+
 
 class Background:
-    """The noise rates of each detector, and a histogram for each set of detectors."""
+    """The glitch rate of each detector, and a histogram for each set of detectors."""
 
     def __init__(self, factors: Factors, search: SearchSettings) -> None:
-        self._regions = bank_regions(factors.bank)
+        threshold = search.snr_threshold
         self.conditions = {
             "bank": factors.bank.digest(),
             "f-upper": f"{factors.settings.f_upper_hz:g}",
             "projection": f"{search.projection} {search.k}",
-            "snr-threshold": f"{search.snr_threshold:g}",
+            "snr-threshold": "by group" if threshold is None else f"{threshold:g}",
             "stride": f"{search.stride_s:g}",
         }
         """What must be the same for the counts of another run to hold."""
-        self.reference = np.zeros(len(factors.bank), np.float32)
-        """Each template's best sigmasq as any detector joined. Sensitivity is ranked against it."""
-        self._joined: set[str] = set()
-        self.rates: dict[str, NoiseRates] = {}
+        self.reference = 0.0
+        """The largest volume that any detector saw as it joined. Signals count against it."""
+        self.glitches: dict[str, GlitchRate] = {}
         self.histograms: dict[tuple[str, ...], BackgroundHistogram] = {}
 
-    def join(self, live: Mapping[str, Correlator]) -> None:
-        """Raise the reference to the sensitivity of detectors that are live for the first time.
+    def join(self, volumes: Mapping[str, float]) -> None:
+        """Raise the reference to the volumes of detectors that are live for the first time.
 
         This follows the time of the data, so the order in which services start cannot matter.
-        Rankings hold 3/2 ln(sigmasq / reference), and those counted so far move with it.
+        Rankings hold ln(volume / reference), and those counted so far move with it.
         """
-        new = [name for name in live if name not in self._joined]
-        self._joined.update(new)
         before = self.reference
-        for correlator in (live[name] for name in new if self.rates_of(name).live_s == 0):
-            sigmasq = np.zeros_like(before)
-            for group, variance in zip(correlator.factors.groups, correlator.variance, strict=True):
-                sigmasq[group.plan.template_ids] = group.sigmasq / variance
-            self.reference = np.maximum(self.reference, sigmasq)
-        if self.reference is not before and before.all():
-            drop = 1.5 * float(np.median(np.log(self.reference / before)))
+        for name in volumes.keys() - self.glitches.keys():
+            self.glitches[name] = GlitchRate()
+            self.reference = max(self.reference, volumes[name])
+        if self.reference > before > 0:
             for histogram in self.histograms.values():
-                histogram.lower(drop)
+                histogram.lower(np.log(self.reference / before))
 
-    def rates_of(self, detector: str) -> NoiseRates:
-        """Return a detector's rates, which start empty."""
-        if detector not in self.rates:
-            self.rates[detector] = NoiseRates(self._regions)
-        return self.rates[detector]
+    def add_time(self, live: tuple[str, ...], real_s: float, slides: int) -> None:
+        """Count time for which a set of detectors was on, with so many slides."""
+        for name in live:
+            self.glitches[name].add_time(real_s)
+        if slides:
+            self.histogram_of(live).add_time(real_s, slides)
 
     def histogram_of(self, live: tuple[str, ...]) -> BackgroundHistogram:
         """Return the histogram of a set of detectors, which starts empty."""
         if live not in self.histograms:
             self.histograms[live] = BackgroundHistogram()
         return self.histograms[live]
+
+    def curves(self) -> dict[str, dict[str, list[float]]]:
+        """Return the measured rate against ranking, for each set of detectors that has one."""
+        return {
+            ",".join(live): histogram.curve()
+            for live, histogram in sorted(self.histograms.items())
+            if histogram.slid_s > 0 and histogram.counts.any()
+        }

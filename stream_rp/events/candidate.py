@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stream_rp.bank.table import chirp_mass
+from stream_rp.core.arrays import Array
 from stream_rp.core.time import NS_PER_S
 from stream_rp.factors.model import Factors
 
@@ -21,19 +22,24 @@ class Significance:
     far_hz: float | None = None
     is_upper_limit: bool = False
     """Whether the candidate is louder than all background."""
+    estimate_hz: float = 1.0
+    """It is `far_hz` where the slides reach, and comes from the background's model beyond."""
     published: bool = False
     confident: bool = False
     """Whether it is so surely a signal that it is left out of the background."""
+    live: tuple[str, ...] = ()
+    """The detectors whose background it is judged by."""
+    own_slides: Array = field(default_factory=lambda: np.empty(0))
+    """How its own triggers rank in the time slides."""
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """One template's triggers in one or more detectors."""
+    """One template's peaks in one or more detectors."""
 
-    triggers: Mapping[str, np.void]
-    ranking_statistic: float
-    peaks: Mapping[str, np.void] = field(default_factory=dict)
-    """The loudest point at a fitting time in each other live detector."""
+    detectors: Mapping[str, np.void]
+    """The loudest point at a fitting time in each live detector, however weak, as a trigger."""
+    ranking_terms: Mapping[str, float]
     significance: Significance = Significance()
     missing: tuple[str, ...] = ()
     """The detectors and shards whose triggers did not come in time."""
@@ -42,7 +48,7 @@ class Candidate:
 
     @property
     def _loudest(self) -> np.void:
-        return max(self.triggers.values(), key=lambda trigger: float(trigger["snr"]))
+        return max(self.detectors.values(), key=lambda trigger: float(trigger["snr"]))
 
     @property
     def time_ns(self) -> int:
@@ -55,9 +61,9 @@ class Candidate:
         return int(self._loudest["template_id"])
 
     @property
-    def detectors(self) -> dict[str, np.void]:
-        """Triggers and peaks together, by detector."""
-        return dict(sorted({**self.peaks, **self.triggers}.items()))
+    def ranking_statistic(self) -> float:
+        """The ln of the odds of a signal against noise."""
+        return sum(self.ranking_terms.values())
 
     def record(self, factors: Factors) -> dict[str, Any]:
         """Return the candidate as it is published."""
@@ -71,8 +77,10 @@ class Candidate:
             "gps_time": (self.time_ns + advance_ns) / NS_PER_S,
             "network_snr": math.hypot(*(trigger["snr"] for trigger in self.detectors.values())),
             "ranking_statistic": self.ranking_statistic,
+            "ranking_terms": dict(self.ranking_terms),
             "far_hz": self.significance.far_hz,
             "far_is_upper_limit": self.significance.is_upper_limit,
+            "far_estimate_hz": self.significance.estimate_hz,
             "template": {
                 "id": row,
                 **{name: float(getattr(bank, name)[row]) for name in names},
@@ -88,3 +96,9 @@ class Candidate:
             "missing": list(self.missing),
             "early_warning_seconds": advance_ns / NS_PER_S,
         }
+
+
+def estimated_far_hz(record: Mapping[str, Any]) -> float | None:
+    """Return a published candidate's best rate. Release 0.1 stored only the counted one."""
+    far_hz: float | None = record.get("far_estimate_hz", record["far_hz"])
+    return far_hz

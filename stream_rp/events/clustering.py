@@ -8,6 +8,7 @@ import numpy as np
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import NS_PER_S
 from stream_rp.events.candidate import Candidate
+from stream_rp.search.triggers import reweighted_snr
 
 CLUSTER_NS = 3 * NS_PER_S // 4
 """A candidate gives way to a better one that lies within this time of it."""
@@ -15,11 +16,11 @@ SAME_SIGNAL_NS = NS_PER_S // 10
 """Among triggers this close to the best-ranked, the loudest template describes the signal."""
 
 
-def leaders(time_ns: Array, ranking: Array) -> Iterator[int]:
-    """Yield, best first, the rows that no better one of these lies near."""
+def leaders(time_ns: Array, ranking: Array, reach_ns: int = CLUSTER_NS) -> Iterator[int]:
+    """Yield, best first, the rows that no better one of these lies near. None ranks -infinity."""
     left = np.array(ranking, float)
     while len(left) and left[best := int(np.argmax(left))] > -np.inf:
-        left[np.abs(time_ns - time_ns[best]) < CLUSTER_NS] = -np.inf
+        left[np.abs(time_ns - time_ns[best]) < reach_ns] = -np.inf
         yield best
 
 
@@ -30,6 +31,13 @@ class Clusters:
         self.open: list[Candidate] = []
         self._closed_ns: list[int] = []
 
+    def is_beaten(self, time_ns: int, ranking: float) -> bool:
+        """Tell whether a better candidate of another origin lies near a time."""
+        return any(
+            old.ranking_statistic >= ranking and abs(old.time_ns - time_ns) >= SAME_SIGNAL_NS
+            for old in self._near(time_ns)
+        )
+
     def improvement(self, new: Candidate) -> Candidate | None:
         """Return what `new` makes of the candidates near it, or None if they are as good."""
         if any(abs(time_ns - new.time_ns) < CLUSTER_NS for time_ns in self._closed_ns):
@@ -39,8 +47,8 @@ class Clusters:
             described = _description(rival, new)
             if described is rival and rival.ranking_statistic >= new.ranking_statistic:
                 return None
-            ranking = max(rival.ranking_statistic, new.ranking_statistic)
-            new = replace(described, ranking_statistic=ranking, missing=new.missing)
+            best = max(rival, new, key=lambda candidate: candidate.ranking_statistic)
+            new = replace(described, ranking_terms=best.ranking_terms, missing=new.missing)
         return new
 
     def keep(self, new: Candidate, time_ns: int) -> Candidate:
@@ -78,6 +86,12 @@ class Clusters:
 
 def _description(old: Candidate, new: Candidate) -> Candidate:
     """Return the one whose triggers are to describe both."""
-    if abs(old.time_ns - new.time_ns) >= SAME_SIGNAL_NS or len(old.triggers) != len(new.triggers):
+    if abs(old.time_ns - new.time_ns) >= SAME_SIGNAL_NS or len(old.detectors) != len(new.detectors):
         return max(old, new, key=lambda candidate: candidate.ranking_statistic)
-    return max(old, new, key=lambda c: sum(t["reweighted"] ** 2 for t in c.triggers.values()))
+    # Two strides give one peak an SNR that differs in the last digits. The ranking then decides.
+    margin = 0.999 if new.ranking_statistic > old.ranking_statistic else 1.001
+    return new if _power(new) > margin * _power(old) else old
+
+
+def _power(candidate: Candidate) -> float:
+    return float(sum(reweighted_snr(np.asarray(t)) ** 2 for t in candidate.detectors.values()))

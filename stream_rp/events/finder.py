@@ -1,49 +1,46 @@
 """From the detectors' triggers to candidates with false-alarm rates."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import RATE_HZ, Segment, clip_segments, covers, to_ns, to_sample
+from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, clip_segments, covers, to_ns, to_sample
 from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate
-from stream_rp.events.clustering import CLUSTER_NS, SAME_SIGNAL_NS, Clusters, leaders
-from stream_rp.events.coincidence import LONGEST_WINDOW_NS, coincide, window_ns
-from stream_rp.events.ranking import (
-    NO_RANKED,
-    RANKED,
-    rank_coincidences,
-    rank_singles,
-    rank_triggers,
-)
-from stream_rp.events.significance import clean_triggers, judge, own_share_matters
-from stream_rp.events.singles import Single, follow_up
+from stream_rp.events.clustering import CLUSTER_NS, SAME_SIGNAL_NS, Clusters
+from stream_rp.events.description import describe
+from stream_rp.events.network import LAG_S, Look, Site, look
+from stream_rp.events.significance import judge
+from stream_rp.events.singles import Examiner, Prior, Single
 from stream_rp.events.slides import Slides
+from stream_rp.factors.model import Factors
 from stream_rp.search.correlator import Correlator
-from stream_rp.search.snr_series import SnrSeries
-from stream_rp.search.triggers import join
 from stream_rp.settings import SearchSettings
 
-_FEWEST_KEPT, _KEPT_SHARE = 1000, 0.06
-"""Of one detector's triggers in a stride, only so many of the best go on. A glitch has more."""
-_REFIT = 16 * RATE_HZ
+_LATEST_PARTNER_NS = NS_PER_S // 16
+"""A signal's peak in another detector comes no later than this: light travel and timing error."""
 
 
 class CandidateFinder:
-    """Forms coincidences, ranks and clusters them, and measures the background as it goes."""
+    """Follows each trigger up in all detectors, clusters, and measures the background."""
 
     def __init__(
-        self, search: SearchSettings, background: Background, injected_ns: Array | None = None
+        self,
+        factors: Factors,
+        search: SearchSettings,
+        background: Background,
+        injected_ns: Array | None = None,
     ) -> None:
         self._search = search
         self.background = background
         self._injected_ns = np.empty(0, np.int64) if injected_ns is None else injected_ns
+        self._prior = Prior(factors)
         self._clusters = Clusters()
         self._slides = Slides(background)
-        self._recent: dict[str, Array] = {}
-        self._fitted: set[str] = set()
+        self._sites: dict[str, Site] = {}
+        self._end = 0
 
     def process(
         self,
@@ -56,114 +53,106 @@ class CandidateFinder:
 
         Returns the candidates to publish, and those that have become final.
         """
-        self.background.join(
-            {n: own for n, own in correlators.items() if clip_segments(own.searched, owned)}
-        )
-        ranked = {name: self._rank(name, triggers[name], own) for name, own in correlators.items()}
-        singles = [
-            follow_up(name, table[row].copy(), correlators, self._search.snr_threshold)
-            for name, table in ranked.items()
-            for row in leaders(table["time_ns"], rank_singles(table))
+        self._advance(owned, correlators)
+        looks = [
+            self._look(one, correlators) for one in self._singles(owned, triggers, correlators)
         ]
-        searched = {name: own.searched for name, own in correlators.items()}
-        self._slides.add(owned, ranked, searched, singles)
-        recent = {
-            name: join([self._recent.get(name, NO_RANKED), ranked.get(name, NO_RANKED)], RANKED)
-            for name in sorted({*self._recent, *ranked})
-        }
-        offers = [*_coincident(recent), *(_alone(one, ranked[one.detector]) for one in singles)]
+        for one in looks:
+            self._slides.add(one)
+
         announced: dict[str, Candidate] = {}
-        for offer in sorted(offers, key=lambda candidate: -candidate.ranking_statistic):
-            better = self._clusters.improvement(replace(offer, missing=missing))
-            if better is None:
+        offered_ns: list[int] = []
+        for one in sorted(looks, key=lambda one: -one.ranking):
+            time_ns = one.single.time_ns
+            if any(abs(time_ns - other) < SAME_SIGNAL_NS for other in offered_ns):
                 continue
-            kept = self._clusters.keep(self._complete(correlators, better), offer.time_ns)
-            if kept.significance.published:
+            offered_ns.append(time_ns)
+            kept = self._offer(one, correlators, missing)
+            if kept is not None and kept.significance.published:
                 announced[kept.id] = kept
-        # A trigger near the end may yet find its partner in the next stride.
-        horizon_ns = to_ns(owned.end) - LONGEST_WINDOW_NS
-        self._recent = {name: t[t["time_ns"] > horizon_ns] for name, t in recent.items()}
+
+        horizon_ns = to_ns(owned.end) - _LATEST_PARTNER_NS
         final = self._settle(self._clusters.close(horizon_ns - CLUSTER_NS))
         first, last = np.searchsorted(self._injected_ns, [to_ns(owned.start), to_ns(owned.end)])
         for time_ns in self._injected_ns[first:last].tolist():
             self._slides.cut_out(time_ns)
-        self._slides.advance()
+        self._slides.count(owned.end - LAG_S * RATE_HZ)
         return list(announced.values()), final
 
     def flush(self) -> list[Candidate]:
         """Return the candidates that are still open, since the data have stopped."""
-        return self._settle(self._clusters.close_early())
+        final = self._settle(self._clusters.close_early())
+        self._slides.count(self._end)
+        return final
 
-    def _rank(self, name: str, triggers: Array, correlator: Correlator) -> Array:
-        factors, rates = correlator.factors, self.background.rates_of(name)
-        if name not in self._fitted or correlator.owned.end % _REFIT < correlator.stride:
-            rates.refit(factors.moments_hz[factors.places[:, 0], 1])
-            self._fitted.add(name)
-        most = max(_FEWEST_KEPT, _KEPT_SHARE * len(factors.bank)) * max(1, self._search.stride_s)
-        return rank_triggers(triggers, correlator, rates, self.background.reference, int(most))
+    def _advance(self, owned: Segment, correlators: Mapping[str, Correlator]) -> None:
+        self._end = owned.end
+        volumes = {}
+        for name, correlator in correlators.items():
+            if name not in self._sites:
+                self._sites[name] = Site()
+            self._sites[name].advance(correlator, self._slides.cuts)
+            if name not in self.background.glitches and clip_segments(correlator.searched, owned):
+                volumes[name] = self._prior.volume(name, correlator)
+        self.background.join(volumes)
+        searched = {name: own.searched for name, own in correlators.items()}
+        self._slides.add_time(owned, searched, self._sites)
 
-    def _complete(self, correlators: Mapping[str, Correlator], candidate: Candidate) -> Candidate:
-        """Add the other detectors' peaks and the false-alarm rate."""
-        sample = to_sample(candidate.time_ns)
-        live = tuple(n for n, own in sorted(correlators.items()) if covers(own.searched, sample))
-        peaks = {}
-        for name in live:
-            if name not in candidate.triggers:
-                series = SnrSeries(correlators[name], candidate.template)
-                if (peak := series.peak(_allowed_times(candidate, name))) is not None:
-                    peaks[name] = peak
-        histogram = self.background.histogram_of(live)
-        own_share = 0.0
-        if own_share_matters(candidate, histogram):
-            own_share = self._slides.own_share(live, candidate.time_ns, candidate.ranking_statistic)
-        verdict = judge(candidate, histogram, own_share, self._search)
-        return replace(candidate, peaks=peaks, significance=verdict)
+    def _singles(
+        self, owned: Segment, triggers: Mapping[str, Array], correlators: Mapping[str, Correlator]
+    ) -> list[Single]:
+        """Return the new singles, and those of the last stride whose partner has only now come."""
+        new = []
+        for name, correlator in correlators.items():
+            if len(triggers[name]) == 0 or name not in self.background.glitches:
+                continue
+            site = self._sites[name]
+            reference = self.background.reference
+            rate_hz = self.background.glitches[name].rate_hz
+            examiner = Examiner(name, correlator, site.history, self._prior, reference, rate_hz)
+            own = list(examiner.singles(triggers[name]))
+            site.singles += own
+            new += own
+        edge_ns = to_ns(owned.start) - _LATEST_PARTNER_NS
+        again = [
+            old
+            for name in correlators
+            for old in self._sites[name].singles
+            if old.time_ns > edge_ns
+            and not any(old is one for one in new)
+            and any(
+                one.detector != name and one.time_ns - old.time_ns < _LATEST_PARTNER_NS
+                for one in new
+            )
+        ]
+        return new + again
+
+    def _look(self, single: Single, correlators: Mapping[str, Correlator]) -> Look:
+        sample = to_sample(single.time_ns)
+        live = tuple(
+            name
+            for name, own in sorted(correlators.items())
+            if name == single.detector or covers(own.searched, sample)
+        )
+        threshold = self._prior.thresholds[single.trigger["template_id"]]
+        return look(single, live, self._sites, max(threshold, self._search.snr_threshold or 0))
+
+    def _offer(
+        self, one: Look, correlators: Mapping[str, Correlator], missing: tuple[str, ...]
+    ) -> Candidate | None:
+        """Return the candidate that a look makes or improves, with its false-alarm rate."""
+        if self._clusters.is_beaten(one.single.time_ns, one.ranking):
+            return None
+        offer = replace(describe(one, self._sites, correlators), missing=missing)
+        better = self._clusters.improvement(offer)
+        if better is None:
+            return None
+        own_slides = self._slides.own_slides(one)
+        verdict = judge(better, one.live, own_slides, self.background, self._search)
+        return self._clusters.keep(replace(better, significance=verdict), offer.time_ns)
 
     def _settle(self, final: list[Candidate]) -> list[Candidate]:
         for candidate in final:
             if candidate.significance.confident:
                 self._slides.cut_out(candidate.time_ns)
-            elif clean_triggers(candidate, 8) and (
-                len(candidate.detectors) == 1
-                or candidate.ranking_statistic >= self._search.ranking_threshold
-            ):
-                # One detector cannot be sure of a signal, but must not learn to take it for noise.
-                self._slides.cut_out(candidate.time_ns, counted=True)
         return final
-
-
-def _coincident(tables: Mapping[str, Array]) -> Iterator[Candidate]:
-    """Yield the best coincidences. Each detector anchors those that lack the ones before it."""
-    names = list(tables)
-    for first in range(len(names) - 1):
-        found = coincide({name: tables[name] for name in names[first:]}, range(1))
-        if len(found.members) == 0:
-            continue
-        ranking, time_ns = rank_coincidences(found), found.column(0)["time_ns"]
-        present = found.members >= 0
-        loudness = sum(
-            found.column(number)["reweighted"] ** 2 * present[:, number]
-            for number in np.flatnonzero(present.any(axis=0))
-        )
-        for best in leaders(time_ns, ranking):
-            same = np.abs(time_ns - time_ns[best]) < SAME_SIGNAL_NS
-            row = np.argmax(loudness * (same & (present.sum(axis=1) >= 2)))
-            members = zip(found.tables.items(), found.members[row], strict=True)
-            triggers = {name: table[index].copy() for (name, table), index in members if index >= 0}
-            yield Candidate(triggers, float(ranking[best]))
-
-
-def _alone(single: Single, table: Array) -> Candidate:
-    same = np.abs(table["time_ns"] - single.trigger["time_ns"]) < SAME_SIGNAL_NS
-    loudest = table[np.argmax(table["reweighted"] * same)].copy()
-    return Candidate({single.detector: loudest}, single.ranking)
-
-
-def _allowed_times(candidate: Candidate, detector: str) -> Segment:
-    """Return when the signal can have reached another detector."""
-    starts, ends = [], []
-    for name, trigger in candidate.triggers.items():
-        reach_ns = int(window_ns(name, detector, trigger["error_ns"]))
-        starts.append(to_sample(trigger["time_ns"] - reach_ns) + 1)
-        ends.append(to_sample(trigger["time_ns"] + reach_ns))
-    return Segment(max(starts), min(ends))

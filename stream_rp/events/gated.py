@@ -11,7 +11,7 @@ import numpy as np
 
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import RATE_HZ, Segment, clip_segments, to_ns, to_sample
-from stream_rp.events.coincidence import window_ns
+from stream_rp.events.sky import window_ns
 from stream_rp.search.correlator import Correlator
 from stream_rp.search.engine import Engine
 from stream_rp.search.snr_series import SnrSeries
@@ -23,7 +23,7 @@ _LEAST_MATCH = 0.8
 _MISMATCH_SNR_SQUARED = 200.0
 """A signal that its template matches to 0.93 adds 14% of its SNR^2 to 29 degrees of freedom."""
 _CONFIRMING_SNR = 8.0
-_TIMING_ERROR_NS = np.array(5_000_000)
+_TIMING_ERROR_NS = 5_000_000
 _REACH = RATE_HZ
 """Triggers this close to a gate may be of the parts of its signal that it has let through."""
 _MEMORY = 60 * RATE_HZ
@@ -154,7 +154,7 @@ def _is_signal_like(trigger: np.void) -> bool:
 
 def _confirms(detector: str, trigger: np.void, other: str, correlator: Correlator) -> bool:
     """Tell whether another detector has the trigger's template, within the light-travel time."""
-    reach_ns = int(window_ns(detector, other, _TIMING_ERROR_NS))
+    reach_ns = window_ns(detector, other, _TIMING_ERROR_NS)
     time_ns = int(trigger["time_ns"])
     allowed = Segment(to_sample(time_ns - reach_ns), to_sample(time_ns + reach_ns))
     peak = SnrSeries(correlator, int(trigger["template_id"])).peak(allowed)

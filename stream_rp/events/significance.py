@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from stream_rp.events.background import BackgroundHistogram
+from stream_rp.core.arrays import Array
+from stream_rp.events.background import Background, BackgroundHistogram
 from stream_rp.events.candidate import Candidate, Significance
-from stream_rp.events.ranking import reweighted_snr
-from stream_rp.events.singles import DRAWS
 from stream_rp.settings import SearchSettings
 
 _SHORTEST_S = 60.0
@@ -13,50 +12,67 @@ _SHORTEST_S = 60.0
 _AMPLE_S = 600.0
 """With less background than this, a few loud signals could pass for the noise."""
 _CONFIDENT_CHANCE = 0.02
-_CONFIDENT_SNR = 7.0
-"""Clean triggers this loud in two detectors are a signal, however short the background is."""
-
-
-def own_share_matters(candidate: Candidate, histogram: BackgroundHistogram) -> bool:
-    """Tell whether so little noise is louder that the candidate's own slides would add to it."""
-    if histogram.slid_s == 0:
-        return False
-    slides = histogram.slid_s / histogram.real_s
-    return histogram.louder(candidate.ranking_statistic) < 10 * slides
+_CONFIDENT_RANKING = 18.0
+"""Noise ranks this high less than once a month, whatever signals have got into the background."""
+_CONFIRMED = 4.0
+"""Noise in the other detectors adds this much to a ranking in fewer than 2% of all looks."""
 
 
 def judge(
     candidate: Candidate,
-    histogram: BackgroundHistogram,
-    own_share: float,
+    live: tuple[str, ...],
+    own_slides: Array,
+    background: Background,
     search: SearchSettings,
 ) -> Significance:
-    """Count the louder noise. `own_share` is what the candidate's own triggers add to it."""
-    ranking, coincident = candidate.ranking_statistic, len(candidate.triggers) > 1
+    """Count the louder noise, which includes what the candidate's own triggers make in slides."""
+    ranking = candidate.ranking_statistic
+    histogram = background.histogram_of(live)
+    far_hz, is_upper_limit, estimate_hz = rates(ranking, own_slides, histogram)
+
     loud = ranking >= search.ranking_threshold
-    obvious = clean_triggers(candidate, _CONFIDENT_SNR) > 1
-    if histogram.slid_s == 0:
-        return Significance(published=loud, confident=obvious)
-    slides, louder = histogram.slid_s / histogram.real_s, histogram.louder(ranking)
-    # Without a partner, a trigger is slid against only a few stretches of the others' series.
-    least = 1.0 if coincident else max(1.0, slides / DRAWS)
-    # Among louder ones the candidate counts half, which is unbiased. Beyond them it counts whole.
-    is_upper_limit = louder < 0.5
-    far_hz = (louder + max(own_share, least) * (1 if is_upper_limit else 0.5)) / histogram.slid_s
-    rare = coincident and far_hz * histogram.real_s < _CONFIDENT_CHANCE
-    published = loud and (is_upper_limit or histogram.slid_s < _AMPLE_S)
-    if histogram.real_s >= min(_SHORTEST_S, 1 / search.far_threshold_hz):
-        published |= far_hz <= search.far_threshold_hz
-    else:
+    if far_hz is None or histogram.real_s < min(_SHORTEST_S, 1 / search.far_threshold_hz):
         published = loud
-    return Significance(far_hz, is_upper_limit, published, rare or obvious)
+    else:
+        too_short = is_upper_limit or histogram.slid_s < _AMPLE_S
+        published = far_hz <= search.far_threshold_hz or (loud and too_short)
 
-
-def clean_triggers(candidate: Candidate, snr: float) -> int:
-    """Count the detectors with this re-weighted SNR, and the chi-squared of a signal."""
-    return sum(
-        bool(
-            reweighted_snr(np.asarray(seen)) >= snr and seen["chisq"] <= 2 + seen["snr"] ** 2 / 500
-        )
-        for seen in candidate.detectors.values()
+    rare = estimate_hz * max(histogram.real_s, _AMPLE_S) < _CONFIDENT_CHANCE
+    confirmed = candidate.ranking_terms["network"] > _CONFIRMED
+    return Significance(
+        far_hz=far_hz,
+        is_upper_limit=is_upper_limit,
+        estimate_hz=estimate_hz,
+        published=published,
+        confident=confirmed and (rare or ranking >= _CONFIDENT_RANKING),
+        live=live,
+        own_slides=own_slides,
     )
+
+
+def final_far_hz(candidate: Candidate, background: Background) -> float:
+    """Return a candidate's estimated rate from all the background, that after it included."""
+    verdict = candidate.significance
+    histogram = background.histogram_of(verdict.live)
+    if not verdict.confident:
+        histogram = histogram.without(verdict.own_slides)
+    return rates(candidate.ranking_statistic, verdict.own_slides, histogram)[2]
+
+
+def rates(
+    ranking: float, own_slides: Array, histogram: BackgroundHistogram
+) -> tuple[float | None, bool, float]:
+    """Return the counted rate, whether that is an upper limit, and the best estimate.
+
+    Without its own slides, the first glitch of a new kind would seem rare.
+    """
+    if histogram.slid_s == 0:
+        return None, False, histogram.model_far_hz(ranking)
+    louder = histogram.louder(ranking)
+    own = max(int(np.count_nonzero(own_slides >= ranking)), 1)
+    # Among louder ones the candidate counts half, which is unbiased. Beyond them it counts whole.
+    if louder >= 0.5:
+        far_hz = (louder + own / 2) / histogram.slid_s
+        return far_hz, False, far_hz
+    far_hz = (louder + own) / histogram.slid_s
+    return far_hz, True, min(histogram.model_far_hz(ranking), far_hz)

@@ -63,12 +63,14 @@ def choose_screen(q: Array, norms: Array, power: Array, grid_hz: Array, rate_hz:
     return Screen(int(steps[best[1]]), weights, both, gain[best], scatter[best])
 
 
-def least_level(gain: Array, scatter: Array, height: float, dismissal: float) -> Array:
+def least_level(gain: Array, scatter: Array, height: Array | float, dismissal: float) -> Array:
     """Return the level that all but the share `dismissal` of the peaks of a height reach."""
-    low, width = np.full(gain.shape[:-1], -10.0), height + 10
+    low = np.full(gain.shape[:-1], -10.0)
+    width = np.asarray(height) + 10.0
+    mean = gain * np.asarray(height)[..., None]
     for _ in range(20):
-        width /= 2
-        below = special.ndtr(((low + width)[..., None] - gain * height) / scatter).mean(axis=-1)
+        width = width / 2
+        below = special.ndtr(((low + width)[..., None] - mean) / scatter).mean(axis=-1)
         low += width * (below <= dismissal)
     return low
 

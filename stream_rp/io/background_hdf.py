@@ -1,5 +1,7 @@
-"""background.hdf: the checkpoint of noise rates and time slides."""
+"""background.hdf: the checkpoint of glitch rates and time slides."""
 
+from dataclasses import asdict, fields
+from itertools import count
 from pathlib import Path
 
 import h5py
@@ -7,14 +9,18 @@ import numpy as np
 
 from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
-from stream_rp.events.background import Background
+from stream_rp.events.background import Background, GlitchRate
 from stream_rp.io.reading import open_hdf, reading, require_format, stamp
 
-VERSION = 1
+VERSION = 2
 
 
 class OtherSearchError(InputError):
     """The background is sound, but was measured by a search that differs from this one."""
+
+
+class OtherRankingError(OtherSearchError):
+    """The background is sound, but counts the ranking statistic of an earlier release."""
 
 
 def write_background(path: Path, background: Background) -> None:
@@ -23,34 +29,42 @@ def write_background(path: Path, background: Background) -> None:
     with h5py.File(path, "w") as file:
         stamp(file, "background", VERSION)
         file.create_group("conditions").attrs.update(background.conditions)
-        file.create_dataset("reference_sigmasq", data=background.reference, fletcher32=True)
-        rates = file.create_group("rates")
-        for name, own in background.rates.items():
-            rates.create_dataset(name, data=own.counts, **checked).attrs["live_s"] = own.live_s
+        file.attrs["reference_volume"] = background.reference
+        glitches = file.create_group("glitches")
+        for name, own in background.glitches.items():
+            glitches.create_group(name).attrs.update(asdict(own))
         histograms = file.create_group("tallies")
         for live, histogram in background.histograms.items():
-            if live:
-                counts = histograms.create_dataset(",".join(live), data=histogram.counts, **checked)
-                counts.attrs.update(slid_s=histogram.slid_s, real_s=histogram.real_s)
+            counts = histograms.create_dataset(",".join(live), data=histogram.counts, **checked)
+            counts.attrs.update(slid_s=histogram.slid_s, real_s=histogram.real_s)
 
 
 def read_background(path: Path, background: Background) -> None:
     """Fill a new `background` from a checkpoint of the same search."""
     with reading(path), open_hdf(path, "the background.hdf of an earlier search") as file:
         require_format(file, "background", VERSION)
+        if file.attrs["version"] == 1:
+            raise OtherRankingError("it counts the ranking statistic of release 0.1")
         for name, value in background.conditions.items():
             if (stored := file["conditions"].attrs[name]) != value:
                 raise OtherSearchError(f"it was measured with {name} {stored}, not {value}")
-        background.reference = _amounts(file["reference_sigmasq"], like=background.reference)
-        for detector, counts in file["rates"].items():
-            rates = background.rates_of(detector)
-            rates.counts = _amounts(counts, like=rates.counts)
-            rates.live_s = _seconds(counts, "live_s")
+        background.reference = _amount(file, "reference_volume")
+        for detector, group in file["glitches"].items():
+            amounts = {field.name: _amount(group, field.name) for field in fields(GlitchRate)}
+            background.glitches[detector] = GlitchRate(**amounts)
+        if background.glitches and background.reference == 0:
+            raise InputError("it is damaged: it has detectors, but no reference_volume")
         for detectors, counts in file["tallies"].items():
             histogram = background.histogram_of(tuple(detectors.split(",")))
             histogram.counts = _amounts(counts, like=histogram.counts)
-            histogram.slid_s = _seconds(counts, "slid_s")
-            histogram.real_s = _seconds(counts, "real_s")
+            histogram.slid_s = _amount(counts, "slid_s")
+            histogram.real_s = _amount(counts, "real_s")
+
+
+def set_aside(path: Path) -> Path:
+    """Give a background that cannot serve this search a name of its own, and return that."""
+    names = (path.with_stem(f"{path.stem}-{number}") for number in count(1))
+    return path.rename(next(name for name in names if not name.exists()))
 
 
 def _amounts(dataset: h5py.Dataset, like: Array) -> Array:
@@ -65,8 +79,9 @@ def _amounts(dataset: h5py.Dataset, like: Array) -> Array:
     return values
 
 
-def _seconds(dataset: h5py.Dataset, name: str) -> float:
-    seconds = float(dataset.attrs[name])
-    if not 0 <= seconds < np.inf:
-        raise InputError(f"it is damaged: {name} of {dataset.name} is {seconds:g}")
-    return seconds
+def _amount(owner: h5py.HLObject, name: str) -> float:
+    """Return an attribute that is finite and not negative."""
+    amount = float(owner.attrs[name])
+    if not 0 <= amount < np.inf:
+        raise InputError(f"it is damaged: {name} of {owner.name} is {amount:g}")
+    return amount

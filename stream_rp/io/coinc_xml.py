@@ -11,7 +11,7 @@ from igwn_ligolw import ligolw, lsctables, utils
 
 from stream_rp.core.time import NS_PER_S, RATE_HZ, to_ns
 from stream_rp.core.version import __version__
-from stream_rp.events.candidate import Candidate
+from stream_rp.events.candidate import Candidate, estimated_far_hz
 from stream_rp.events.snapshot import SERIES_REACH, Snapshot
 from stream_rp.factors.model import Factors
 from stream_rp.noise.psd import DELTA_F_HZ
@@ -80,6 +80,7 @@ def _coincidence_rows(record: Row, candidate: Candidate, advance_ns: int) -> dic
     """Return the rows that describe the candidate as a whole, by the type of their table."""
     detectors = list(candidate.detectors)
     ifos = ",".join(detectors)
+    far_hz = estimated_far_hz(record)
     template = record["template"]
     process = {
         "program": _PROGRAM,
@@ -102,8 +103,8 @@ def _coincidence_rows(record: Row, candidate: Candidate, advance_ns: int) -> dic
         "snr": record["network_snr"],
         "mass": template["mass1"] + template["mass2"],
         "mchirp": template["chirp_mass"],
-        "combined_far": record["far_hz"],
-        "false_alarm_rate": record["far_hz"],
+        "combined_far": far_hz,
+        "false_alarm_rate": far_hz,
         **_end_time(int(candidate.time_ns) + advance_ns),
     }
     return {

@@ -12,9 +12,11 @@ from stream_rp.core.parallel import Mapper, Progress, silent
 from stream_rp.core.time import RATE_HZ, Segment, to_samples
 from stream_rp.errors import InputError
 from stream_rp.events.background import Background
+from stream_rp.events.candidate import Candidate
+from stream_rp.events.significance import final_far_hz
 from stream_rp.events.snapshot import Snapshot
 from stream_rp.io import layout
-from stream_rp.io.background_hdf import read_background
+from stream_rp.io.background_hdf import OtherRankingError, read_background, set_aside
 from stream_rp.io.triggers_hdf import TriggerWriter
 from stream_rp.noise.history import SETTLE
 from stream_rp.noise.quality import REASONS
@@ -94,7 +96,7 @@ def replay(
         writer.write_found_missed()
         writer.write_background(events.background)
         wall_s = time.perf_counter() - began
-        summary = writer.write_summary(archive.segment, events.factors, wall_seconds=wall_s)
+        summary = writer.write_summary(archive.segment, events, wall_seconds=wall_s)
     if isinstance(worker, ChunkedWorker):
         worker.discard()
     return run.outcome(records, summary)
@@ -137,7 +139,12 @@ def _start_events(
     factors = next(iter(refactorizer.factors.values()))
     background = Background(factors, search)
     if earlier is not None:
-        read_background(earlier, background)
+        try:
+            read_background(earlier, background)
+        except OtherRankingError as error:
+            own = writer.folder / layout.BACKGROUND
+            kept = set_aside(own) if own.exists() and own.samefile(earlier) else earlier
+            _log.warning("%s; it is kept as %s, and a new background begins", error, kept)
     injected_ns = writer.found_missed.trigger_times_ns(factors.settings.f_upper_hz)
     return Events(factors, search, background, injected_ns)
 
@@ -175,7 +182,7 @@ class _Run:
         self._writer = writer
         self._triggers = triggers
         self._recorder = Recorder()
-        self._published: list[Record] = []
+        self._published: list[tuple[Record, Candidate]] = []
         self._best: list[FinalCandidate] = []
 
     def search(
@@ -207,16 +214,21 @@ class _Run:
 
     def finish(self) -> list[Record]:
         """Return the lines of events.jsonl: the published candidates, and the best in any case."""
-        if not self._best or self._best[0].candidate.significance.published:
-            return self._published
-        self._writer.write_candidate(self._best[0], self._pipeline.events.factors)
-        return [*self._published, self._best[0].record]
+        events = self._pipeline.events
+        best = [(final.record, final.candidate) for final in self._best]
+        for record, candidate in (*self._published, *best):
+            record["far_final_hz"] = final_far_hz(candidate, events.background)
+        records = [record for record, _ in self._published]
+        if self._best and not self._best[0].candidate.significance.published:
+            self._writer.write_candidate(self._best[0], events.factors)
+            records.append(self._best[0].record)
+        return records
 
     def outcome(self, records: list[Record], summary: dict[str, Any]) -> Outcome:
         """Gather what the terminal and the report show."""
         best = [final.record for final in self._best[:_SHOWN]]
         board = self._recorder.board
-        published = {record["id"] for record in self._published}
+        published = {record["id"] for record, _ in self._published}
         for record in (*records, *best):
             board.add_candidate({**record, "below_threshold": record["id"] not in published})
         snapshots = {
@@ -242,7 +254,7 @@ class _Run:
             final = events.describe(candidate)
             self._best = heapq.nlargest(_PLOTTED, [*self._best, final], key=_ranking)
             if published:
-                self._published.append(final.record)
+                self._published.append((final.record, candidate))
                 self._writer.count_published(final.record)
                 self._writer.write_candidate(final, events.factors)
 

@@ -11,6 +11,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from stream_rp.bank.population import LOWEST_THRESHOLD
 from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.core.version import __version__
 from stream_rp.errors import InputError
@@ -25,6 +26,7 @@ from stream_rp.results.found_missed import FoundMissed
 from stream_rp.results.livetime import Livetime
 from stream_rp.settings import SearchSettings
 from stream_rp.simulation.signals import Injection
+from stream_rp.stages.events import Events
 from stream_rp.stages.messages import FinalCandidate, Findings, Record
 from stream_rp.stages.worker import look_ahead
 
@@ -115,16 +117,17 @@ class ResultWriter:
         with self._place(self.folder / layout.BACKGROUND) as path:
             write_background(path, background)
 
-    def write_summary(
-        self, within: Segment, factors: Factors | None, **facts: Any
-    ) -> dict[str, Any]:
-        """Write summary.json for a segment, and return it. At first there may be no factors."""
+    def write_summary(self, within: Segment, events: Events | None, **facts: Any) -> dict[str, Any]:
+        """Write summary.json for a segment, and return it. At first there may be no search yet."""
         summary: dict[str, Any] = {
             "stream_rp_version": __version__,
             "gps_span": within.in_seconds(),
             "settings": asdict(self._search),
+            "background": {} if events is None else events.background.curves(),
         }
-        if factors is not None:
+        summary["settings"]["snr_threshold"] = self._lowest_threshold(events)
+        if events is not None:
+            factors = events.factors
             summary["templates"] = len(factors.bank)
             summary["settings"] = asdict(factors.settings) | summary["settings"]
             summary["look_ahead_seconds"] = look_ahead(factors.settings) / RATE_HZ
@@ -144,6 +147,11 @@ class ResultWriter:
             report = self.found_missed.report(self._search.far_threshold_hz)
             self._write_json(layout.INJECTIONS, report)
             self._reported_changes = changes
+
+    def _lowest_threshold(self, events: Events | None) -> float:
+        if self._search.snr_threshold is not None:
+            return self._search.snr_threshold
+        return LOWEST_THRESHOLD if events is None else events.lowest_threshold
 
     def _write_json(self, name: str, content: Mapping[str, Any]) -> None:
         text = json.dumps({"schema": SCHEMA, **content}, indent=2, allow_nan=False)

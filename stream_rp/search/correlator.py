@@ -52,9 +52,9 @@ _RINGING = RATE_HZ
 
 
 class Correlator:
-    """Gives the surrogates' outputs for the latest stride, and for a few before it."""
+    """Gives the surrogates' outputs for the latest stride, a few before it, and `kept_s` more."""
 
-    def __init__(self, factors: Factors, stride_s: float, epoch: int = 0) -> None:
+    def __init__(self, factors: Factors, stride_s: float, epoch: int = 0, kept_s: int = 0) -> None:
         settings = factors.settings
         self.stride = to_samples(stride_s)
         self.delay = to_samples(settings.post_merger_s + PEAK_MARGIN_S)
@@ -64,6 +64,7 @@ class Correlator:
         """How many samples of a stride's circular output are exact."""
         self.spare = (2 * settings.hop_s + 2) * RATE_HZ // self.stride
         """For how many strides before the latest the outputs can still be had."""
+        self._kept = kept_s * RATE_HZ // self.stride
         self.switch(factors, epoch, ())
 
     def switch(self, factors: Factors, epoch: int, past: Iterable[WhitenedBlock]) -> None:
@@ -131,7 +132,7 @@ class Correlator:
 
     def _empty_buffer(self) -> "SlidingBuffer":
         hop = self.factors.settings.hop_s * RATE_HZ
-        return SlidingBuffer(self.stride, hop, self.windows, self.spare)
+        return SlidingBuffer(self.stride, hop, self.windows, self.spare + self._kept)
 
     @property
     def owned(self) -> Segment:
@@ -189,6 +190,7 @@ class SlidingBuffer:
         self._samples = SampleRing(self._length, np.float32)
         self._clean = SampleRing(self._length, np.bool_)
         self._head = 0
+        self.pushes = 0
         depth = int(self._strides_back[-1]) + 1 + spare
         self.spectra = np.zeros((depth, self._length // 2 + 1), np.complex64)
         self._clean_share = np.zeros(depth)
@@ -204,6 +206,7 @@ class SlidingBuffer:
         self._samples.append(block.start, block.data)
         self._clean.append(block.start, clean)
         segment = Segment(block.segment.end - self._length, block.segment.end)
+        self.pushes += 1
         self._head = (self._head + 1) % len(self.spectra)
         self._rows = (self._head - self._strides_back) % len(self.spectra)
         self.spectra[self._head] = self._transform(self._samples.read(segment))

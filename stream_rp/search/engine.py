@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from stream_rp.bank.population import look_thresholds
 from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import Mapper
 from stream_rp.core.time import LONG_AGO, NS_PER_S, RATE_HZ, clip_segments, to_ns
@@ -79,6 +80,7 @@ class Engine:
         templates = len(correlator.factors.bank)
         self._last_time_ns = np.full(templates, to_ns(LONG_AGO), np.int64)
         self._last_snr = np.zeros(templates, np.float32)
+        self._thresholds = group_thresholds(correlator.factors, search)
         self._start_epoch()
 
     def switch(self, factors: Factors, epoch: int, past: Iterable[WhitenedBlock]) -> None:
@@ -131,10 +133,11 @@ class Engine:
         levels = least_level(
             np.array([group.screen.gain for group in groups]),
             np.array([group.screen.scatter for group in groups]),
-            self._search.snr_threshold,
+            self._thresholds,
             self._search.false_dismissal,
         )
-        self._setups = list(map(self._set_up, groups, levels.tolist(), bandwidths_hz.tolist()))
+        columns = (self._thresholds.tolist(), levels.tolist(), bandwidths_hz.tolist())
+        self._setups = list(map(self._set_up, groups, *columns))
 
         numbers = range(len(groups))
         size = math.ceil(len(groups) / _BATCHES)
@@ -156,21 +159,22 @@ class Engine:
         if sketch := sketch_for(self._search):
             self._known_variance *= sketch.variance(correlator.factors.whitening.noise_level**2)
 
-    def _set_up(self, group: Group, level: float, bandwidth_hz: float) -> _GroupSetup:
+    def _set_up(
+        self, group: Group, threshold: float, level: float, bandwidth_hz: float
+    ) -> _GroupSetup:
         # The columns of Q are orthogonal, so the templates' mean power has no cross terms.
         column_power = np.mean(np.square(np.abs(group.q)), axis=0)
         return _GroupSetup(
             transform=transform_plan(group.sampling.rate_hz * self.correlator.length_s),
-            scan=self._plan_scan(group, level, bandwidth_hz),
+            scan=self._plan_scan(group, threshold, level, bandwidth_hz),
             mean_weights=np.repeat(column_power, 2),
         )
 
-    def _plan_scan(self, group: Group, level: float, bandwidth_hz: float) -> Scan:
+    def _plan_scan(self, group: Group, threshold: float, level: float, bandwidth_hz: float) -> Scan:
         """Decide how to scan a group, whose screen shows a peak at the threshold as `level`."""
         search = self._search
         rate_hz = group.sampling.rate_hz
         dip = group.sampling.dip
-        threshold = float(search.snr_threshold)
         scanned_s = search.stride_s + PEAK_MARGIN_S + 2 * EDGE_NS / NS_PER_S
         samples = math.ceil(scanned_s * rate_hz)
         last = self.correlator.valid * rate_hz // RATE_HZ
@@ -252,6 +256,14 @@ class Engine:
         self._last_time_ns[triggers["template_id"]] = triggers["time_ns"]
         self._last_snr[triggers["template_id"]] = triggers["snr"]
         return np.asarray(triggers[np.lexsort((triggers["template_id"], triggers["time_ns"]))])
+
+
+def group_thresholds(factors: Factors, search: SearchSettings) -> Array:
+    """Return the SNR from which each group's peaks are triggers."""
+    if search.snr_threshold is not None:
+        return np.full(len(factors.groups), float(search.snr_threshold))
+    thresholds = look_thresholds(factors.bank)
+    return np.array([thresholds[group.plan.template_ids].min() for group in factors.groups])
 
 
 def _largest_power(peaks: Array) -> float:

@@ -50,3 +50,13 @@ def at_merger(triggers: Array, advance_ns: Array) -> Array:
     shifted = triggers.copy()
     shifted["time_ns"] += advance_ns[triggers["template_id"]]
     return shifted
+
+
+def reweighted_snr(triggers: Array) -> Array:
+    """Return the SNR, lowered where the chi-squared exceeds what a signal has (Babak et al. 2013).
+
+    A signal that its template matches to 0.97 adds SNR^2 / 500 to the reduced chi-squared.
+    """
+    snr = triggers["snr"].astype(float)
+    excess = np.maximum(triggers["chisq"] / (1.5 + snr**2 / 500), 1)
+    return np.asarray(snr / ((1 + excess**3) / 2) ** (1 / 6))

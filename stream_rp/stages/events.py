@@ -1,7 +1,7 @@
 """The events stage: all detectors' strides and triggers in, candidates out.
 
 It keeps a sliding buffer for each detector, as the workers do. That is how it gets the SNR series
-of one template in a detector below threshold, with no round trip to a worker.
+of any template in a detector below threshold, with no round trip to a worker.
 """
 
 import logging
@@ -14,9 +14,11 @@ from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.finder import CandidateFinder
 from stream_rp.events.gated import GateReviewer
+from stream_rp.events.network import KEPT_S
 from stream_rp.events.snapshot import gather
 from stream_rp.factors.model import Factors
 from stream_rp.search.correlator import Correlator
+from stream_rp.search.engine import group_thresholds
 from stream_rp.search.triggers import at_merger, join
 from stream_rp.settings import SearchSettings
 from stream_rp.stages.messages import FinalCandidate, Findings, Stride, TriggerBatch
@@ -39,11 +41,12 @@ class Events:
         injected_ns: Array | None = None,
     ) -> None:
         self._search = search
-        self._finder = CandidateFinder(search, background, injected_ns)
+        self._finder = CandidateFinder(factors, search, background, injected_ns)
         self._gates = GateReviewer(search)
         self.background = background
         self.factors = factors
         """The latest factors of any detector, for what all have in common: bank and groups."""
+        self.lowest_threshold = float(group_thresholds(factors, search).min())
         self.correlators: dict[str, Correlator] = {}
 
     def process(
@@ -87,7 +90,9 @@ class Events:
         if stride.refill is not None:
             epoch = stride.refill.epoch
             self.factors = epoch.factors
-            self.correlators[detector] = Correlator(epoch.factors, self._search.stride_s)
+            self.correlators[detector] = Correlator(
+                epoch.factors, self._search.stride_s, kept_s=KEPT_S
+            )
             self.correlators[detector].switch(epoch.factors, epoch.id, stride.refill.past)
         self.correlators[detector].push(stride.block)
         return self.correlators[detector]

@@ -41,7 +41,7 @@ def sound(factors, tmp_path_factory):
     """A folder with a sound file of each kind."""
     folder = tmp_path_factory.mktemp("sound")
     background = Background(factors, SearchSettings())
-    background.rates_of("H1")
+    background.join({"H1": 1.0})
     background.histogram_of(("H1", "L1"))
     write_background(folder / "background", background)
     write_bank(folder / "bank", factors.bank, {})

@@ -8,6 +8,7 @@ from oracle import DESIGN
 from stream_rp.bank.table import chirp_mass
 from stream_rp.io.banks import load_bank, write_bank
 
+YEAR_S = 365.25 * 86400
 EVENTS = {
     "GW150914": ("*_4_V2*.hdf5", 1126259462.426, (19.9, 13.0)),
     "GW151226": ("*", 1135136350.649, (10.5, 7.4)),
@@ -41,6 +42,7 @@ def test_the_event_is_the_only_loud_candidate(search, name, tmp_path):
     pattern, time, snrs = EVENTS[name]
     event, *others = search(name, pattern)
     assert event["ranking_statistic"] > 12 > max([0, *(e["ranking_statistic"] for e in others)])
+    assert event["far_estimate_hz"] < (1 / YEAR_S if name == "GW150914" else 1 / 86400)
     assert event["gps_time"] == pytest.approx(time, abs=0.05)
     assert event["network_snr"] == pytest.approx(np.linalg.norm(snrs), rel=0.1)
     for livetime in read_summary(tmp_path)["detectors"].values():
@@ -64,6 +66,21 @@ def test_the_glitch_is_gated_and_makes_no_loud_candidate(search, tmp_path):
     assert best["ranking_statistic"] < 12
     ((start, end),) = read_summary(tmp_path)["detectors"]["H1"]["gates"]
     assert start < 1266281982.66 < end
+
+
+def test_real_glitches_rank_below_every_event_in_its_loudest_detector(search):
+    """The glitches are searched without gates, and all that is not the event counts as one."""
+    events, glitches = [], []
+    for name, (pattern, time, snrs) in EVENTS.items():
+        site = "L" if name == "GW200112" else "HLV"[np.argmax(snrs)]
+        event, *_ = search(name, site + pattern)
+        assert event["gps_time"] == pytest.approx(time, abs=0.05)
+        events.append(event["ranking_statistic"])
+    for name, pattern in (("O3b-glitch", "*"), ("GW191204", "H*"), ("GW191204", "L*")):
+        found = search(name, pattern, "--gate-threshold", "inf", "--ranking-threshold", 0)
+        others = (e for e in found if abs(e["gps_time"] - EVENTS["GW191204"][1]) > 0.1)
+        glitches.append(max(e["ranking_statistic"] for e in others))
+    assert max(glitches) < min(events)
 
 
 def test_all_copies_of_one_event_agree(search):

@@ -101,7 +101,8 @@ def test_bus_hdf_and_xml_agree_and_a_weak_detector_has_pycbcs_series(search, tmp
     (event,) = read_events(tmp_path)
     singles, document = open_coinc(tmp_path, event)
     (coinc,) = lsctables.CoincInspiralTable.get_table(document)
-    assert (coinc.snr, coinc.combined_far) == pytest.approx((event["network_snr"], event["far_hz"]))
+    assert coinc.snr == pytest.approx(event["network_snr"])
+    assert coinc.combined_far == pytest.approx(event["far_estimate_hz"], rel=1e-6, abs=0)
     assert float(coinc.end) == pytest.approx(event["gps_time"], abs=1e-6)
     assert list(singles) == list(event["detectors"]) == ["H1", "L1", "V1"]
     assert event["detectors"]["V1"]["snr"] < 4.5

@@ -25,7 +25,7 @@ def search():
     bank = bank_around(6, 4, count=200, width=0.05)
     factors = factors_for(bank)
     strain = oracle.noise(256, 1) + oracle.signal(oracle.template(bank, 0, 256), 200.3, 45)
-    return lambda **settings: find_triggers(factors, strain, **settings)
+    return lambda **settings: find_triggers(factors, strain, snr_threshold=4.5, **settings)
 
 
 def lost(found, wanted):

@@ -44,6 +44,10 @@ def look_at_candidate(page, detectors):
     expect(page.locator("#detail .heatmaplayer image")).to_have_count(detectors)
     expect(page.locator("#detail .scatterlayer .trace")).to_have_count(3 * detectors)
     expect(page.locator("#detail a")).to_have_text(["coinc.xml.gz"])
+    why = page.locator("#why").inner_text()
+    ranking, *terms = map(float, re.findall(r"[-+]?\d+\.\d\b", why.split(". ")[0]))
+    assert len(terms) == 4 and sum(terms) == pytest.approx(ranking, abs=0.25)
+    assert "an estimate from a model of the background" in why
 
 
 def raw_status(port, path):

@@ -92,14 +92,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
 
 
-def false_alarms(far_hz: float | None, is_upper_limit: bool = False) -> str:
-    """Put a rate as one in so much time."""
-    if far_hz is None:
-        return "unknown"
+def false_alarms(far_hz: float, is_modelled: bool = False) -> str:
+    """Put a rate as one in so much time. One that comes from the background's model has a ~."""
     interval_s = 1 / far_hz
     unit = next((unit for unit, seconds in _SECONDS_IN.items() if seconds <= interval_s), "s")
-    bound = "< " if is_upper_limit else ""
-    return f"{bound}1 / {interval_s / _SECONDS_IN[unit]:.3g} {unit}"
+    mark = "~ " if is_modelled else ""
+    return f"{mark}1 / {interval_s / _SECONDS_IN[unit]:.3g} {unit}"
 
 
 def recovery_table(recovery: Mapping[str, Any]) -> str:
@@ -118,9 +116,10 @@ def candidate_table(records: Sequence[Mapping[str, Any]], detectors: Sequence[st
     def row(record: Mapping[str, Any]) -> list[str]:
         template = record["template"]
         seen = record["detectors"]
+        is_modelled = record["far_hz"] is None or record["far_is_upper_limit"]
         return [
             f"{record['gps_time']:.3f}",
-            false_alarms(record["far_hz"], record["far_is_upper_limit"]),
+            false_alarms(record["far_estimate_hz"], is_modelled),
             f"{record['ranking_statistic']:.1f}",
             f"{record['network_snr']:.1f}",
             *(

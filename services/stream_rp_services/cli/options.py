@@ -112,7 +112,8 @@ _WAITS = (
 def add_settings(parser: Parser, owner: type, settings: Iterable[Setting]) -> None:
     """Add a flag for each setting, and show the default that the dataclass `owner` has for it."""
     for setting in settings:
-        setting.add_to(parser, default=f"{getattr(owner, setting.field):g}")
+        default = getattr(owner, setting.field)
+        setting.add_to(parser, default="each group's own" if default is None else f"{default:g}")
 
 
 def add_search_settings(parser: Parser, *flags: str) -> None:

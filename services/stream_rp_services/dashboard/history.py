@@ -57,6 +57,7 @@ class History:
 
 
 _Number = Annotated[float, Meta(ge=-1e12, le=1e12)]
+_Rate = Annotated[float, Meta(gt=0, le=1e12)]
 
 
 class _Template(Struct):
@@ -80,12 +81,14 @@ class _Record(Struct):
     gps_time: Annotated[float, Meta(ge=0, le=4e9)]
     network_snr: Amount
     ranking_statistic: _Number
-    far_hz: Annotated[float, Meta(gt=0, le=1e12)] | None
+    far_hz: _Rate | None
     far_is_upper_limit: bool
     template: _Template
     detectors: dict[Detector, _Seen]
     missing: Annotated[list[Text], Meta(max_length=4096)] = []
     early_warning_seconds: Amount = 0.0
+    far_estimate_hz: _Rate | None = None
+    ranking_terms: Annotated[dict[Name, _Number], Meta(max_length=16)] = {}
 
 
 def parse_record(payload: bytes) -> dict[str, Any]:

@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from stream_rp.errors import InputError
+from stream_rp.events.candidate import estimated_far_hz
 from stream_rp.io.atomic import atomic_path
 from stream_rp.io.layout import COINC, SKYMAP, SKYMAP_PICTURE, candidate_dir
 from stream_rp.io.reading import require_version
-from stream_rp.settings import AlertSettings, SearchSettings
+from stream_rp.settings import AlertSettings
 
 _log = logging.getLogger(__name__)
 _RECEIPT = "gracedb.json"
@@ -34,9 +35,8 @@ class AlertError(RuntimeError):
 class Alerts:
     """Localizes and uploads the candidates whose coinc.xml is in the folder `out`."""
 
-    def __init__(self, settings: AlertSettings, search: SearchSettings, out: Path) -> None:
+    def __init__(self, settings: AlertSettings, out: Path) -> None:
         self._settings = settings
-        self._search = search
         self._out = out
         if settings.skymap:
             _require_extra("skymap")
@@ -44,14 +44,11 @@ class Alerts:
             _require_extra("gracedb")
 
     def wants(self, record: Mapping[str, Any]) -> bool:
-        """Tell whether a candidate is rare enough, or loud and beyond what can be told."""
+        """Tell whether a candidate is rare enough, by the best estimate of its rate."""
         if not self._settings.skymap and not self._settings.gracedb:
             return False
-        far_hz = record["far_hz"]
-        if far_hz is not None and far_hz <= self._settings.alert_far_hz:
-            return True
-        unknown = far_hz is None or record["far_is_upper_limit"]
-        return bool(unknown and record["ranking_statistic"] >= self._search.ranking_threshold)
+        far_hz = estimated_far_hz(record)
+        return far_hz is not None and far_hz <= self._settings.alert_far_hz
 
     def send_all(self, records: Iterable[Mapping[str, Any]]) -> None:
         """Serve every candidate of a replay that qualifies, and then report what failed."""

@@ -8,11 +8,11 @@ import msgspec
 import numpy as np
 
 from stream_rp.core.time import RATE_HZ, Segment
-from stream_rp.factors.model import Factors
 from stream_rp.io.layout import EVENTS
 from stream_rp.results.livetime import Livetime
 from stream_rp.results.writer import ResultWriter
 from stream_rp.search.triggers import TRIGGER
+from stream_rp.stages.events import Events
 from stream_rp.stages.messages import Findings
 from stream_rp_services.runtime.state import get_fact, set_fact
 
@@ -88,7 +88,7 @@ class Checkpoint:
             self._database.execute("DELETE FROM triggers")
             set_fact(self._database, "rotated_from", start_gps)
 
-    def write_summary(self, factors: Factors | None) -> None:
+    def write_summary(self, stage: Events | None) -> None:
         """Write summary.json, from the first strain to the last, and found-and-missed.json."""
         livetimes = self._writer.livetimes.values()
         present = [segment for livetime in livetimes for segment in livetime.present]
@@ -96,7 +96,7 @@ class Checkpoint:
         end = max((segment.end for segment in present), default=0)
         if self.segment and any(livetime.listed_from > 0 for livetime in livetimes):
             start = self.segment.start
-        self._writer.write_summary(Segment(start, end), factors)
+        self._writer.write_summary(Segment(start, end), stage)
         self._writer.write_found_missed()
 
     def _count_earlier_candidates(self) -> None:

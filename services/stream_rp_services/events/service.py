@@ -13,7 +13,7 @@ import numpy as np
 from stream_rp.core.time import NS_PER_S, strides_in, to_ns, to_samples
 from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate
-from stream_rp.io.background_hdf import OtherSearchError, read_background
+from stream_rp.io.background_hdf import OtherSearchError, read_background, set_aside
 from stream_rp.io.layout import BACKGROUND, STATE
 from stream_rp.noise import conditioning
 from stream_rp.noise.blocks import Unfit, append_unfit
@@ -255,7 +255,7 @@ class EventsService(Service):
             try:
                 read_background(path, background)
             except OtherSearchError as error:
-                aside = path.rename(path.with_stem(f"{path.stem}-{int(time.time())}"))
+                aside = set_aside(path)
                 _log.warning("%s; it is now %s, and a new background begins", error, aside.name)
         injected_ns = self._writer.found_missed.trigger_times_ns(factors.settings.f_upper_hz)
         return Events(factors, self._search, background, injected_ns)
@@ -353,7 +353,7 @@ class EventsService(Service):
         if self._stage and (now or self._keeping.due()):
             self._writer.write_background(self._stage.background)
         if now or self._summing.due():
-            self._checkpoint.write_summary(self._stage.factors if self._stage else None)
+            self._checkpoint.write_summary(self._stage)
 
     def _wind_up(self) -> None:
         self._flush()

@@ -5,18 +5,41 @@ const byId = (id) => document.getElementById(id);
 const report = byId("report") && JSON.parse(byId("report").textContent);
 const POLL_MS = 1000, PATIENCE_MS = 8000;
 
-function falseAlarms({ far_hz: rate, far_is_upper_limit: limit }) {
-  if (rate === null) return "unknown";
+// Candidates that release 0.1 stored have no estimate and no terms.
+const bestRate = (c) => c.far_estimate_hz ?? c.far_hz;
+const isBeyondSlides = (c) => c.far_hz === null || c.far_is_upper_limit;
+
+function oneIn(rate) {
   const units = [["yr", 31557600], ["d", 86400], ["h", 3600], ["min", 60], ["s", 1]];
   const [unit, seconds] = units.find(([, length]) => rate * length <= 1) ?? units.at(-1);
-  return `${limit ? "< " : ""}1 / ${Number((1 / rate / seconds).toPrecision(3))} ${unit}`;
+  const count = Number((1 / rate / seconds).toPrecision(3));
+  return `1 / ${count < 1e6 ? count : count.toExponential(0)} ${unit}`;
+}
+
+function falseAlarms(c) {
+  if (bestRate(c) === null) return "unknown";
+  if (!isBeyondSlides(c)) return oneIn(c.far_hz);
+  return `${c.far_estimate_hz ? "~" : "<"} ${oneIn(bestRate(c))}`;
+}
+
+const TERMS = { snr: "SNR²/2", prior: "prior odds", glitch: "glitch tests", network: "other detectors" };
+
+function whyItRanks(c) {
+  const terms = Object.entries(c.ranking_terms ?? {}).map(([name, value]) =>
+    `${Object.hasOwn(TERMS, name) ? TERMS[name] : name} ${value < 0 ? "" : "+"}${value.toFixed(1)}`);
+  const parts = [`Ranking ${c.ranking_statistic.toFixed(1)}${terms.length ? ": " : ""}${terms.join(", ")}.`];
+  if (c.far_estimate_hz && isBeyondSlides(c)) {
+    parts.push("The false-alarm rate is an estimate from a model of the background.");
+    if (c.far_hz !== null) parts.push(`Counting alone gives less than ${oneIn(c.far_hz)}.`);
+  }
+  return parts.join(" ");
 }
 
 const sitesOf = (c) =>
   Object.entries(c.detectors).map(([name, own]) => `${name} ${own.snr.toFixed(1)}`).join(", ");
 const COLUMNS = [
   ["UTC", (c) => c.gps_time, (c) => c.utc],
-  ["False alarms", (c) => c.far_hz ?? Number.MAX_VALUE, falseAlarms],
+  ["False alarms", (c) => bestRate(c) ?? Number.MAX_VALUE, falseAlarms],
   ["SNR", (c) => c.network_snr, (c) => c.network_snr.toFixed(1)],
   ["Ranking", (c) => c.ranking_statistic, (c) => c.ranking_statistic.toFixed(1)],
   ["Chirp mass (M☉)", (c) => c.template.chirp_mass, (c) => c.template.chirp_mass.toFixed(2)],
@@ -107,7 +130,7 @@ function showCandidate(c, detail) {
   ];
   const files = detail.files.map((name) => element("a", { href: link(name) }, name));
   body.querySelectorAll(".plot").forEach((plot) => Plotly.purge(plot));
-  body.replaceChildren(element("p", {}, facts.join(" · ")),
+  body.replaceChildren(element("p", {}, facts.join(" · ")), element("p", { id: "why" }, whyItRanks(c)),
     element("p", {}, "Files: ", ...(files.length ? files : ["none in this output folder"])));
   if (!detail.plots) {
     body.append(element("p", { className: "empty" }, report

@@ -65,7 +65,7 @@ def _run(args: argparse.Namespace) -> None:
     start = inputs.starting_point(args, list(archive.timelines))
     search = options.search_settings(args)
     injections = inputs.injections(args)
-    alerts = Alerts(options.from_args(AlertSettings, args), search, out)
+    alerts = Alerts(options.from_args(AlertSettings, args), out)
     span_s = _SPAN_S if args.span is None else args.span
     require_range("span", span_s, 16, 1e6)
     with cluster.chosen_map(args) as mapper:

@@ -86,8 +86,8 @@ def _check(args: argparse.Namespace) -> None:
             start.psd_for(detector)
     inputs.injections(args)
     options.from_args(WaitSettings, args)
-    search = options.search_settings(args)
-    Alerts(options.from_args(AlertSettings, args), search, options.out(args))
+    options.search_settings(args)
+    Alerts(options.from_args(AlertSettings, args), options.out(args))
 
 
 def _services(args: argparse.Namespace) -> "list[Child]":

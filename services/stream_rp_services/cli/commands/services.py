@@ -155,7 +155,7 @@ def _run_events(args: argparse.Namespace) -> None:
     waits = options.from_args(WaitSettings, args)
     out = options.out(args)
     injections = inputs.injections(args)
-    alerts = Alerts(options.from_args(AlertSettings, args), search, out)
+    alerts = Alerts(options.from_args(AlertSettings, args), out)
 
     def make(_state: Path, broker: address.BrokerAddress) -> "Service":
         return EventsService(detectors, search, waits, injections, alerts, out, broker)

@@ -1,0 +1,128 @@
+"""Any template's SNR series over a detector's last seconds, rebuilt from the surrogates."""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import RATE_HZ, Segment
+from stream_rp.factors.model import Factors
+from stream_rp.search.correlator import Correlator, output_spectra
+from stream_rp.search.transform import output_series, transform_plan
+
+SERIES_RATE_HZ = 1024
+"""The complex SNR has no negative frequencies, so this rate holds all of it."""
+STEP = RATE_HZ // SERIES_RATE_HZ
+"""The samples of strain to one of the series. Here, times count the samples of the series."""
+_CACHED_GROUPS = 16
+"""Past outputs are kept for this many groups, the last to be used. Each takes a few megabytes."""
+
+
+class Outputs:
+    """The surrogates' outputs in one stride. They hold as long as the sliding buffer keeps it."""
+
+    def __init__(self, correlator: Correlator) -> None:
+        self.factors: Factors = correlator.factors
+        self.variance = correlator.variance.copy()
+        self.known = Segment(*(sample // STEP for sample in correlator.known()))
+        self._buffer = correlator.buffer
+        self._pushes = correlator.buffer.pushes
+        self._plan = transform_plan(SERIES_RATE_HZ * correlator.length_s)
+        self._series: dict[int, Array] = {}
+
+    def fill(self, number: int, rows: Array | slice, segment: Segment, out: Array) -> None:
+        """Put conj(z) of some of a group's templates into the (templates, times) `out`.
+
+        z_i(t) = sum_j conj(Q_ij) y_j(t). Times that are not known are left as they are.
+        """
+        first = max(segment.start, self.known.start)
+        last = min(segment.end, self.known.end)
+        if first < last:
+            series = self._surrogates(number)[first - self.known.start : last - self.known.start]
+            part = out[:, first - segment.start : last - segment.start]
+            np.matmul(self.factors.groups[number].q[rows], series.T, out=part)
+
+    def forget(self, number: int) -> None:
+        """Free a group's outputs. They can be made again."""
+        self._series.pop(number, None)
+
+    def _surrogates(self, number: int) -> Array:
+        """Return the (times, rank) conj(y), scaled so that noise has a mean SNR^2 of 2."""
+        if number not in self._series:
+            group = self.factors.groups[number]
+            rows = self._buffer.rows(self._buffer.pushes - self._pushes)
+            spectra = output_spectra(
+                group.coefficients, group.lags, group.bin_starts, self._buffer.spectra, rows
+            )
+            series = output_series(spectra, self._plan, 0, self.known.end - self.known.start)
+            scale = np.float32(self.variance[number] ** -0.5)
+            self._series[number] = series.view(np.complex64)[:, : group.rank] * scale
+        return self._series[number]
+
+
+class History:
+    """One detector's outputs in the latest stride, and in a stretch that ends `lag_s` before it.
+
+    The correlator must keep `length_s` and `lag_s` together.
+    """
+
+    def __init__(self, length_s: int, lag_s: int) -> None:
+        self._length = length_s * SERIES_RATE_HZ
+        self._lag = lag_s * SERIES_RATE_HZ
+        self._hops: deque[tuple[Segment, Outputs]] = deque()
+        self._settled: list[tuple[Segment, Outputs]] = []
+        self._used: dict[int, None] = {}
+        self._end = 0
+        self.latest: Outputs
+
+    @property
+    def stretch(self) -> Segment:
+        """The past times that can be read. It is empty at first, and after a jump in time."""
+        if not self._settled:
+            return Segment(0, 0)
+        return Segment(self._settled[0][0].start, self._settled[-1][0].end)
+
+    def add(self, correlator: Correlator) -> None:
+        """Take the stride that a correlator has reached."""
+        self.latest = Outputs(correlator)
+        start, end = (sample // STEP for sample in correlator.owned)
+        if start != self._end:
+            self._hops.clear()
+        self._end = end
+        hop = correlator.factors.settings.hop_s * SERIES_RATE_HZ
+        if end % hop < end - start:
+            self._hops.append((Segment(end - hop, end), self.latest))
+        while self._hops and self._hops[0][0].end <= end - self._lag - self._length:
+            self._hops.popleft()
+        self._settled = [pair for pair in self._hops if pair[0].end <= end - self._lag]
+
+    def read_latest(self, templates: Array, segment: Segment, out: Array) -> None:
+        """Put conj(z) in or near the latest stride into `out`. `templates` are sorted by group."""
+        for number, rows, own in self._by_group(templates):
+            self.latest.fill(number, rows, segment, out[own])
+
+    def read_stretch(self, templates: Array, out: Array) -> None:
+        """Put conj(z) in the whole `stretch` into the first columns of `out`."""
+        origin = self.stretch.start
+        for number, rows, own in self._by_group(templates):
+            for segment, outputs in self._settled:
+                part = out[own, segment.start - origin : segment.end - origin]
+                outputs.fill(number, rows, segment, part)
+            self._note_use(number)
+
+    def _by_group(self, templates: Array) -> Sequence[tuple[int, Array, slice]]:
+        """Return each group's number, the rows of `templates` in it, and where they stand."""
+        numbers, rows = self.latest.factors.places[templates].T
+        edges = [0, *(np.flatnonzero(np.diff(numbers)) + 1), len(numbers)]
+        parts = map(slice, edges[:-1], edges[1:])
+        return [(int(numbers[own.start]), rows[own], own) for own in parts]
+
+    def _note_use(self, number: int) -> None:
+        self._used.pop(number, None)
+        self._used[number] = None
+        if len(self._used) > _CACHED_GROUPS:
+            oldest = next(iter(self._used))
+            del self._used[oldest]
+            for _, outputs in self._hops:
+                outputs.forget(oldest)
