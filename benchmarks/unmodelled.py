@@ -48,7 +48,9 @@ def rankings(detectors):
     """Return the (signals, SNRs) ranking of each."""
     rng = np.random.default_rng(0)
     signals = [draw(rng, 10.3 + INTERVAL_S * n, snr) for n, snr in enumerate(SNRS * EACH)]
-    simulator = Simulator(Scene(Curve(*load_curve(DESIGN)), detectors=detectors, injections=signals))
+    simulator = Simulator(
+        Scene(Curve(*load_curve(DESIGN)), detectors=detectors, injections=signals)
+    )
     full = load_bank(None)
     bank = full.take(chirp_mass(full.mass1, full.mass2) > 9)
     found = []

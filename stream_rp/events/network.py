@@ -19,7 +19,7 @@ from stream_rp.search.history import SERIES_RATE_HZ, STEP, History
 
 LAG_S = 2
 """After this long, it is known whether a time holds a sure signal."""
-_STRETCH_S = 16
+_STRETCH_S = 8
 KEPT_S = _STRETCH_S + LAG_S
 _SLIDE_STEP = SERIES_RATE_HZ // 32
 """Slides are as far apart as a signal can be between the LIGO sites, so each is a new trial."""
