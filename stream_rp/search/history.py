@@ -93,7 +93,8 @@ class History:
         hop = correlator.factors.settings.hop_s * SERIES_RATE_HZ
         if end % hop < end - start:
             self._hops.append((Segment(end - hop, end), self.latest))
-        while self._hops and self._hops[0][0].end <= end - self._lag - self._length:
+        oldest = end - self._lag - max(self._length, hop)
+        while self._hops and self._hops[0][0].end <= oldest:
             self._hops.popleft()
         self._settled = [pair for pair in self._hops if pair[0].end <= end - self._lag]
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from searching import light_factors, near, search
 
+from helpers import factors_for
 from stream_rp.events.background import Background, BackgroundHistogram
 from stream_rp.events.significance import final_far_hz
 from stream_rp.io.background_hdf import read_background, write_background
@@ -86,6 +87,16 @@ def test_one_detector_alone_counts_no_further_than_its_time_and_estimates_beyond
     assert verdict.is_upper_limit and verdict.published
     assert 1 / verdict.far_hz == pytest.approx(116, abs=4)
     assert 1e-10 < verdict.estimate_hz < 1 / 86400
+
+
+@pytest.mark.parametrize("stride_s", [1 / 4, 4, 16])
+def test_every_stride_has_slides_and_about_the_same_background(ten_minutes, stride_s):
+    factors = factors_for(light_factors().bank, stride_s=max(stride_s, 1))
+    own = search(160, factors=factors, stride_s=stride_s)[0].histograms["H1", "L1"]
+    usual = ten_minutes[0].histograms["H1", "L1"]
+    assert own.slid_s > 150 * own.real_s > 150 * 100
+    ratio = own.louder(6) / own.slid_s / (usual.louder(6) / usual.slid_s)
+    assert 1 / 3 < ratio < 3
 
 
 def test_a_higher_threshold_for_stored_triggers_keeps_the_rates_true():
