@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from stream_rp.core.time import Segment
 
@@ -14,6 +14,12 @@ Array = NDArray[Any]
 def ramp(x: Array) -> Array:
     """Return 0 below ``x = 0`` and 1 above ``x = 1``, with ``ramp(x) + ramp(1 - x) = 1``."""
     return np.asarray(np.sin(np.pi / 2 * np.clip(x, 0, 1)) ** 2)
+
+
+def median(values: ArrayLike, axis: int = 0) -> Any:
+    """Return the median of finite values. For a few, numpy's own takes ten times as long."""
+    ordered = np.sort(values, axis).swapaxes(0, axis)
+    return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 
 
 class SampleRing:

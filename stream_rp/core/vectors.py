@@ -27,8 +27,6 @@ def _target_has(feature: str) -> bool:
 LANES = 16 if _target_has("avx512bw") else 8
 """The single-precision floats in a vector: 512 or 256 bits."""
 HAS_DOT_PAIRS = _target_has("avx2")
-PADDING = 16
-"""Rows are padded to this many floats, whatever the processor."""
 
 _F32 = ir.FloatType()
 _I32 = ir.IntType(32)
@@ -92,6 +90,18 @@ def load(builder: Any, array: Any, index: Any) -> Any:
     return _read(builder, array, index, _FLOATS)
 
 
+@_operation(floats)
+def load_first(builder: Any, array: Any, index: Any, count: Any) -> Any:
+    """Return at most `count` floats from `index` on, and zeros in the other lanes."""
+    lanes = ir.Constant(_INTS, list(range(LANES)))
+    wanted = builder.icmp_signed("<", lanes, _repeat(builder, builder.trunc(count, _I32)))
+    address = _address(builder, array, index, _FLOATS)
+    zeros = ir.Constant(_FLOATS, None)
+    return _call(
+        builder, f"llvm.masked.load.v{LANES}f32.p0", _FLOATS, address, _I32(4), wanted, zeros
+    )
+
+
 @_operation(ints)
 def load_ints(builder: Any, array: Any, index: Any) -> Any:
     """Return the 32-bit integers from `index` on."""
@@ -108,6 +118,13 @@ def load_shorts(builder: Any, array: Any, index: Any) -> Any:
 def store(builder: Any, array: Any, index: Any, vector: Any) -> None:
     """Write floats from `index` on."""
     builder.store(vector, _address(builder, array, index, _FLOATS), align=1)
+
+
+@_operation(types.none)
+def store_shorts(builder: Any, array: Any, index: Any, vector: Any) -> None:
+    """Write floats from `index` on as 16-bit integers, rounded towards zero. They must fit."""
+    shorts = builder.trunc(builder.fptosi(vector, _INTS), ir.VectorType(_I16, LANES))
+    builder.store(shorts, _address(builder, array, index, shorts.type), align=1)
 
 
 @_operation(floats)
@@ -152,12 +169,6 @@ def multiply_add(builder: Any, x: Any, y: Any, z: Any) -> Any:
     return builder.fadd(builder.fmul(x, y, flags=_FAST), z, flags=_FAST)
 
 
-@_operation(floats)
-def larger(builder: Any, x: Any, y: Any) -> Any:
-    """Return the larger of x and y, lane by lane."""
-    return builder.select(builder.fcmp_ordered(">", x, y), x, y)
-
-
 @_operation(types.float32)
 def total(builder: Any, vector: Any) -> Any:
     """Return the sum of the lanes."""
@@ -180,6 +191,18 @@ def add_turned(builder: Any, x: Any, y: Any) -> Any:
     # The lanes of a shuffle's second vector are numbered from LANES on.
     alternately = [LANES + lane if lane % 2 else lane for lane in range(LANES)]
     return builder.shuffle_vector(real, imag, ir.Constant(_INTS, alternately))
+
+
+@_operation(floats)
+def conjugate(builder: Any, x: Any) -> Any:
+    """Return the complex conjugates."""
+    return builder.fmul(x, ir.Constant(_FLOATS, [1.0, -1.0] * (LANES // 2)), flags=_FAST)
+
+
+@_operation(floats)
+def swap_parts(builder: Any, x: Any) -> Any:
+    """Exchange the real and the imaginary parts."""
+    return _shuffle(builder, x, _SWAP_PAIRS)
 
 
 @_operation(ints)

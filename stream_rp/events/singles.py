@@ -10,6 +10,7 @@ G = r (B + R S), for a burst's likelihood ratio B and the odds R of any other gl
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -74,12 +75,12 @@ class Single:
     is_burst: bool
     """Whether it is a glitch beyond doubt, which no signal that the bank holds would pass for."""
 
-    @property
+    @cached_property
     def time_ns(self) -> int:
         """The trigger's time."""
         return int(self.trigger["time_ns"])
 
-    @property
+    @cached_property
     def sample(self) -> int:
         """The trigger's time, in samples of the SNR series."""
         return to_sample(self.time_ns) // STEP

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stream_rp.bank.population import LOWEST_THRESHOLD, look_thresholds
 from stream_rp.bank.table import Bank
 from stream_rp.bank.waveforms import require_approximants
 from stream_rp.core.arrays import Array
@@ -21,7 +22,8 @@ from stream_rp.core.parallel import Mapper, Progress, silent
 from stream_rp.factors.coefficients import cell_energy, select_cells, window_transforms
 from stream_rp.factors.model import CHISQ_BANDS, SPARE_ROWS, Factors, Group, GroupPlan, transform_s
 from stream_rp.factors.planning import CoarseMatrix, coarse_matrix, coarse_templates, plan_groups
-from stream_rp.factors.screening import choose_sampling, choose_screen
+from stream_rp.factors.sampling import choose_sampling
+from stream_rp.factors.screening import choose_screens
 from stream_rp.noise.psd import Psd
 from stream_rp.noise.whitening import Whitening, cell_edges
 from stream_rp.projection.qb import BoundedQB, bounded_qb
@@ -76,12 +78,15 @@ def factorize(
     bank = bank.starting_from(settings.f_lower_hz)
     whitenings = [Whitening.design(psd, settings.f_lower_hz) for psd in psds]
 
+    thresholds = look_thresholds(bank)
+
     def build(plan: GroupPlan) -> list[Group]:
+        threshold = float(thresholds[plan.template_ids].min())
         templates = coarse_templates(bank, plan)
         groups = []
         for whitening in whitenings:
             matrix = coarse_matrix(bank, plan, templates, whitening)
-            groups.append(_build_group(plan, matrix, whitening, settings))
+            groups.append(_build_group(plan, matrix, whitening, settings, threshold))
         return groups
 
     by_plan = progress(mapper(build, plans), len(plans), "factorizing")
@@ -95,22 +100,34 @@ def factorize(
 def refactorize(old: Factors, psd: Psd, mapper: Mapper = map) -> Update:
     """Return factors for `psd`, with the same groups. `old` is left as it is."""
     whitening = Whitening.design(psd, old.settings.f_lower_hz)
-    results = list(mapper(lambda group: _update_group(old, group, whitening), old.groups))
+    thresholds = look_thresholds(old.bank)
+
+    def update(group: Group) -> tuple[Group, bool]:
+        threshold = float(thresholds[group.plan.template_ids].min())
+        return _update_group(old, group, whitening, threshold)
+
+    results = list(mapper(update, old.groups))
     groups, rebuilt = zip(*results, strict=True)
     factors = replace(old, whitening=whitening, groups=groups)
     return Update(factors, rebuilt_groups=rebuilt.count(True))
 
 
 def _build_group(
-    plan: GroupPlan, matrix: CoarseMatrix, whitening: Whitening, settings: FactorSettings
+    plan: GroupPlan,
+    matrix: CoarseMatrix,
+    whitening: Whitening,
+    settings: FactorSettings,
+    threshold: float,
 ) -> Group:
     """Factorize one group from nothing."""
     tolerance = _RANK_SHARE * settings.residual
     qb = bounded_qb(matrix.rows, tolerance, _generator(plan, settings))
-    return _assemble_group(plan, matrix, qb, whitening, settings)
+    return _assemble_group(plan, matrix, qb, whitening, settings, threshold)
 
 
-def _update_group(old: Factors, group: Group, whitening: Whitening) -> tuple[Group, bool]:
+def _update_group(
+    old: Factors, group: Group, whitening: Whitening, threshold: float
+) -> tuple[Group, bool]:
     """Return the group for a new filter, and whether it had to be built from nothing."""
     plan = group.plan
     settings = old.settings
@@ -122,8 +139,8 @@ def _update_group(old: Factors, group: Group, whitening: Whitening) -> tuple[Gro
         qb = bounded_qb(matrix.rows, tolerance, _generator(plan, settings), guess)
     except np.linalg.LinAlgError as error:
         _log.warning("the group of template %d is built anew: %s", plan.template_ids[0], error)
-        return _build_group(plan, matrix, whitening, settings), True
-    return _assemble_group(plan, matrix, qb, whitening, settings), False
+        return _build_group(plan, matrix, whitening, settings, threshold), True
+    return _assemble_group(plan, matrix, qb, whitening, settings, threshold), False
 
 
 def _generator(plan: GroupPlan, settings: FactorSettings) -> np.random.Generator:
@@ -137,6 +154,7 @@ def _assemble_group(
     qb: BoundedQB,
     whitening: Whitening,
     settings: FactorSettings,
+    threshold: float,
 ) -> Group:
     """Find the surrogates' coefficients, normalize the rebuilt templates, and tabulate their power.
 
@@ -158,6 +176,9 @@ def _assemble_group(
     power = np.square(np.abs(matrix.rows))
     band_edges, band_power = _chisq_bands(power, plan.grid_hz * transform_s(settings), bins)
     sampling = choose_sampling(power, plan.grid_hz)
+    screen, low_screen = choose_screens(
+        q, surrogate_norms, qb, plan.grid_hz, sampling.rate_hz, [threshold, LOWEST_THRESHOLD]
+    )
     energy = cell_energy(kept, np.ones(qb.rank))
     share_in_windows = selection.whole / np.sum(np.abs(qb.q @ qb.b) ** 2, axis=1)
     return Group(
@@ -174,7 +195,8 @@ def _assemble_group(
         lag_power=np.bincount(kept.lags, energy) / energy.sum(),
         spectrum=(np.bincount(kept.bins, energy) / energy.sum()).astype(np.float32),
         sampling=sampling,
-        screen=choose_screen(q, surrogate_norms, power, plan.grid_hz, sampling.rate_hz),
+        screen=screen,
+        low_screen=low_screen,
     )
 
 

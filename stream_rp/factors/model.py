@@ -11,7 +11,7 @@ over 3 T, so its circular correlation with data is exact for the first ``T + SLA
 The fields of these classes have the same names in factor files.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, is_dataclass
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +19,8 @@ import numpy as np
 from stream_rp.bank.table import Bank
 from stream_rp.core.arrays import Array, ramp
 from stream_rp.core.time import NS_PER_S
-from stream_rp.factors.screening import Sampling, Screen
+from stream_rp.factors.sampling import Sampling
+from stream_rp.factors.screening import Screen
 from stream_rp.noise.whitening import FILTER_S, Whitening
 from stream_rp.settings import FactorSettings
 
@@ -90,6 +91,8 @@ class Group:
     """(bins,) the mean template's share of power in each frequency bin."""
     sampling: Sampling
     screen: Screen
+    low_screen: Screen
+    """One for the group's own threshold, and a finer one for the lowest that is usual."""
 
     @property
     def rank(self) -> int:
@@ -99,12 +102,12 @@ class Group:
     @property
     def nbytes(self) -> int:
         """The memory that the group's arrays take."""
-        values = (
-            getattr(part, f.name)
-            for part in (self, self.plan, self.sampling, self.screen)
-            for f in fields(part)
-        )
-        return sum(getattr(value, "nbytes", 0) for value in values)
+        return _nbytes(self)
+
+    def screen_for(self, threshold: float) -> Screen:
+        """Return the screen that is cheaper at a threshold."""
+        middle = (self.screen.threshold + self.low_screen.threshold) / 2
+        return self.screen if threshold >= middle else self.low_screen
 
 
 @dataclass(frozen=True)
@@ -148,6 +151,12 @@ class Factors:
         """How much past data these templates can reach under any PSD."""
         longest = max(group.plan.longest_lead_s[0] for group in self.groups)
         return int(longest) + LEAD_MARGIN_S + FILTER_S + 2 * transform_s(self.settings)
+
+
+def _nbytes(value: object) -> int:
+    if is_dataclass(value):
+        return sum(_nbytes(getattr(value, field.name)) for field in fields(value))
+    return getattr(value, "nbytes", 0)
 
 
 def transform_s(settings: FactorSettings) -> int:

@@ -15,14 +15,16 @@ import numpy as np
 from stream_rp.bank.table import COLUMNS, Bank
 from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
+from stream_rp.factors.covering import Covering
 from stream_rp.factors.model import Factors, Group
+from stream_rp.factors.screening import Screen
 from stream_rp.io import banks
 from stream_rp.io.reading import open_hdf, reading, require_format, stamp
 from stream_rp.noise.psd import DELTA_F_HZ, Psd
 from stream_rp.noise.whitening import Whitening
 from stream_rp.settings import FactorSettings
 
-VERSION = 1
+VERSION = 2
 _WHAT = "a factor file, which `stream-rp factorize` makes"
 
 
@@ -46,7 +48,17 @@ def read_factors(path: Path) -> Factors:
         whitening = Whitening(Psd(file["psd"][()]), settings.f_lower_hz, file["taps"][()])
         bank = Bank.from_columns({name: banks.read_column(file["bank"][name]) for name in COLUMNS})
         content = np.asarray(np.memmap(path, mode="c"))
-        return Factors(bank, settings, whitening, tuple(_get(file["groups"], Group, content)))
+        given = {} if file.attrs["version"] > 1 else _screens_of_version_1(file["groups"], content)
+        groups = _get(file["groups"], Group, content, **given)
+        return Factors(bank, settings, whitening, tuple(groups))
+
+
+def _screens_of_version_1(groups: h5py.Group, content: Array) -> dict[str, list[Screen]]:
+    """Return its one screen as both. It holds every template, and was chosen for SNR 4.5."""
+    coverings = [Covering.of_all(count) for count, _ in groups["q_shapes"][()]]
+    thresholds = [4.5] * len(coverings)
+    screens = _get(groups["screen"], Screen, content, covering=coverings, threshold=thresholds)
+    return {"screen": screens, "low_screen": screens}
 
 
 def _put(parent: h5py.Group, items: Sequence[Any]) -> None:
@@ -75,11 +87,13 @@ def _put_arrays(parent: h5py.Group, name: str, arrays: Sequence[Array]) -> None:
     joined.attrs["crc32"] = checksum
 
 
-def _get(parent: h5py.Group, kind: Any, content: Array) -> list[Any]:
+def _get(parent: h5py.Group, kind: Any, content: Array, **given: list[Any]) -> list[Any]:
     """Make the dataclasses that `_put` stored. Their arrays are views of the file's `content`."""
     columns = []
     for field in fields(kind):
-        if is_dataclass(field.type):
+        if field.name in given:
+            columns.append(given[field.name])
+        elif is_dataclass(field.type):
             columns.append(_get(parent[field.name], field.type, content))
         elif f"{field.name}_shapes" in parent:
             columns.append(_get_arrays(parent, field.name, content))

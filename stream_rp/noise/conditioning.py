@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import signal
 
-from stream_rp.core.arrays import Array, ramp
+from stream_rp.core.arrays import Array, median, ramp
 from stream_rp.core.time import RATE_HZ, Segment, clip_segments, subtract, to_samples
 from stream_rp.noise import gating, resampling
 from stream_rp.noise.blocks import BANDS, StrainBlock, WhitenedBlock, unfit_near
@@ -80,7 +80,7 @@ class Conditioner:
         reach = Segment(segment.start, self.history.samples.end)
         whitened = self._whiten(reach)
         inspected = segment.start + gating.LOOK_AHEAD
-        expected_level = self.whitening.noise_level * np.sqrt(np.median(self.noise))
+        expected_level = self.whitening.noise_level * np.sqrt(median(self.noise))
         self._gate.measure_level(whitened[gating.LOOK_AHEAD :], expected_level)
         while glitch := self._gate.inspect(inspected, whitened[inspected - segment.start :]):
             self._inpaint(glitch)
@@ -133,7 +133,7 @@ class Conditioner:
         first = segment.start - len(self.whitening.taps) + 1
         strain = self.history.samples.read(Segment(first, segment.end))
         strain[: max(0, run.start - first)] = 0
-        return np.asarray(signal.fftconvolve(strain, self.whitening.taps, "valid"))
+        return self.whitening.apply(strain)
 
     def _whiten(self, segment: Segment) -> Array:
         whitened = np.zeros(segment.end - segment.start)

@@ -10,7 +10,7 @@ from collections import deque
 import numpy as np
 from scipy import linalg
 
-from stream_rp.core.arrays import Array, ramp
+from stream_rp.core.arrays import Array, median, ramp
 from stream_rp.core.time import RATE_HZ, Segment, append_segment
 
 _PAD = RATE_HZ // 16
@@ -42,9 +42,9 @@ class Gate:
 
     def measure_level(self, whitened: Array, expected: float) -> None:
         """Follow the noise level, since noise that is louder than its PSD says is no glitch."""
-        cells = np.median(np.abs(whitened).reshape(-1, _LEVEL_CELL), axis=1) * _SIGMA_PER_MEDIAN
+        cells = median(np.abs(whitened).reshape(-1, _LEVEL_CELL), axis=1) * _SIGMA_PER_MEDIAN
         self._levels.extend(cells[cells > 0].tolist())
-        self._level = max(expected, float(np.median(self._levels)) if self._levels else 0.0)
+        self._level = max(expected, float(median(self._levels)) if self._levels else 0.0)
 
     def inspect(self, start: int, whitened: Array) -> Segment | None:
         """Look at new whitened samples, up to `AFTERMATH` past the end of the next glitch.

@@ -16,7 +16,7 @@ from collections import deque
 import numpy as np
 from scipy import fft, signal
 
-from stream_rp.core.arrays import Array
+from stream_rp.core.arrays import Array, median
 from stream_rp.core.time import LONG_AGO, RATE_HZ, Segment, to_samples
 from stream_rp.noise import highpass
 from stream_rp.noise.blocks import BAND_EDGES_HZ, BANDS, RETRACTION, Unfit
@@ -90,7 +90,7 @@ class NoiseMonitor:
         """Go on with another PSD. `levels` are ones if the noise fits it."""
         old = self._model
         self._model = _Model(psd, self._f_lower_hz)
-        present = np.median(self._recent, axis=0) * self._model.levels_of(old)
+        present = median(self._recent) * self._model.levels_of(old)
         errors = self._model.errors / np.sqrt(len(self._recent) / 2)
         self._trial.clear()
         self.accept(significant(present, errors))
@@ -166,13 +166,13 @@ class NoiseMonitor:
                 self._reason = "range"
                 return
             self.accept(levels)
-        if self._after_gap and not model.agree(levels, np.median(self._recent, axis=0)):
+        if self._after_gap and not model.agree(levels, median(self._recent)):
             self._reason = "unsteady"
             return
         self._recent.append(levels)
-        self._recent_cells.append(float(np.median(self._cells)))
-        self._loud_level = _RISE * float(np.median(self._recent_cells))
-        present = np.median(self._recent, axis=0)
+        self._recent_cells.append(float(median(self._cells)))
+        self._loud_level = _RISE * float(median(self._recent_cells))
+        present = median(self._recent)
         drift = np.log(present / self.levels)
         if not self._is_plausible(present):
             self._reason = "range"
@@ -187,7 +187,7 @@ class NoiseMonitor:
         model = self._model
         self._trial.append(levels)
         if self._recent and self._loud_cells == 0:
-            before = np.median(self._recent, axis=0)
+            before = median(self._recent)
             if model.agree(levels, before) and self._is_plausible(before):
                 self._resume()
                 return
@@ -204,7 +204,7 @@ class NoiseMonitor:
         if self._is_plausible(measured):
             # What has not clearly changed in shape is known better from before.
             self.accept(self.levels * significant(measured / self.levels, errors))
-            self._recent_cells.extend([float(np.median(self._cells))] * _REFERENCE_CELLS)
+            self._recent_cells.extend([float(median(self._cells))] * _REFERENCE_CELLS)
             self._loud_level = _RISE * self._recent_cells[-1]
             self.changed_at = self._next
             self._resume()
@@ -236,7 +236,7 @@ class _Model:
 
     def cell_levels(self, cells: Array) -> list[float]:
         """Return the level of each row of samples."""
-        levels = np.median(self._cell.ratio(cells), axis=1) / np.log(2)
+        levels = median(self._cell.ratio(cells), axis=1) / np.log(2)
         return [float(level) for level in levels]
 
     def window_levels(self, samples: Array) -> Array:
@@ -261,11 +261,11 @@ class _Model:
 
     def cell_level_of(self, other: "_Model") -> float:
         """Return the level of a cell in such noise."""
-        return float(np.median(self._cell.ratio_of(other._cell)))
+        return float(median(self._cell.ratio_of(other._cell)))
 
     def overall(self, logs: Array) -> float:
         """Return the mean of some logarithms of levels over all bins."""
-        return float(np.average(logs, weights=self._counts))
+        return float(logs @ self._counts / self._counts.sum())
 
     def agree(self, levels: Array, reference: Array) -> bool:
         """Tell whether one window's levels are those of `reference`, but for their scatter."""
@@ -279,18 +279,16 @@ class _Model:
 
         A band that has next to no power is filtered out, and is no sensitivity.
         """
-        levels = np.maximum(levels, np.median(levels) / 4)
+        levels = np.maximum(levels, median(levels) / 4)
         return float(self._range_mpc * np.sqrt(np.sum(self._range_shares / levels)))
 
     def _band_medians(self, ratio: Array) -> Array:
-        return self._filled(
-            np.array([np.median(ratio[own]) if len(own) else 0 for own in self._bins])
-        )
+        return self._filled(np.array([median(ratio[own]) if len(own) else 0 for own in self._bins]))
 
     def _filled(self, levels: Array) -> Array:
         """Give the bands that the PSD hardly covers the level of the others."""
         covered = self._counts > 0
-        levels = np.maximum(levels, _FAINTEST_BAND * np.median(levels[covered]) + 1e-100)
+        levels = np.maximum(levels, _FAINTEST_BAND * median(levels[covered]) + 1e-100)
         return np.asarray(np.where(covered, levels, np.exp(self.overall(np.log(levels)))))
 
 
@@ -339,12 +337,12 @@ def misfit(psd: Psd, f_lower_hz: float, estimate: PsdEstimate) -> Array:
         return np.ones(BANDS)
     totals[~covered] = np.inf
     variance = _band_sums(weights * (estimate.measured / psd.values)) / totals
-    variance[~covered] = np.median(variance[covered])
+    variance[~covered] = median(variance[covered])
     # Weights w fill a bandwidth of (sum w)^2 / sum(w^2) bins, and each segment adds a second.
     shares = weights / totals[np.digitize(FREQUENCIES_HZ, BAND_EDGES_HZ)]
     errors = np.sqrt(_band_sums(shares**2) / DELTA_F_HZ / estimate.segments)
     errors[~covered] = 1
-    return significant(np.maximum(variance, _FAINTEST_BAND * np.median(variance)), errors)
+    return significant(np.maximum(variance, _FAINTEST_BAND * median(variance)), errors)
 
 
 def significant(levels: Array, errors: Array) -> Array:
@@ -353,7 +351,7 @@ def significant(levels: Array, errors: Array) -> Array:
     That is their common level, or 1, in every band that does not clearly depart from it.
     """
     logs = np.log(levels)
-    departs = np.abs(logs - np.median(logs)) > np.maximum(4 * errors, np.log(_LEAST_BAND_MISFIT))
+    departs = np.abs(logs - median(logs)) > np.maximum(4 * errors, np.log(_LEAST_BAND_MISFIT))
     if departs.all():
         return levels
     weights = errors[~departs] ** -2

@@ -121,6 +121,7 @@ def smooth_spectrum(frequencies_hz: Array, power: Array, averages: float) -> Arr
     knot_count = int((log_f[-1] - log_f[0]) / np.log(_KNOT_RATIO)) + 2
     knots = np.linspace(log_f[0], log_f[-1], knot_count)
     basis = interpolate.BSpline.design_matrix(log_f, np.pad(knots, 3, mode="edge"), 3)
+    unweighted = (basis.T @ basis).toarray()
     bending = np.diff(np.eye(basis.shape[1]), 2, axis=0)
     # The mean of a log lies below the log of the mean by this much.
     bias = np.log(averages) - special.digamma(averages)
@@ -131,9 +132,11 @@ def smooth_spectrum(frequencies_hz: Array, power: Array, averages: float) -> Arr
     for _ in range(_PASSES):
         excess = log_power - continuum
         lines = ndimage.binary_propagation(excess > line, mask=excess > shoulder)
-        weighted = basis.T.multiply(np.where(lines, _LINE_WEIGHT, 1.0))
-        normal = (weighted @ basis).toarray() + _STIFFNESS * bending.T @ bending
-        continuum = basis @ np.linalg.solve(normal, weighted @ log_power) + bias
+        at_lines = basis[lines].toarray()
+        normal = unweighted - (1 - _LINE_WEIGHT) * at_lines.T @ at_lines
+        normal += _STIFFNESS * bending.T @ bending
+        weighted = np.where(lines, _LINE_WEIGHT, 1.0) * log_power
+        continuum = basis @ np.linalg.solve(normal, basis.T @ weighted) + bias
     for width in _FEATURE_BINS:
         continuum += _features(log_power + bias - continuum, ~lines, width, averages)
     return np.asarray(np.exp(np.where(lines, np.maximum(log_power, continuum), continuum)))

@@ -57,6 +57,22 @@ class Whitening:
         """The frequencies between which templates carry weight."""
         return self.psd.band_hz(self.f_lower_hz)
 
+    def apply(self, strain: Array) -> Array:
+        """Return the filter's output wherever its taps lie wholly within `strain`."""
+        size = fft.next_fast_len(len(strain), real=True)
+        gain = self._gain_for_a_stride.get(size)
+        if gain is None:
+            gain = fft.rfft(self.taps, size)
+            self._gain_for_a_stride.clear()
+            self._gain_for_a_stride[size] = gain
+        filtered = fft.irfft(fft.rfft(strain, size) * gain, size)
+        return np.asarray(filtered[len(self.taps) - 1 : len(strain)])
+
+    @cached_property
+    def _gain_for_a_stride(self) -> dict[int, Array]:
+        """The taps' transform at the length that was last used, by that length."""
+        return {}
+
     @cached_property
     def _response(self) -> tuple[Array, Array]:
         size = _RESPONSE_S * RATE_HZ

@@ -65,26 +65,26 @@ def power_chisq(
 @kernel
 def _band(weights: Array, outputs: Array, cos: Array, sin: Array, low: int, high: int) -> complex:
     """Return the part z_j of the SNR that comes from the bins `low` up to `high`."""
-    width = outputs.shape[1]
+    columns, bins, _ = outputs.shape
     real = imag = zero = splat(np.float32(0))
-    for column in range(0, width, LANES):
+    for column in range(columns):
         # Two bins at a time, so that no sum waits for the one before it.
         by_cos = by_sin = next_cos = next_sin = zero
         for pair in range((high - low) // 2):
             f = low + 2 * pair
-            values = load(outputs, f * width + column)
-            following = load(outputs, (f + 1) * width + column)
+            values = load(outputs, (column * bins + f) * LANES)
+            following = load(outputs, (column * bins + f + 1) * LANES)
             by_cos = multiply_add(values, splat(cos[np.uint32(f)]), by_cos)
             by_sin = multiply_add(values, splat(sin[np.uint32(f)]), by_sin)
             next_cos = multiply_add(following, splat(cos[np.uint32(f + 1)]), next_cos)
             next_sin = multiply_add(following, splat(sin[np.uint32(f + 1)]), next_sin)
         if (high - low) % 2:
-            values = load(outputs, (high - 1) * width + column)
+            values = load(outputs, (column * bins + high - 1) * LANES)
             by_cos = multiply_add(values, splat(cos[high - 1]), by_cos)
             by_sin = multiply_add(values, splat(sin[high - 1]), by_sin)
         summed = add_turned(add(by_cos, next_cos), add(by_sin, next_sin))
-        real = multiply_add(summed, load(weights, column), real)
-        imag = multiply_add(summed, load(weights, width + column), imag)
+        real = multiply_add(summed, load(weights, column * LANES), real)
+        imag = multiply_add(summed, load(weights, (columns + column) * LANES), imag)
     return complex(total(real), total(imag))
 
 

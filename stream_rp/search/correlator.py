@@ -30,13 +30,12 @@ from stream_rp.core.time import (
 from stream_rp.core.time import subtract as without
 from stream_rp.core.vectors import (
     LANES,
-    PADDING,
+    add_turned,
     load_shorts,
+    multiply,
     multiply_add,
     splat,
     store,
-    subtract,
-    times_i,
 )
 from stream_rp.factors.model import HOPS_PER_TRANSFORM, SLACK_S, Factors, Group, transform_s
 from stream_rp.noise.blocks import WhitenedBlock
@@ -246,27 +245,37 @@ class SlidingBuffer:
 def output_spectra(
     coefficients: Array, lags: Array, bin_starts: Array, spectra: Array, rows: Array
 ) -> Array:
-    """Return conj(Y) for each of r surrogates, as (bins, 2 r padded) floats.
+    """Return conj(Y) for each of r surrogates, as (columns, bins, LANES) floats.
 
     Row k of `coefficients` holds B_p(f) for the window p = ``lags[k]``, and D_p is row ``rows[p]``
-    of `spectra`. The padding holds finite numbers without meaning.
+    of `spectra`. The last column is filled up with finite numbers without meaning.
     """
     bins = len(bin_starts) - 1
     width = coefficients.shape[1]
-    padded = (width + PADDING - 1) // PADDING * PADDING
+    columns = (width + LANES - 1) // LANES
     data = np.empty(len(lags), np.complex64)
-    outputs = aligned(bins * padded)
+    outputs = aligned(columns * bins * LANES)
     # Unsigned indices spare numba's test for negative ones.
     for f in range(bins):
-        for k in range(bin_starts[f], bin_starts[f + 1]):
-            data[k] = spectra[rows[np.uint32(lags[k])], f]
-    for f in range(bins):
-        for column in range(0, padded, LANES):
-            by_real = by_imag = splat(np.float32(0))
-            for k in range(np.uint32(bin_starts[f]), np.uint32(bin_starts[f + 1])):
-                values = load_shorts(coefficients, np.int64(k) * width + column)
-                by_real = multiply_add(values, splat(data[k].real), by_real)
-                by_imag = multiply_add(values, splat(data[k].imag), by_imag)
-            # This is the surrogates times the data's conjugate: the conjugate of the output.
-            store(outputs, f * padded + column, subtract(by_real, times_i(by_imag)))
-    return outputs.reshape(bins, padded)
+        first = np.uint32(bin_starts[f])
+        end = np.uint32(bin_starts[f + 1])
+        # The surrogates times the data's conjugate are the conjugate of the output.
+        if end - first == 1:  # Most bins have just one window.
+            one = spectra[np.uint32(rows[np.uint32(lags[first])]), f]
+            real = splat(one.real)
+            imag = splat(-one.imag)
+            for column in range(columns):
+                values = load_shorts(coefficients, np.int64(first) * width + column * LANES)
+                product = add_turned(multiply(values, real), multiply(values, imag))
+                store(outputs, (column * bins + f) * LANES, product)
+        else:
+            for k in range(first, end):
+                data[k] = spectra[np.uint32(rows[np.uint32(lags[k])]), f].conjugate()
+            for column in range(columns):
+                by_real = by_imag = splat(np.float32(0))
+                for k in range(first, end):
+                    values = load_shorts(coefficients, np.int64(k) * width + column * LANES)
+                    by_real = multiply_add(values, splat(data[k].real), by_real)
+                    by_imag = multiply_add(values, splat(data[k].imag), by_imag)
+                store(outputs, (column * bins + f) * LANES, add_turned(by_real, by_imag))
+    return outputs.reshape(columns, bins, LANES)

@@ -12,20 +12,17 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from stream_rp.bank.population import look_thresholds
 from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import Mapper
-from stream_rp.core.time import LONG_AGO, NS_PER_S, RATE_HZ, clip_segments, to_ns
-from stream_rp.core.vectors import HAS_DOT_PAIRS
-from stream_rp.factors.model import Factors, Group
-from stream_rp.factors.screening import least_level
+from stream_rp.core.time import LONG_AGO, NS_PER_S, clip_segments, to_ns
+from stream_rp.factors.model import Factors
 from stream_rp.noise.blocks import BAND_EDGES_HZ, WhitenedBlock
 from stream_rp.noise.conditioning import sketch_for
-from stream_rp.search.correlator import PEAK_MARGIN_S, Correlator
-from stream_rp.search.scan import Scan, scan_group
-from stream_rp.search.transform import transform_plan
+from stream_rp.search.correlator import Correlator
+from stream_rp.search.scan import scan_group
+from stream_rp.search.scan_plan import plan_scans
 from stream_rp.search.triggers import EDGE_NS, NO_TRIGGERS, as_peaks
 from stream_rp.search.variance import VarianceTracker
 from stream_rp.settings import SearchSettings
@@ -36,23 +33,10 @@ _HEAD_START = 0.25
 """The share of a stride's time budget by which the first group is due."""
 _PACE = 0.4
 """The further share by which the last is due. Both are choices that leave time for the rest."""
-_SHORTFALL_SIGMA = 3
-"""Without a screen, a peak's nearest sample may fall short by this many standard deviations."""
-_SLACK = 0.8
-"""The scatter of a parabola's estimate of a peak, in units of the dip between two samples."""
 _SIGNAL_SNR = 6.0
 """A stride with a peak this far above its own level is no measure of the noise."""
 _ECHO_NS = NS_PER_S // 10
 """A weaker peak this soon after a template's last trigger is a side lobe of it."""
-
-
-class _GroupSetup(NamedTuple):
-    """What the scan of a group needs besides its factors. It holds for a whole epoch."""
-
-    transform: tuple[Array, Array]
-    scan: Scan
-    mean_weights: Array
-    """The weight of each surrogate's squared output in the templates' mean SNR squared."""
 
 
 class _GroupResult(NamedTuple):
@@ -130,14 +114,7 @@ class Engine:
         self._bandwidths_hz = bandwidths_hz
         self._start_variance()
 
-        levels = least_level(
-            np.array([group.screen.gain for group in groups]),
-            np.array([group.screen.scatter for group in groups]),
-            self._thresholds,
-            self._search.false_dismissal,
-        )
-        columns = (self._thresholds.tolist(), levels.tolist(), bandwidths_hz.tolist())
-        self._setups = list(map(self._set_up, groups, *columns))
+        self._scans = plan_scans(self.correlator, self._search, self._thresholds, bandwidths_hz)
 
         numbers = range(len(groups))
         size = math.ceil(len(groups) / _BATCHES)
@@ -159,69 +136,18 @@ class Engine:
         if sketch := sketch_for(self._search):
             self._known_variance *= sketch.variance(correlator.factors.whitening.noise_level**2)
 
-    def _set_up(
-        self, group: Group, threshold: float, level: float, bandwidth_hz: float
-    ) -> _GroupSetup:
-        # The columns of Q are orthogonal, so the templates' mean power has no cross terms.
-        column_power = np.mean(np.square(np.abs(group.q)), axis=0)
-        return _GroupSetup(
-            transform=transform_plan(group.sampling.rate_hz * self.correlator.length_s),
-            scan=self._plan_scan(group, threshold, level, bandwidth_hz),
-            mean_weights=np.repeat(column_power, 2),
-        )
-
-    def _plan_scan(self, group: Group, threshold: float, level: float, bandwidth_hz: float) -> Scan:
-        """Decide how to scan a group, whose screen shows a peak at the threshold as `level`."""
-        search = self._search
-        rate_hz = group.sampling.rate_hz
-        dip = group.sampling.dip
-        scanned_s = search.stride_s + PEAK_MARGIN_S + 2 * EDGE_NS / NS_PER_S
-        samples = math.ceil(scanned_s * rate_hz)
-        last = self.correlator.valid * rate_hz // RATE_HZ
-        exhaustive = Scan(
-            first=last - samples,
-            last=last,
-            step=1,
-            rank=group.rank,
-            integers=False,
-            threshold=threshold,
-            slope=dip,
-            margin=_SHORTFALL_SIGMA * math.sqrt(1 - dip**2),
-            slack=1.0,
-            cells=bandwidth_hz * samples / rate_hz,
-        )
-        if not search.false_dismissal:
-            return exhaustive
-        slope = float(group.screen.gain.min())
-        return exhaustive._replace(
-            step=group.screen.step,
-            rank=group.screen.rank,
-            integers=HAS_DOT_PAIRS,
-            slope=slope,
-            margin=slope * threshold - level,
-            slack=float(-_SLACK * (1 - dip) * special.ndtri(search.false_dismissal)),
-        )
-
     def _search_groups(self, began: float, numbers: range) -> list[_GroupResult]:
         """Scan some of the groups, in a stride whose processing `began` at the given time."""
         correlator = self.correlator
         groups = correlator.factors.groups
         results = []
         for number in numbers:
-            group = groups[number]
-            setup = self._setups[number]
             due_s = self.budget_s * (_HEAD_START + _PACE * number / len(groups))
             rows, mean_power, ringing_skipped = scan_group(
-                outputs=correlator.outputs(group),
-                transform=setup.transform,
-                q=group.q,
-                screen=(group.screen.weights, group.screen.scales),
-                interpolator=group.sampling.interpolator,
-                bands=(group.band_edges, group.band_power),
-                plan=setup.scan,
-                mean_weights=setup.mean_weights,
-                sigma=math.sqrt(correlator.variance[number]),
-                hurried=time.perf_counter() - began > due_s,
+                self._scans[number],
+                correlator.outputs(groups[number]),
+                math.sqrt(correlator.variance[number]),
+                time.perf_counter() - began > due_s,
             )
             results.append(_GroupResult(as_peaks(rows), mean_power, ringing_skipped))
         return results

@@ -7,7 +7,7 @@ import numpy as np
 
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import RATE_HZ, Segment
-from stream_rp.factors.model import Factors
+from stream_rp.factors.model import Factors, Group
 from stream_rp.search.correlator import Correlator, output_spectra
 from stream_rp.search.transform import output_series, transform_plan
 
@@ -15,8 +15,6 @@ SERIES_RATE_HZ = 1024
 """The complex SNR has no negative frequencies, so this rate holds all of it."""
 STEP = RATE_HZ // SERIES_RATE_HZ
 """The samples of strain to one of the series. Here, times count the samples of the series."""
-_CACHED_GROUPS = 16
-"""Past outputs are kept for this many groups, the last to be used. Each takes a few megabytes."""
 
 
 class Outputs:
@@ -39,26 +37,28 @@ class Outputs:
         first = max(segment.start, self.known.start)
         last = min(segment.end, self.known.end)
         if first < last:
-            series = self._surrogates(number)[first - self.known.start : last - self.known.start]
-            part = out[:, first - segment.start : last - segment.start]
-            np.matmul(self.factors.groups[number].q[rows], series.T, out=part)
-
-    def forget(self, number: int) -> None:
-        """Free a group's outputs. They can be made again."""
-        self._series.pop(number, None)
-
-    def _surrogates(self, number: int) -> Array:
-        """Return the (times, rank) conj(y), scaled so that noise has a mean SNR^2 of 2."""
-        if number not in self._series:
             group = self.factors.groups[number]
-            rows = self._buffer.rows(self._buffer.pushes - self._pushes)
-            spectra = output_spectra(
-                group.coefficients, group.lags, group.bin_starts, self._buffer.spectra, rows
-            )
-            series = output_series(spectra, self._plan, 0, self.known.end - self.known.start)
+            if number not in self._series:
+                self._series[number] = self.series(number, group.coefficients)[:, : group.rank]
+            series = self._series[number][first - self.known.start : last - self.known.start]
+            part = out[:, first - segment.start : last - segment.start]
+            # Noise then has a mean SNR^2 of 2.
             scale = np.float32(self.variance[number] ** -0.5)
-            self._series[number] = series.view(np.complex64)[:, : group.rank] * scale
-        return self._series[number]
+            np.matmul(group.q[rows] * scale, series.T, out=part)
+
+    def series(self, number: int, coefficients: Array) -> Array:
+        """Return the (known times, padded filters) conjugate outputs of filters like a group's."""
+        group = self.factors.groups[number]
+        rows = self._buffer.rows(self._buffer.pushes - self._pushes)
+        spectra = output_spectra(
+            coefficients, group.lags, group.bin_starts, self._buffer.spectra, rows
+        )
+        series = output_series(spectra, self._plan, 0, self.known.end - self.known.start)
+        return series.view(np.complex64)
+
+    def forget(self) -> None:
+        """Free the surrogates' outputs. They can be made again."""
+        self._series.clear()
 
 
 class History:
@@ -72,7 +72,6 @@ class History:
         self._lag = lag_s * SERIES_RATE_HZ
         self._hops: deque[tuple[Segment, Outputs]] = deque()
         self._settled: list[tuple[Segment, Outputs]] = []
-        self._used: dict[int, None] = {}
         self._end = 0
         self.latest: Outputs
 
@@ -85,6 +84,8 @@ class History:
 
     def add(self, correlator: Correlator) -> None:
         """Take the stride that a correlator has reached."""
+        for _, outputs in self._hops:
+            outputs.forget()
         self.latest = Outputs(correlator)
         start, end = (sample // STEP for sample in correlator.owned)
         if start != self._end:
@@ -104,13 +105,23 @@ class History:
             self.latest.fill(number, rows, segment, out[own])
 
     def read_stretch(self, templates: Array, out: Array) -> None:
-        """Put conj(z) in the whole `stretch` into the first columns of `out`."""
+        """Put conj(z) in the whole `stretch` into the first columns of `out`.
+
+        A few templates are cheaper to filter with than all the surrogates of their groups.
+        """
         origin = self.stretch.start
         for number, rows, own in self._by_group(templates):
-            for segment, outputs in self._settled:
-                part = out[own, segment.start - origin : segment.end - origin]
-                outputs.fill(number, rows, segment, part)
-            self._note_use(number)
+            filtered: Group | None = None
+            for (start, end), outputs in self._settled:
+                group = outputs.factors.groups[number]
+                if group is not filtered:  # The epoch may change within the stretch.
+                    coefficients, units = _own_coefficients(group, rows)
+                    filtered = group
+                series = outputs.series(number, coefficients)
+                known = series[start - outputs.known.start : end - outputs.known.start]
+                scales = units * np.float32(outputs.variance[number] ** -0.5)
+                part = out[own, start - origin : end - origin]
+                np.multiply(known[:, : len(rows)].T, scales[:, None], out=part)
 
     def _by_group(self, templates: Array) -> Sequence[tuple[int, Array, slice]]:
         """Return each group's number, the rows of `templates` in it, and where they stand."""
@@ -119,11 +130,11 @@ class History:
         parts = map(slice, edges[:-1], edges[1:])
         return [(int(numbers[own.start]), rows[own], own) for own in parts]
 
-    def _note_use(self, number: int) -> None:
-        self._used.pop(number, None)
-        self._used[number] = None
-        if len(self._used) > _CACHED_GROUPS:
-            oldest = next(iter(self._used))
-            del self._used[oldest]
-            for _, outputs in self._hops:
-                outputs.forget(oldest)
+
+def _own_coefficients(group: Group, rows: Array) -> tuple[Array, Array]:
+    """Return some templates' coefficients Q B, in the form of the surrogates', and their units."""
+    surrogates = group.coefficients.astype(np.float32).view(np.complex64)
+    values = group.q[rows] @ surrogates.T
+    units = np.abs(values.view(np.float32)).max(axis=1) / np.float32(np.iinfo(np.int16).max)
+    values *= 1 / units[:, None]
+    return np.ascontiguousarray(values.T).view(np.float32).astype(np.int16), units

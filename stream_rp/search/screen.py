@@ -1,4 +1,4 @@
-"""The screen: every template's SNR power at a lower rate and rank, a block of templates at a time.
+"""The screen: the representatives' SNR power at a lower rate and rank, a block of them at a time.
 
 There are two ways to it. The portable one is a BLAS product in single precision. Where the
 processor multiplies pairs of 16-bit integers at once, the other is about three times faster.
@@ -13,17 +13,22 @@ from stream_rp.core.kernels import inlined, kernel
 from stream_rp.core.vectors import (
     HAS_DOT_PAIRS,
     LANES,
+    conjugate,
     dot_pairs,
-    larger,
+    load,
     load_ints,
     multiply,
     multiply_add,
     splat,
     splat_int,
     store,
+    store_shorts,
+    swap_parts,
     to_floats,
+    total,
 )
-from stream_rp.factors.screening import BLOCK, FULL_SCALE
+from stream_rp.factors.covering import BLOCK
+from stream_rp.factors.screening import FULL_SCALE
 
 TIMES_AT_ONCE = 3
 
@@ -41,52 +46,52 @@ def float_basis(series: Array, first: int, count: int, step: int, rank: int) -> 
 
 
 @kernel
-def float_powers(q: Array, basis: Array, power: Array, largest: Array) -> None:
-    """Fill the (times, BLOCK) `power` and its `largest` for up to BLOCK rows of Q."""
+def float_powers(q: Array, basis: Array, power: Array) -> None:
+    """Fill the (times, BLOCK) `power` for up to BLOCK rows of Q."""
     weights = np.zeros((BLOCK, basis.shape[1]), np.float32)
     weights[: len(q)] = q.view(np.float32)[:, : basis.shape[1]]
     parts = np.dot(basis, weights.T)
-    largest[:] = 0
     for t in range(len(power)):
         for i in range(BLOCK):
             power[t, i] = parts[2 * t, i] ** 2 + parts[2 * t + 1, i] ** 2
-            largest[i] = max(largest[i], power[t, i])
 
 
 @kernel
 def integer_basis(
     series: Array, first: int, count: int, step: int, scales: Array
 ) -> tuple[Array, float]:
-    """Return the same as (count, 2, rank) pairs of integers, and the SNR of a unit product.
+    """Return the same as (count, 2, padded rank) pairs of integers, and the SNR of a unit product.
 
     No sample's norm exceeds the full scale, and no template's does, so no sum can overflow.
     """
-    width, longest = len(scales), np.float32(1e-30)
+    width = series.shape[1]
+    padded = (len(scales) + LANES - 1) // LANES * LANES
+    factors = np.zeros(padded, np.float32)
+    factors[: len(scales)] = scales
+    longest = np.float32(1e-30)
     for t in range(count):
-        values, squares = series[first + t * step], np.float32(0)
-        for j in range(width):
-            squares += (values[j] * scales[j]) ** 2
-        longest = max(longest, squares)
+        squares = splat(np.float32(0))
+        for j in range(0, padded, LANES):
+            values = multiply(load(series, (first + t * step) * width + j), load(factors, j))
+            squares = multiply_add(values, values, squares)
+        longest = max(longest, total(squares))
     gain = np.float32(FULL_SCALE / np.sqrt(longest))
-    rounded, basis = np.empty(width, np.int16), np.empty((count, 2, width // 2), np.int32)
-    pairs = rounded.view(np.uint32)
+    factors *= gain
+    basis = np.empty((count, 2, padded // 2), np.int32)
     for t in range(count):
-        values = series[first + t * step]
-        for j in range(width):
-            rounded[j] = np.int16(np.rint(values[j] * scales[j] * gain))
-        for j in range(width // 2):
-            real, imag = pairs[j] & 0xFFFF, pairs[j] >> 16
-            basis[t, 0, j], basis[t, 1, j] = real | -imag << 16, imag | real << 16
+        for j in range(0, padded, LANES):
+            values = multiply(load(series, (first + t * step) * width + j), load(factors, j))
+            store_shorts(basis, t * padded + j // 2, conjugate(values))
+            store_shorts(basis, t * padded + (padded + j) // 2, swap_parts(values))
     return basis, 1 / (float(gain) * FULL_SCALE)
 
 
 @kernel
-def integer_powers(weights: Array, basis: Array, power: Array, largest: Array) -> None:
-    """Fill `power` and `largest` for a block's (rank, BLOCK) pairs of integers."""
+def integer_powers(weights: Array, basis: Array, power: Array) -> None:
+    """Fill `power` for a block's (rank, BLOCK) pairs of integers."""
     if not HAS_DOT_PAIRS:  # The compiler then drops all below, which it could not compile.
         return
     for lane in range(0, BLOCK, 2 * LANES):
-        low_top = high_top = splat(np.float32(0))
         for t in range(0, len(power), TIMES_AT_ONCE):
             zero = splat_int(np.int32(0))
             first = second = third = (zero, zero, zero, zero)
@@ -97,11 +102,9 @@ def integer_powers(weights: Array, basis: Array, power: Array, largest: Array) -
                 second = _accumulate(second, low, high, basis[t + 1, 0, j], basis[t + 1, 1, j])
                 third = _accumulate(third, low, high, basis[t + 2, 0, j], basis[t + 2, 1, j])
             at = t * BLOCK + lane
-            low_top, high_top = _finish(first, power, at, low_top, high_top)
-            low_top, high_top = _finish(second, power, at + BLOCK, low_top, high_top)
-            low_top, high_top = _finish(third, power, at + 2 * BLOCK, low_top, high_top)
-        store(largest, lane, low_top)
-        store(largest, lane + LANES, high_top)
+            _finish(first, power, at)
+            _finish(second, power, at + BLOCK)
+            _finish(third, power, at + 2 * BLOCK)
 
 
 @inlined
@@ -116,9 +119,7 @@ def _accumulate(sums: Any, low: Any, high: Any, for_real: int, for_imag: int) ->
 
 
 @inlined
-def _finish(sums: Any, power: Array, at: int, low_top: Any, high_top: Any) -> Any:
+def _finish(sums: Any, power: Array, at: int) -> None:
     a, b, c, d = to_floats(sums[0]), to_floats(sums[1]), to_floats(sums[2]), to_floats(sums[3])
-    low, high = multiply_add(a, a, multiply(b, b)), multiply_add(c, c, multiply(d, d))
-    store(power, at, low)
-    store(power, at + LANES, high)
-    return larger(low, low_top), larger(high, high_top)
+    store(power, at, multiply_add(a, a, multiply(b, b)))
+    store(power, at + LANES, multiply_add(c, c, multiply(d, d)))

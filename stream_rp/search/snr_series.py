@@ -102,9 +102,9 @@ class SnrSeries:
         """Return one `PEAK`, at the time that is the fraction `turns` of the transform."""
         group = self._group
         row = self._row
-        phases = np.exp(2j * np.pi * turns * np.arange(len(outputs)))
+        phases = np.exp(2j * np.pi * turns * np.arange(outputs.shape[1]))
         snr = complex(phases @ self._spectrum(outputs))
-        weights = np.zeros((2, outputs.shape[1]), np.float32)
+        weights = np.zeros((2, outputs[:, 0].size), np.float32)
         set_weights(weights, group.q[row])
         chisq, bands = power_chisq(
             weights, outputs, turns, snr, group.band_edges[row], group.band_power[row]
@@ -120,8 +120,12 @@ class SnrSeries:
 
     def _spectrum(self, outputs: Array) -> Array:
         """Return the spectrum of z, given the conjugates of the surrogates' output spectra."""
-        spectra = outputs.view(np.complex64)[:, : self._group.rank]
-        return np.asarray((spectra @ self._group.q[self._row]).conj())
+        spectra = outputs.view(np.complex64)
+        columns, _, surrogates = spectra.shape
+        weights = np.zeros(columns * surrogates, np.complex64)
+        weights[: self._group.rank] = self._group.q[self._row]
+        parts = spectra @ weights.reshape(columns, surrogates, 1)
+        return np.asarray(parts.sum(axis=0)[:, 0].conj())
 
     def _series(self, outputs: Array) -> Array:
         return np.asarray(fft.ifft(self._spectrum(outputs), self._length, norm="forward"))

@@ -73,14 +73,16 @@ def look_ahead(settings: FactorSettings) -> int:
 def search_cost(group: Group) -> float:
     """Return about how many multiplications one second of a group takes.
 
-    For n templates, r surrogates, k coefficients each, and transforms of N samples:
+    For n representatives, r surrogates, k coefficients each, and transforms of N samples:
 
         cost = n (r_screen + 8) rate_screen / 4 + r (k + N log2(N) / 4)
 
     The screen multiplies 16-bit integers, which is several times cheaper than the rest.
     """
     screen_rate_hz = group.sampling.rate_hz / group.screen.step
-    screening = len(group.q) * (group.screen.rank + 8) * screen_rate_hz / 4
+    screening = (
+        len(group.screen.covering.representatives) * (group.screen.rank + 8) * screen_rate_hz / 4
+    )
     samples = transform_s(FactorSettings()) * group.sampling.rate_hz
     filtering = group.rank * (len(group.lags) + samples * np.log2(samples) / 4)
     return float(screening + filtering)
