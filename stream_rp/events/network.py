@@ -73,6 +73,8 @@ class Site:
             for segment in new:
                 if segment.end > owned.start:
                     append_segment(own, Segment(max(segment.start, owned.start), segment.end))
+        if self._gates:
+            self._gates = subtract(self._gates, [correlator.lifted])
         if self.history.stretch != before or cuts != self._cuts:
             self._slid_times = None
         self._cuts = tuple(cuts)

@@ -75,7 +75,8 @@ class Correlator:
         kept = self.spare * self.stride + SHOWN_S * RATE_HZ
         self.strain = SampleRing(kept, np.float32)
         self._silenced = SampleRing(kept, np.float32)
-        self._lifted_until = LONG_AGO
+        self.lifted = Segment(LONG_AGO, LONG_AGO)
+        """The latest time in which what the gates took out has been put back."""
         self.noise = WhitenedBlock.noise
         """The variance of the strain in the buffer, by band."""
         self.searched: list[Segment] = []
@@ -95,7 +96,7 @@ class Correlator:
             self.noise = block.noise
             self.buffer = self._empty_buffer()
         silenced = np.zeros_like(block.data) if block.silenced is None else block.silenced
-        if block.start < self._lifted_until:
+        if block.start < self.lifted.end:
             block = replace(block, data=block.data + silenced)
             silenced = np.zeros_like(silenced)
         self.buffer.push(block)
@@ -118,12 +119,12 @@ class Correlator:
         lifted = copy.copy(self)
         for name in ("buffer", "strain", "_silenced", "searched", "gates", "variance"):
             setattr(lifted, name, copy.deepcopy(getattr(self, name)))
-        segment = self._so_far(Segment(gate.start - TAPER, gate.end + _RINGING))
+        lifted.lifted = Segment(gate.start - TAPER, gate.end + _RINGING)
+        segment = self._so_far(lifted.lifted)
         silenced = self._silenced.read(segment)
         lifted.buffer.add(segment.start, silenced)
         lifted.strain.subtract(segment.start, -silenced)
         lifted._silenced.subtract(segment.start, silenced)
-        lifted._lifted_until = gate.end + _RINGING
         return lifted
 
     def _so_far(self, segment: Segment) -> Segment:

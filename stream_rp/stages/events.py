@@ -111,6 +111,8 @@ def _join_shards(batches: Sequence[TriggerBatch], correlator: Correlator) -> Arr
 def warm_up_events(factors: Factors) -> None:
     """Rank a made-up coincidence, so that no real stride waits for the compiler."""
     stride, batch = warm_up_worker(factors)
+    assert stride.refill is not None
+    one_group = stride.refill.epoch.factors
     search = SearchSettings()
-    events = Events(factors, search, Background(factors, search))
+    events = Events(one_group, search, Background(one_group, search))
     events.process({"H1": stride, "L1": stride}, {"H1": [batch], "L1": [batch]})

@@ -34,7 +34,7 @@ def test_a_loud_signal_is_estimated_beyond_the_slides_and_stays_out_of_them(ten_
     for verdict in (loud, weaker):
         assert verdict.is_upper_limit and verdict.published
     histogram = background.histograms["H1", "L1"]
-    assert 1 / histogram.slid_s < weaker.far_hz < loud.far_hz < 2e-5
+    assert 1 / histogram.slid_s < weaker.far_hz < loud.far_hz < 1 / (200 * 200)  # s by slides
     assert loud.estimate_hz < weaker.estimate_hz < 3e-8
     assert histogram.real_s == pytest.approx(600 - 3 - 2 * 2, abs=1)
 

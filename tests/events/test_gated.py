@@ -47,6 +47,7 @@ def test_a_signal_that_is_gated_in_both_detectors_is_found(search, tmp_path, tim
     assert all(len(own["gates"]) == 1 and own["gaps"] == [] for own in detectors.values())
     assert event["gps_time"] == pytest.approx(GPS + time, abs=0.002)
     assert event["template"]["id"] == 0 and event["ranking_statistic"] > 20
+    assert event["ranking_terms"]["network"] > 8
     assert [own["snr"] for own in event["detectors"].values()] == pytest.approx([400, 300], abs=4)
     series = open_coinc(tmp_path, event)[0]["L1"].snr_series.data.data
     assert np.abs(series).max() == pytest.approx(300, abs=4)

@@ -5,7 +5,8 @@ import pytest
 
 import oracle
 from helpers import bank_around, factors_for, find_triggers
-from stream_rp.search import engine
+from stream_rp.core.vectors import LANES
+from stream_rp.search import scan_plan
 from stream_rp.search.transform import output_series, transform_plan
 
 
@@ -16,7 +17,8 @@ def test_the_transform_is_numpys_also_when_it_folds(samples):
     expected = np.exp(-2j * np.pi * np.outer(times, np.arange(2500)) / samples) @ outputs.view(
         np.complex64
     )
-    series = output_series(outputs, transform_plan(samples), -9, len(times))
+    columns = np.ascontiguousarray(outputs.reshape(len(outputs), -1, LANES).swapaxes(0, 1))
+    series = output_series(columns, transform_plan(samples), -9, len(times))
     np.testing.assert_allclose(series.view(np.complex64), expected, atol=2e-4)
 
 
@@ -43,10 +45,12 @@ def test_the_screen_drops_no_more_than_it_is_allowed_and_nothing_loud(search):
     assert not missed[0.01][loud].any()
 
 
-@pytest.mark.skipif(not engine.HAS_DOT_PAIRS, reason="this processor has only the portable screen")
+@pytest.mark.skipif(
+    not scan_plan.HAS_DOT_PAIRS, reason="this processor has only the portable screen"
+)
 def test_the_integer_screen_gives_what_the_portable_one_does(search, monkeypatch):
     fast = search()
-    monkeypatch.setattr(engine, "HAS_DOT_PAIRS", False)
+    monkeypatch.setattr(scan_plan, "HAS_DOT_PAIRS", False)
     portable = search()
     assert len(portable) > 1500
     assert len(np.intersect1d(fast, portable)) >= 0.998 * max(len(fast), len(portable))
