@@ -135,6 +135,11 @@ def to_rounding(events):
     return json.loads(json.dumps(events), parse_float=nearly)
 
 
+def as_given_live(events):
+    """Return a replay's candidates, to rounding, without what only its end could tell."""
+    return to_rounding([{k: v for k, v in one.items() if k != "far_final_hz"} for one in events])
+
+
 def assert_same_triggers(found, expected):
     for name, column in expected.items():
         relative = 0 if name == "end_time" else 1e-4

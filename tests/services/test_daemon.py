@@ -12,13 +12,13 @@ import pytest
 
 from helpers import (
     GPS,
+    as_given_live,
     assert_same_triggers,
     bank_around,
     read_events,
     read_summary,
     read_triggers,
     scene_of,
-    to_rounding,
 )
 from lab import ROOT, free_port, get, tool, until, write_frame, write_second
 from oracle import DESIGN, RATE
@@ -143,9 +143,11 @@ def test_replay_one_worker_and_three_on_other_hosts_agree(lab, cli, search, tmp_
     expected = read_events(tmp_path / "replay")
     assert sum(event["network_snr"] > 8 for event in expected) == len(signals)
     on_the_bus = {event["id"]: event for event in listener.events}
-    assert on_the_bus == to_rounding({event["id"]: event for event in expected})
+    assert on_the_bus == dict(
+        zip((e["id"] for e in expected), as_given_live(expected), strict=True)
+    )
     for out in (tmp_path / "one", tmp_path / "host-0"):
-        assert read_events(out) == to_rounding(expected)
+        assert read_events(out) == as_given_live(expected)
         for name, livetime in read_summary(tmp_path / "replay")["detectors"].items():
             assert read_summary(out)["detectors"][name] == livetime
             replayed = read_triggers(tmp_path / "replay", name)

@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 
 import oracle
-from helpers import GPS, bank_around, read_events, read_summary, scene_of, to_rounding, write_strain
+from helpers import (
+    GPS,
+    as_given_live,
+    bank_around,
+    read_events,
+    read_summary,
+    scene_of,
+    write_strain,
+)
 from lab import free_port, get, until, write_second
 from oracle import DESIGN, RATE
 from stream_rp.core.time import Segment
@@ -70,7 +78,7 @@ def test_replay_and_daemon_agree_in_any_order(lab, cli, folder, tmp_path, given,
         until(lambda name=name: refactorizer.metric("surrogates", detector=name), "its factors")
     until(lambda: list(out.glob("triggers/*.hdf")), "the data end")
     assert events.stop() == 0
-    assert read_events(out) == to_rounding(expected)
+    assert read_events(out) == as_given_live(expected)
     for key in ("detectors", "settings", "significant_candidates", "gps_span"):
         assert read_summary(out)[key] == read_summary(tmp_path / "replay")[key]
 
@@ -112,7 +120,7 @@ def test_replay_and_daemon_judge_bad_strain_alike(lab, cli, tmp_path):
             10, abs=1.5
         )
     assert events.stop() == 0
-    assert read_events(out) == to_rounding(expected)
+    assert read_events(out) == as_given_live(expected)
     for name, replayed in read_summary(tmp_path / "replay")["detectors"].items():
         for key in ("analysed_seconds", "gaps", "gap_reasons", "gates"):
             assert read_summary(out)["detectors"][name][key] == replayed[key]
