@@ -36,7 +36,7 @@ SOURCES = [(8, 1.6), (36, 29), (110, 90)]
 
 
 def build(bank, psd):
-    return factorize(bank, [psd], FactorSettings())[0]
+    return factorize(bank, psd, FactorSettings())
 
 
 def search(scene, duration, searches):

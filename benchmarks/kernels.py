@@ -59,7 +59,7 @@ def main():
     psd, peers, shares = load_psd(DESIGN, 20), [], []
     for name in ("3ogc_bns", "3ogc_bbh2"):
         bank = load_bank(DATA / "banks" / f"{name}.hdf")
-        (factors,) = factorize(bank, [psd], FactorSettings())
+        factors = factorize(bank, psd, FactorSettings())
         ours = WarmSearch(factors, SearchSettings(snr_threshold=THRESHOLD))
         kinds = [(rate, screened) for rate in (2048, 1024) for screened in (False, True)]
         others = [peer(factors.bank, psd, *kind) for kind in kinds]

@@ -68,7 +68,7 @@ class Run:
 def heavy_factors():
     full = load_bank(None)
     bank = full.take(chirp_mass(full.mass1, full.mass2) > 25)
-    return factorize(bank, [load_psd(DESIGN, 20)], FactorSettings())[0]
+    return factorize(bank, load_psd(DESIGN, 20), FactorSettings())
 
 
 def glitches(rng, duration_s):

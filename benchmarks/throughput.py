@@ -70,7 +70,7 @@ def working_memory(archive, factors, out):
 def measure(name, folder):
     bank = load_bank(DATA / "banks" / f"{name}.hdf")
     began = time.perf_counter()
-    (factors,) = factorize(bank, [load_psd(DESIGN, 20)], FactorSettings())
+    factors = factorize(bank, load_psd(DESIGN, 20), FactorSettings())
     build_s = time.perf_counter() - began
     rows = np.random.default_rng(0).choice(len(bank), SAMPLES[name], replace=False)
     peer = PycbcLive(factors.bank.take(rows), folder, 8, THRESHOLD)

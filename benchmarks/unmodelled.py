@@ -55,7 +55,7 @@ def rankings(detectors):
     bank = full.take(chirp_mass(full.mass1, full.mass2) > 9)
     found = []
     with thread_map(1):
-        (factors,) = factorize(bank, [load_psd(DESIGN, 20)], FactorSettings())
+        factors = factorize(bank, load_psd(DESIGN, 20), FactorSettings())
         pipeline = pipeline_for(factors, SearchSettings(refactorize=False), detectors)
         for second in range(GPS, GPS + round(signals[-1].time) + 4):
             segment = Segment(second * RATE_HZ, (second + 1) * RATE_HZ)

@@ -42,7 +42,7 @@ def psd(name=DESIGN):
 
 
 def factors_for(bank, name=DESIGN, **settings):
-    return factorize(bank, [psd(name)], FactorSettings(**settings))[0]
+    return factorize(bank, psd(name), FactorSettings(**settings))
 
 
 def scene_of(**content):

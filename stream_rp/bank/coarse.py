@@ -8,6 +8,7 @@ from the stationary phase: a template with the phase psi(f) passes the frequency
 before its end.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -75,10 +76,11 @@ def coarse_waveforms(
     return whole
 
 
-def phase_from_lead(frequencies_hz: Array, lead_s: Array, at_hz: Array) -> Array:
-    """Integrate lead times, given along the last axis, into a phase at the frequencies `at_hz`."""
+def phase_from_lead(frequencies_hz: Array, lead_s: Array) -> Callable[[Array], Array]:
+    """Integrate lead times, given along the last axis, into the phase at any frequency."""
     spline = CubicSpline(np.log(frequencies_hz), 2 * np.pi * lead_s * frequencies_hz, axis=-1)
-    return np.asarray(spline.antiderivative()(np.log(at_hz)))
+    integral = spline.antiderivative()
+    return lambda at_hz: np.asarray(integral(np.log(at_hz)))
 
 
 def _coarse_chunk(frequencies: Array, bank: Bank) -> CoarseWaveforms:
@@ -91,7 +93,7 @@ def _coarse_chunk(frequencies: Array, bank: Bank) -> CoarseWaveforms:
     ended = (frequencies > bank.f_lower[:, None]) & (amplitude < _ENDED_BELOW)
     lead[ended] = 0
     # The integral of the lead time tells how many turns lie between two exact phases.
-    rough = phase_from_lead(frequencies, lead, frequencies)
+    rough = phase_from_lead(frequencies, lead)(frequencies)
     error = np.unwrap(np.where(ended, 0, np.angle(here) - rough), axis=1)
     # A template that is cut short ends at the highest frequency, and its times count from there.
     is_cut = frequencies[-1] < RATE_HZ / 2

@@ -11,6 +11,12 @@ Array = NDArray[Any]
 """An array whose shape and element type the docstring at hand gives."""
 
 
+def phasors(angles: Array) -> Array:
+    """Return exp(i angle) in single precision, which is many times quicker than `np.exp`."""
+    angles = angles.astype(np.float32)
+    return np.stack([np.cos(angles), np.sin(angles)], axis=-1).view(np.complex64)[..., 0]
+
+
 def ramp(x: Array) -> Array:
     """Return 0 below ``x = 0`` and 1 above ``x = 1``, with ``ramp(x) + ramp(1 - x) = 1``."""
     return np.asarray(np.sin(np.pi / 2 * np.clip(x, 0, 1)) ** 2)

@@ -6,16 +6,9 @@ kernels are cached in a folder named by a digest of that module and of all that 
 own package, directly or not. After an edit to any of them, the folder is a new one.
 """
 
-import ast
-import hashlib
-import os
-import shutil
-import tempfile
 import threading
-import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import ParamSpec, TypeVar, cast
@@ -24,13 +17,12 @@ import numba
 import numpy as np
 
 from stream_rp.core.arrays import Array
+from stream_rp.core.cache import claim, open_cache, source_digest, user_cache
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 _CACHE_NAME = "stream-rp-kernels"
-_UNUSED_S = 30 * 86400
-"""A cache folder that no process has opened for this long is deleted. A month is a choice."""
 _CACHE_LINE_FLOATS = 16
 """The single-precision floats in the 64 bytes of a processor's cache line."""
 _CONFIG_LOCK = threading.Lock()
@@ -69,9 +61,9 @@ def _cache_folder(module: str, source: Path) -> Path | None:
     root = _cache_root()
     if root is None or not source.is_file():
         return None
-    folder = root / _digest(module, source)
+    folder = root / source_digest(module, source)
     try:
-        _claim(folder)
+        claim(folder)
     except OSError as error:
         warnings.warn(f"the kernels of {module} cannot be cached: {error}", stacklevel=1)
         return None
@@ -81,67 +73,16 @@ def _cache_folder(module: str, source: Path) -> Path | None:
 @cache
 def _cache_root() -> Path | None:
     """Return the first place that can be written: $NUMBA_CACHE_DIR, or the user's cache folder."""
-    places = [numba.config.CACHE_DIR, os.environ.get("XDG_CACHE_HOME") or "~/.cache"]
-    for place in filter(None, places):
+    for place in filter(None, [numba.config.CACHE_DIR, user_cache()]):
         try:
-            root = Path(place).expanduser().absolute() / _CACHE_NAME
-            _claim(root)
-        except (OSError, RuntimeError) as error:  # The second is for a user with no home folder.
+            return open_cache(place, _CACHE_NAME)
+        except OSError as error:
             warnings.warn(
                 f"compiled kernels cannot be kept in {place} ({error}); "
                 "set NUMBA_CACHE_DIR to a folder that can be written",
                 stacklevel=1,
             )
-        else:
-            _delete_unused(root)
-            return root
     return None
-
-
-def _claim(folder: Path) -> None:
-    """Make `folder` and write in it, which also marks it as used. Raise OSError if that fails."""
-    folder.mkdir(parents=True, exist_ok=True)
-    tempfile.NamedTemporaryFile(dir=folder).close()
-
-
-def _delete_unused(root: Path) -> None:
-    """Delete the folders of sources long gone. Numba makes one again if it is still needed."""
-    for folder in root.iterdir():
-        # Another process may be deleting the same folder, or another user may own it.
-        with suppress(OSError):
-            if time.time() - folder.stat().st_mtime > _UNUSED_S:
-                shutil.rmtree(folder)
-
-
-def _digest(module: str, source: Path) -> str:
-    """Return a digest of a module's source, and of all in its package that the source imports."""
-    package = module.partition(".")[0]
-    import_root = source.parents[module.count(".")]
-    sources = [source]
-    for path in sources:  # The list grows as it is read.
-        for name in _imported_names(path):
-            if name.partition(".")[0] == package:
-                stem = import_root.joinpath(*name.split("."))
-                files = [stem.with_suffix(".py"), stem / "__init__.py"]
-                sources += [file for file in files if file.is_file() and file not in sources]
-    digest = hashlib.sha256()
-    for path in sources:
-        digest.update(hashlib.sha256(path.read_bytes()).digest())
-    return digest.hexdigest()[:16]
-
-
-@cache
-def _imported_names(source: Path) -> list[str]:
-    """Return the dotted names that a file imports at its top level. Imports must be absolute."""
-    return [name for node in ast.parse(source.read_bytes()).body for name in _names_in(node)]
-
-
-def _names_in(statement: ast.stmt) -> Iterator[str]:
-    if isinstance(statement, ast.Import):
-        yield from (alias.name for alias in statement.names)
-    elif isinstance(statement, ast.ImportFrom) and statement.module:
-        yield statement.module
-        yield from (f"{statement.module}.{alias.name}" for alias in statement.names)
 
 
 @kernel

@@ -11,6 +11,7 @@ over 3 T, so its circular correlation with data is exact for the first ``T + SLA
 The fields of these classes have the same names in factor files.
 """
 
+import math
 from dataclasses import dataclass, fields, is_dataclass
 from functools import cached_property
 
@@ -118,6 +119,8 @@ class Factors:
     settings: FactorSettings
     whitening: Whitening
     groups: tuple[Group, ...]
+    reach_s: float = math.inf
+    """How long the data are. What the templates have before that is left out."""
 
     @cached_property
     def places(self) -> Array:

@@ -5,7 +5,7 @@ cancels in them, and what is left varies so slowly that about a thousand frequen
 inner products of templates that are minutes long.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import Mapper, Progress
 from stream_rp.errors import InputError
 from stream_rp.factors.model import GroupPlan
+from stream_rp.noise.psd import design_psd
 from stream_rp.noise.whitening import Whitening
 from stream_rp.settings import FactorSettings
 
@@ -25,31 +26,19 @@ _RELATIVE_STEP = 0.004
 """The grid's widest step, as a share of the frequency, so that it follows the amplitudes."""
 _POINTS_PER_TURN = 5
 """The fewest grid points to a turn of any template's phase against the carrier."""
-_UNIT = 1e-21
+UNIT = 1e-21
 """Waveforms are held in this unit, since their squares underflow in single precision."""
 
 
-@dataclass(frozen=True)
-class CoarseMatrix:
-    """The whitened, unit-norm templates ``smooth * root_weights``, shape (n, grid)."""
-
-    smooth: Array
-    """The templates over the carrier and over their sigma, free of the PSD's lines."""
-    root_weights: Array
-    """(grid,) sqrt(4 df / S), for waveforms in `_UNIT`."""
-    sigmasq: Array
-    """(n,) the templates' squared norms before they were scaled to one."""
-
-    @property
-    def rows(self) -> Array:
-        """The matrix H."""
-        return np.asarray(self.smooth * self.root_weights)
+def typical_whitening(settings: FactorSettings) -> Whitening:
+    """Return the filter that stands for any detector's, in all that is done once for a bank."""
+    return Whitening.design(design_psd(), settings.f_lower_hz)
 
 
 def plan_groups(
-    bank: Bank, whitening: Whitening, settings: FactorSettings, mapper: Mapper, progress: Progress
+    bank: Bank, settings: FactorSettings, mapper: Mapper, progress: Progress
 ) -> list[GroupPlan]:
-    """Divide a bank, whose `f_lower` is final, into groups."""
+    """Divide a bank, whose `f_lower` is final, into groups. They serve every PSD."""
     durations = newtonian_duration_s(chirp_mass(bank.mass1, bank.mass2), bank.f_lower)
     longest = int(np.argmax(durations))
     if durations[longest] > limits.TEMPLATE_S:
@@ -65,7 +54,7 @@ def plan_groups(
     coarse = coarse_waveforms(
         bank, f_upper_hz=settings.f_upper_hz, mapper=mapper, progress=progress
     )
-    weights = whitening.weights(coarse.frequencies_hz)
+    weights = typical_whitening(settings).weights(coarse.frequencies_hz)
     share = min(1.0, settings.stride_s)
     groups = group_templates(coarse, np.arange(len(bank)), weights, settings.group_size, share)
     return [_plan(coarse, rows, bank.f_lower[rows], weights) for rows in groups]
@@ -107,36 +96,23 @@ def _grid(lowest_hz: float, frequencies_hz: Array, spread_s: Array) -> Array:
     return np.asarray(np.interp(np.linspace(0, count[-1], int(count[-1]) + 2), count, dense))
 
 
-def carrier(plan: GroupPlan, frequencies_hz: Array) -> Array:
-    """Return the factor that was taken out of every template of the group."""
-    phase = phase_from_lead(plan.survey_hz, plan.carrier_lead_s, frequencies_hz)
-    return np.asarray(np.exp(1j * phase) * _UNIT)
+def carrier_phase(plan: GroupPlan) -> Callable[[Array], Array]:
+    """Return the phase that is taken out of every template of the group, by frequency."""
+    return phase_from_lead(plan.survey_hz, plan.carrier_lead_s)
 
 
 def coarse_templates(bank: Bank, plan: GroupPlan) -> Array:
     """Return the group's (n, grid) templates over the carrier. They hold for every PSD."""
     members = bank.take(plan.template_ids)
     waveforms = templates_at(members, plan.grid_hz)
-    waveforms *= 1 / carrier(plan, plan.grid_hz)
+    waveforms *= np.exp(-1j * carrier_phase(plan)(plan.grid_hz)) / UNIT
     if plan.advance_s.any():
         waveforms *= np.exp(-2j * np.pi * np.outer(plan.advance_s, plan.grid_hz))
     return np.where(in_band(members, plan.grid_hz), waveforms.astype(np.complex64), 0)
 
 
-def coarse_matrix(
-    bank: Bank, plan: GroupPlan, templates: Array, whitening: Whitening
-) -> CoarseMatrix:
-    """Weight the group's coarse templates for `whitening`, with sigma^2 = sum(4 df |h|^2 / S)."""
+def grid_weights(plan: GroupPlan, whitening: Whitening) -> Array:
+    """Return 4 df / S on the grid, for waveforms in `UNIT`. Then sigma^2 = sum(weight |h|^2)."""
     grid = plan.grid_hz
     low, high = whitening.band_hz
-    weights = whitening.weights(grid) * ((grid >= low) & (grid <= high)) * _UNIT**2
-    sigmasq = np.square(np.abs(templates)) @ weights
-    if not np.all(sigmasq > 0):
-        row = plan.template_ids[np.argmin(sigmasq > 0)]
-        raise InputError(
-            f"{bank.approximant[row]} gives {describe(bank, row)} (row "
-            f"{row}) no power between {max(low, bank.f_lower[row]):g} and "
-            f"{high:g} Hz"
-        )
-    smooth = templates * (1 / np.sqrt(sigmasq)).astype(np.float32)[:, None]
-    return CoarseMatrix(smooth, root_weights=np.sqrt(weights).astype(np.float32), sigmasq=sigmasq)
+    return np.asarray(whitening.weights(grid) * ((grid >= low) & (grid <= high)) * UNIT**2)

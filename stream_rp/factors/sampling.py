@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_rp.core.arrays import Array
+from stream_rp.core.arrays import Array, phasors
 
 _RATES_HZ = (128, 192, 256, 384, 512, 768, 1024)
 _ALIASED_POWER = 2e-4
@@ -27,21 +27,17 @@ class Sampling:
 
 def choose_sampling(power: Array, grid_hz: Array) -> Sampling:
     """Choose the cheapest sampling for templates with the (n, grid) shares of power."""
-
-    def autocorrelation(shares: Array, lags_s: Array) -> Array:
-        return np.asarray(shares @ np.exp(2j * np.pi * np.multiply.outer(grid_hz, lags_s)))
-
-    wide_enough = (
-        rate for rate in _RATES_HZ if np.max(power @ (grid_hz > 0.85 * rate)) < _ALIASED_POWER
-    )
-    rate = next(wide_enough, _RATES_HZ[-1])
-    dip = np.abs(autocorrelation(power, np.array([0.5 / rate]))).min()
+    aliased = power @ (grid_hz[:, None] > 0.85 * np.array(_RATES_HZ[:-1])).astype(np.float32)
+    rate = _RATES_HZ[np.count_nonzero(aliased.max(axis=0) >= _ALIASED_POWER)]
+    half_a_sample = phasors(np.pi * grid_hz / rate).view(np.float32).reshape(-1, 2)
+    dip = np.linalg.norm(power @ half_a_sample, axis=1).min()
     # The SNR is barely oversampled, so a sinc would be long. But its power is far from uniform,
     # which a least-squares (Wiener) interpolator turns to account.
-    mean, taps = power.mean(axis=0), np.arange(-_REACH, _REACH + 1)
-    lags = np.arange(-2 * _REACH, 2 * _REACH + 1)
-    between_taps = autocorrelation(mean, lags / rate)[taps[None, :] - taps[:, None] + 2 * _REACH]
-    to_offsets = [autocorrelation(mean, (offset - taps) / rate) for offset in _INTERPOLATED_AT]
-    weights = np.linalg.solve(between_taps + 1e-7 * np.eye(len(taps)), np.transpose(to_offsets))
+    # Its equations are nearly singular, so they need double precision.
+    steps = np.exp(2j * np.pi * grid_hz / rate)
+    waves = np.vander(steps, 2 * _REACH + 1, increasing=True) * steps[:, None].conj() ** _REACH
+    weighted = waves.conj().T * power.mean(axis=0)
+    to_offsets = weighted @ np.exp(2j * np.pi * np.outer(grid_hz / rate, _INTERPOLATED_AT))
+    weights = np.linalg.solve(weighted @ waves + 1e-7 * np.eye(len(weighted)), to_offsets)
     interpolator = np.ascontiguousarray(weights.T, np.complex64)
     return Sampling(rate, float(dip), interpolator)

@@ -9,14 +9,14 @@ template's peak of height h, its representative's sample is about normal. For th
 widest template. The chance is that at the threshold, and louder peaks are far safer.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from stream_rp.core.arrays import Array
-from stream_rp.factors.covering import BLOCK, Covering, coverings
-from stream_rp.projection.qb import BoundedQB
+from stream_rp.core.arrays import Array, phasors
+from stream_rp.factors.covering import BLOCK, Covering
 from stream_rp.settings import SearchSettings
 
 FULL_SCALE = 32000.0
@@ -56,17 +56,22 @@ class Screen:
 
 
 def choose_screens(
-    q: Array, norms: Array, qb: BoundedQB, grid_hz: Array, rate_hz: int, thresholds: list[float]
+    q: Array,
+    norms: Array,
+    power: Array,
+    grid_hz: Array,
+    rate_hz: int,
+    options: Sequence[Covering],
+    thresholds: list[float],
 ) -> list[Screen]:
-    """Choose the cheapest screen for each threshold.
+    """Choose the cheapest screen for each threshold, with one of the coverings in `options`.
 
-    `qb` holds the templates on the grid. `q` rebuilds them from surrogates of the given `norms`.
+    `q` rebuilds the templates from surrogates of the given `norms`. `power` is theirs on the grid.
     """
     shares = np.square(np.abs(q) * norms)
     left = (1 - np.cumsum(shares, axis=1) / shares.sum(axis=1, keepdims=True)).max(axis=0).clip(0)
     ranks = np.unique(np.searchsorted(-left, -np.array(_RANK_LOSSES)).clip(max=len(left) - 1)) + 1
     steps = np.arange(1, _LONGEST_STEP + 1)
-    power = np.square(np.abs(qb.q @ qb.b))
     gain, variance = _beside_a_peak(power, grid_hz, np.outer(steps, _OFFSETS) / rate_hz)
     # From here on, the first two axes are the choice of rank and of step.
     lost = left[ranks - 1, None, None]
@@ -76,14 +81,12 @@ def choose_screens(
 
     levels = least_levels(gain, scatter, np.reshape(thresholds, (-1, 1, 1)))
     passing = np.exp(-(levels.clip(0) ** 2) / 2)  # The share of noise's samples.
-    options: list[Covering] = []
     costs = []
-    for covering in coverings(qb.q, qb.b, grid_hz, rate_hz):
+    for covering in options:
         screened = -(-len(covering.representatives) // BLOCK) * BLOCK
         nearest = np.rint(np.interp(covering.matches, MATCHES, np.arange(len(MATCHES))))
         checks = passing @ np.bincount(nearest.astype(int), minlength=len(MATCHES))
         cost = (screened * (2 * ranks + 8) + _SAMPLE_COST * ranks)[:, None] + check_cost * checks
-        options.append(covering)
         costs.append((cost + _CLIMB_COST * len(q) * passing[..., -1]) / steps)
 
     screens = []
@@ -136,10 +139,10 @@ def _as_pairs(weights: Array) -> Array:
 
 def _beside_a_peak(power: Array, grid_hz: Array, lags_s: Array) -> tuple[Array, Array]:
     """Return the SNR's mean and variance at some lags from a unit peak, for the widest template."""
-    mean_hz = power @ grid_hz
-    widest = int(np.argmax(power @ grid_hz**2 - mean_hz**2))
+    mean_hz, mean_square = (power @ np.column_stack([grid_hz, grid_hz**2]).astype(np.float32)).T
+    widest = int(np.argmax(mean_square - mean_hz**2))
     shares, turning = power[widest] / power[widest].sum(), 2 * np.pi * (grid_hz - mean_hz[widest])
-    waves = np.exp(1j * lags_s[..., None] * turning)
+    waves = phasors(lags_s[..., None] * turning)
     correlation, slope = waves @ shares, waves @ (1j * turning * shares)
     # At a peak the modulus has no slope, which takes away the largest part of the scatter.
     known = (

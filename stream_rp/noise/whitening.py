@@ -82,7 +82,10 @@ class Whitening:
 
     def response(self, frequencies_hz: Array) -> Array:
         """Return the complex gain of high-pass and filter together, with modulus 2 / sqrt(S)."""
-        return np.asarray(np.interp(frequencies_hz, *self._response))
+        _, gain = self._response
+        places = np.asarray(frequencies_hz) * _RESPONSE_S
+        below = np.minimum(places.astype(int), len(gain) - 2)
+        return np.asarray(gain[below] + (gain[below + 1] - gain[below]) * (places - below))
 
     @cached_property
     def _cumulative_weight(self) -> tuple[Array, Array]:

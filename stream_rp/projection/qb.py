@@ -19,8 +19,6 @@ from stream_rp.projection.range_finder import RangeFinder, gaussian, orthonormal
 
 _FIRST_BLOCK = 16
 """The directions that a factorization to a tolerance starts with, besides the oversampling."""
-_REFINING_BLOCK = 8
-"""The directions that it adds at first to a guess."""
 _OVERSAMPLING = 10
 """Halko, Martinsson and Tropp (arXiv:0909.4061) find 5 or 10 extra directions enough."""
 _ROUNDING_EPS = 30
@@ -173,18 +171,10 @@ def randomized_qb(
     return QB(finder.q, finder.b, _loss(finder.b, finder.norms))
 
 
-def bounded_qb(
-    matrix: Array, tolerance: float, rng: np.random.Generator, guess: Array | None = None
-) -> BoundedQB:
-    """Factorize to `tolerance`, from nothing or from columns that nearly span the matrix's own.
-
-    Sketches of the residual add what `guess` lacks, and what is no longer needed is dropped.
-    """
+def bounded_qb(matrix: Array, tolerance: float, rng: np.random.Generator) -> BoundedQB:
+    """Factorize until each row's relative squared residual is at most `tolerance`."""
     finder = RangeFinder(RowBlocks.of(matrix), 1, rng)
-    if guess is None:
-        return _to_tolerance(finder, tolerance, _FIRST_BLOCK + _OVERSAMPLING, _OVERSAMPLING)
-    finder.add(guess)
-    return _to_tolerance(finder, tolerance, _REFINING_BLOCK, oversampling=_REFINING_BLOCK // 2)
+    return _to_tolerance(finder, tolerance, _FIRST_BLOCK + _OVERSAMPLING, _OVERSAMPLING)
 
 
 def bilateral_qb(

@@ -76,7 +76,8 @@ def replay(
         for name in archive.timelines:
             writer.add_detector(name)
         with writer.trigger_file(layout.TRIGGERS) as triggers:
-            refactorizer = Refactorizer(initial, search, mapper, progress)
+            length_s = (archive.segment.end - archive.segment.start) / RATE_HZ
+            refactorizer = Refactorizer(initial, search, mapper, progress, reach_s=length_s)
             looks = _start_detectors(reader, refactorizer, writer.livetimes)
             events = _start_events(refactorizer, search, writer, background)
             stretches = archive.stretches(

@@ -7,9 +7,9 @@ import numpy as np
 
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import RATE_HZ, Segment
+from stream_rp.core.transform import output_series, transform_plan
 from stream_rp.factors.model import Factors, Group
 from stream_rp.search.correlator import Correlator, output_spectra
-from stream_rp.search.transform import output_series, transform_plan
 
 SERIES_RATE_HZ = 1024
 """The complex SNR has no negative frequencies, so this rate holds all of it."""

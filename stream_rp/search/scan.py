@@ -13,6 +13,7 @@ import numpy as np
 
 from stream_rp.core.arrays import Array
 from stream_rp.core.kernels import aligned, inlined, kernel
+from stream_rp.core.transform import output_series
 from stream_rp.core.vectors import LANES, at_least, load, lowest_bit
 from stream_rp.factors.covering import BLOCK
 from stream_rp.search.chisq import power_chisq, set_weights
@@ -24,7 +25,6 @@ from stream_rp.search.screen import (
     integer_basis,
     integer_powers,
 )
-from stream_rp.search.transform import output_series
 from stream_rp.search.triggers import PEAK
 
 _PEAK_FIELDS = len(PEAK.names or ())

@@ -8,13 +8,13 @@ from scipy import special
 
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import NS_PER_S, RATE_HZ
+from stream_rp.core.transform import transform_plan
 from stream_rp.core.vectors import HAS_DOT_PAIRS
 from stream_rp.factors.covering import Covering
 from stream_rp.factors.model import Group
 from stream_rp.factors.screening import MATCHES, least_levels
 from stream_rp.search.correlator import PEAK_MARGIN_S, Correlator
 from stream_rp.search.scan import Families, GroupScan, Scan
-from stream_rp.search.transform import transform_plan
 from stream_rp.search.triggers import EDGE_NS
 from stream_rp.settings import SearchSettings
 

@@ -16,8 +16,10 @@ from stream_rp.bank.table import Bank
 from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import Mapper, Progress, silent
 from stream_rp.core.time import RATE_HZ
-from stream_rp.factors.build import choose_groups, factorize, refactorize
+from stream_rp.factors.build import factorize, refactorize
 from stream_rp.factors.model import Factors, GroupPlan
+from stream_rp.factors.span import Span
+from stream_rp.io.span_cache import cached_groups, cached_spans
 from stream_rp.noise.drift import Hysteresis, expected_losses
 from stream_rp.noise.estimation import PsdEstimate
 from stream_rp.noise.monitor import misfit
@@ -58,7 +60,10 @@ class InitialFactors:
 
 
 class Refactorizer:
-    """Holds the newest factors of each detector. All have the same groups."""
+    """Holds the newest factors of each detector. All have the same groups.
+
+    `reach_s` is how long the data will be, if that is known.
+    """
 
     def __init__(
         self,
@@ -66,12 +71,15 @@ class Refactorizer:
         search: SearchSettings,
         mapper: Mapper = map,
         progress: Progress = silent,
+        reach_s: float = math.inf,
     ) -> None:
         self.initial = initial
         self._search = search
         self._mapper = mapper
         self._progress = progress
-        self._plans: Sequence[GroupPlan] | None = None
+        self._reach_s = reach_s
+        self._plans: Sequence[GroupPlan] = ()
+        self._found_spans: Sequence[Span] = ()
         self._hysteresis: dict[str, Hysteresis] = {}
         self.factors: dict[str, Factors] = {}
         self.drift: dict[str, float] = {}
@@ -88,8 +96,7 @@ class Refactorizer:
             psd = self.initial.psd_for(detector)
             assert psd is not None
             psds[detector] = psd.below(f_high_hz)
-        if psds:
-            self._build(psds, bands_hz[min(psds)])
+        self._build(psds)
 
     def start_from_data(
         self, estimates: Mapping[str, PsdEstimate]
@@ -105,7 +112,7 @@ class Refactorizer:
                 alone = (self.start_from_data({name: estimates[name]}) for name in estimates)
                 return {name: failure for own in alone for name, failure in own.items()}
             if not self.factors:
-                self._factorize([design_psd()])  # If this fails too, the bank is at fault.
+                self._factorize(design_psd())  # If this fails too, the bank is at fault.
             ((detector, estimate),) = estimates.items()
             cause = f"{detector}'s strain gives a PSD that the bank cannot use: {error}"
             return {detector: FailedRefactorization(estimate.end / RATE_HZ, cause)}
@@ -141,7 +148,7 @@ class Refactorizer:
         gps_time = estimate.end / RATE_HZ
         old = self.factors[detector]
         try:
-            update = refactorize(old, estimate.psd, self._mapper)
+            update = refactorize(old, estimate.psd, self._spans(), self._mapper)
         except Exception as error:
             # Stale factors still find signals, so no failure here may stop the search.
             _log.exception("%s: refactorization at GPS %.0f failed", detector, gps_time)
@@ -189,36 +196,39 @@ class Refactorizer:
             remedy,
         )
 
-    def _build(self, psds: Mapping[str, Psd], f_high_hz: float = math.inf) -> None:
+    def _build(self, psds: Mapping[str, Psd]) -> None:
         """Factorize once for each PSD that no detector has factors for."""
         built = {own.whitening.psd.values.tobytes(): own for own in self.factors.values()}
         keys = {detector: psd.values.tobytes() for detector, psd in psds.items()}
-        new = {key: psds[detector] for detector, key in keys.items() if key not in built}
-        if new:
-            built.update(zip(new, self._factorize(list(new.values()), f_high_hz), strict=True))
+        for detector, key in keys.items():
+            if key not in built:
+                built[key] = self._factorize(psds[detector])
         for detector, key in keys.items():
             self.adopt(detector, built[key])
 
-    def _factorize(self, psds: Sequence[Psd], f_high_hz: float = math.inf) -> list[Factors]:
+    def _factorize(self, psd: Psd) -> Factors:
         initial = self.initial
-        if self._plans is None:
-            # Groups that were chosen for an estimate would depend on whose came first.
-            typical = initial.psds[min(initial.psds)] if initial.psds else design_psd()
-            self._plans = choose_groups(
-                initial.bank,
-                typical.below(f_high_hz),
-                initial.settings,
-                mapper=self._mapper,
-                progress=self._progress,
+        if not self._plans:
+            self._plans = cached_groups(
+                initial.bank, initial.settings, self._mapper, self._progress
             )
         return factorize(
             initial.bank,
-            psds,
+            psd,
             initial.settings,
+            plans=self._plans,
+            spans=self._spans(self._progress),
+            reach_s=self._reach_s,
             mapper=self._mapper,
             progress=self._progress,
-            plans=self._plans,
         )
+
+    def _spans(self, progress: Progress = silent) -> Sequence[Span]:
+        """Return the groups' spans. Factors that came ready need them only for an update."""
+        if not self._found_spans:
+            bank, settings = self.initial.bank, self.initial.settings
+            self._found_spans = cached_spans(bank, self._plans, settings, self._mapper, progress)
+        return self._found_spans
 
 
 def _losses(factors: Factors, estimate: PsdEstimate) -> tuple[Array, float]:

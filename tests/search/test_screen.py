@@ -5,9 +5,9 @@ import pytest
 
 import oracle
 from helpers import bank_around, factors_for, find_triggers
+from stream_rp.core.transform import output_series, transform_plan
 from stream_rp.core.vectors import LANES
 from stream_rp.search import scan_plan
-from stream_rp.search.transform import output_series, transform_plan
 
 
 @pytest.mark.parametrize("samples", [384, 576, 768, 1152, 1536, 2304, 3072, 6144, 49152])

@@ -106,7 +106,7 @@ def test_the_snr_recovers_after_a_change(factors, change):
     true = Simulator(Scene(Curve(*load_curve(DESIGN)), ["H1"], **change)).curve_at("H1", 450)
     values = true.at(FREQUENCIES_HZ)
     values[np.abs(FREQUENCIES_HZ - 73.3) < 0.4] *= 1e4 if "lines" in change else 1
-    (fresh,) = factorize(BANK, [Psd.from_samples(FREQUENCIES_HZ, values)], factors.settings)
+    fresh = factorize(BANK, Psd.from_samples(FREQUENCIES_HZ, values), factors.settings)
     followed, livetime = follow(factors, strain)
     frozen, untouched = follow(factors, strain, refactorize=False)
 

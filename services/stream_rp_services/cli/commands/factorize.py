@@ -30,6 +30,7 @@ def _run(args: argparse.Namespace) -> None:
     from stream_rp.io.atomic import atomic_path
     from stream_rp.io.factors_hdf import write_factors
     from stream_rp.io.psds import load_psd
+    from stream_rp.io.span_cache import cached_groups, cached_spans
 
     began = time.perf_counter()
     out = options.required(args, "out", "--out FILE")
@@ -38,7 +39,11 @@ def _run(args: argparse.Namespace) -> None:
     psd = load_psd(psd_name, settings.f_lower_hz)
     bank = inputs.bank(args)
     with atomic_path(out) as path, cluster.chosen_map(args) as mapper:
-        (factors,) = factorize(bank, [psd], settings, mapper=mapper, progress=display.progress)
+        plans = cached_groups(bank, settings, mapper, display.progress)
+        spans = cached_spans(bank, plans, settings, mapper, display.progress)
+        factors = factorize(
+            bank, psd, settings, plans=plans, spans=spans, mapper=mapper, progress=display.progress
+        )
         write_factors(path, factors)
     groups = factors.groups
     surrogates = sum(group.rank for group in groups)
