@@ -6,7 +6,7 @@ import os
 import reprlib
 import tempfile
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -15,7 +15,13 @@ import numpy as np
 from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import available_cores, thread_map
 from stream_rp.errors import InputError
-from stream_rp.settings import DETECTORS, FactorSettings, SearchSettings, require_range
+from stream_rp.settings import (
+    DETECTORS,
+    FactorSettings,
+    SearchSettings,
+    post_merger_for,
+    require_range,
+)
 
 if TYPE_CHECKING:
     from stream_rp.io.timeline import Timeline
@@ -85,7 +91,11 @@ def find_candidates(
     psd_options = _psd_options(psd)
     psds = load_psds(psd_options, factor_settings.f_lower_hz) if psd_options else {}
     warn_of_unused_psds(psds, timelines)
-    initial = InitialFactors(load_bank(bank), factor_settings, psds)
+    templates = load_bank(bank)
+    if "post_merger_s" not in settings:
+        post_merger_s = post_merger_for(templates.heaviest)
+        factor_settings = replace(factor_settings, post_merger_s=post_merger_s)
+    initial = InitialFactors(templates, factor_settings, psds)
     with (
         tempfile.TemporaryDirectory() as scratch,
         thread_map(threads) as mapper,

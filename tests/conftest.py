@@ -5,6 +5,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from lab import Lab, lacking
+from stream_rp.core.cache import user_cache
 from stream_rp_services.cli.main import main
 
 
@@ -13,6 +14,17 @@ def _one_blas_thread():
     import scipy.linalg  # noqa: F401
 
     with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    """Keep the tests' banks out of the user's cache. The compiled kernels are still shared."""
+    with pytest.MonkeyPatch.context() as patch:
+        usual = Path(user_cache()).expanduser()
+        for name, folder in (("NUMBA_CACHE_DIR", usual), ("MPLCONFIGDIR", usual / "matplotlib")):
+            patch.setenv(name, os.environ.get(name) or str(folder))
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
 
 

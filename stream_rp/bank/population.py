@@ -21,7 +21,7 @@ _EVEN_SNR_SQUARED = 18.5
 """In two equal detectors, a signal that is significant at one an hour has this SNR^2 in each, plus
 ln(1 / p) for a template with the share p of the detections. It is measured in Gaussian noise."""
 LOWEST_THRESHOLD = 4.5
-_PEAKS_HZ = 600.0
+PEAKS_HZ = 600.0
 """One template's noise exceeds an SNR x near 5 at about this rate, times exp(-x^2 / 2)."""
 _MOST_TRIGGERS_HZ = 6.0
 """Thresholds rise until a detector's noise passes them this rarely. That bounds the cost."""
@@ -58,6 +58,6 @@ def look_thresholds(bank: Bank) -> Array:
     volume = np.minimum(chirp_mass(bank.mass1, bank.mass2), _HEAVIEST_COMMON) ** 2.5
     detections = source_shares(bank) * volume
     squared = _EVEN_SNR_SQUARED - np.log(detections / detections.sum())
-    triggers_hz = _PEAKS_HZ * np.exp(-squared / 2).sum()
+    triggers_hz = PEAKS_HZ * np.exp(-squared / 2).sum()
     squared += 2 * np.log(max(triggers_hz / _MOST_TRIGGERS_HZ, 1))
     return np.asarray(np.maximum(np.sqrt(squared), LOWEST_THRESHOLD).round(2))

@@ -75,6 +75,11 @@ class Bank:
         """Return every column by name."""
         return {name: getattr(self, name) for name in COLUMNS}
 
+    @property
+    def heaviest(self) -> float:
+        """The largest total mass."""
+        return float(np.max(self.mass1 + self.mass2))
+
     def digest(self) -> str:
         """Return a short text that differs between any two banks."""
         digest = hashlib.sha256("".join(self.approximant.tolist()).encode())

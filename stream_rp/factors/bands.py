@@ -34,7 +34,7 @@ def _bands(power: Array, cells: Array, places: Array) -> tuple[Array, Array]:
         before = 0.0
         for band in range(1, CHISQ_BANDS):
             quantile = whole * band / CHISQ_BANDS
-            point = np.searchsorted(cumulative, quantile) - 1
+            point = int(np.searchsorted(cumulative, quantile)) - 1
             into = (quantile - cumulative[point]) / power[row, point]
             exact = cells[point] + into * (cells[point + 1] - cells[point])
             edge = min(int(exact + 0.5), len(places) - 1)

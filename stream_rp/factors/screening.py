@@ -91,7 +91,7 @@ def choose_screens(
 
     screens = []
     for threshold, cost in zip(thresholds, np.stack(costs, axis=1), strict=True):
-        option, by_rank, by_step = np.unravel_index(np.argmin(cost), cost.shape)
+        option, by_rank, by_step = map(int, np.unravel_index(np.argmin(cost), cost.shape))
         scales = np.sqrt(shares.sum(axis=1).max()) / norms[: ranks[by_rank]]
         screen = Screen(
             threshold=threshold,

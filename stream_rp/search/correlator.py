@@ -187,13 +187,14 @@ class SlidingBuffer:
         self._stride = stride
         self._length = HOPS_PER_TRANSFORM * hop
         self._strides_back = np.arange(windows) * (hop // stride)
-        self._samples = SampleRing(self._length, np.float32)
+        self.samples = SampleRing(self._length, np.float32)
         self._clean = SampleRing(self._length, np.bool_)
         self._head = 0
         self.pushes = 0
-        depth = int(self._strides_back[-1]) + 1 + spare
-        self.spectra = np.zeros((depth, self._length // 2 + 1), np.complex64)
-        self._clean_share = np.zeros(depth)
+        self._depth = int(self._strides_back[-1]) + 1 + spare
+        self.spectra = np.zeros((self._depth + 1, self._length // 2 + 1), np.complex64)
+        """A ring of them, and a row for `rows_ahead`."""
+        self._clean_share = np.zeros(self._depth)
         self._rows = self._strides_back
 
     def push(self, block: WhitenedBlock) -> None:
@@ -203,19 +204,19 @@ class SlidingBuffer:
             clean[start - block.start : end - block.start] = True
         for start, end in block.gates:
             clean[start - block.start : end - block.start] = False
-        self._samples.append(block.start, block.data)
+        self.samples.append(block.start, block.data)
         self._clean.append(block.start, clean)
         segment = Segment(block.segment.end - self._length, block.segment.end)
         self.pushes += 1
-        self._head = (self._head + 1) % len(self.spectra)
-        self._rows = (self._head - self._strides_back) % len(self.spectra)
-        self.spectra[self._head] = self._transform(self._samples.read(segment))
+        self._head = (self._head + 1) % self._depth
+        self._rows = (self._head - self._strides_back) % self._depth
+        self.spectra[self._head] = self._transform(self.samples.read(segment))
         self._clean_share[self._head] = self._clean.read(segment).mean()
 
     def add(self, start: int, extra: Array) -> None:
         """Add samples, from `start` on, to strain that has already come."""
-        for ago in range(len(self.spectra)):
-            end = self._samples.end - ago * self._stride
+        for ago in range(self._depth):
+            end = self.samples.end - ago * self._stride
             origin = end - self._length
             first = max(start, origin)
             last = min(start + len(extra), end)
@@ -223,9 +224,9 @@ class SlidingBuffer:
                 continue
             window = np.zeros(self._length, np.float32)
             window[first - origin : last - origin] = extra[first - start : last - start]
-            self.spectra[(self._head - ago) % len(self.spectra)] += self._transform(window)
+            self.spectra[(self._head - ago) % self._depth] += self._transform(window)
             if ago == 0:
-                self._samples.subtract(origin, -window)
+                self.samples.subtract(origin, -window)
 
     def _transform(self, samples: Array) -> Array:
         # With this factor, unit white noise gives a unit-norm template an SNR squared of mean 2.
@@ -235,7 +236,17 @@ class SlidingBuffer:
         """Return the row of `spectra` that each window met `ago` strides before the latest."""
         if ago == 0:
             return self._rows
-        return np.asarray((self._rows - ago) % len(self.spectra))
+        return np.asarray((self._rows - ago) % self._depth)
+
+    def rows_ahead(self) -> Array:
+        """Return the rows that one hop, less this stride, of zeros would lead to."""
+        ahead = self._length // HOPS_PER_TRANSFORM - self._stride
+        end = self.samples.end
+        so_far = self.samples.read(Segment(end + ahead - self._length, end))
+        self.spectra[-1] = self._transform(np.pad(so_far, (0, ahead)))
+        rows = self.rows(-ahead // self._stride).copy()
+        rows[0] = self._depth
+        return rows
 
     def clean_shares(self) -> Array:
         """Return, for each window, the share of its data that is neither a gap nor a gate."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_rp.bank.population import look_thresholds
+from stream_rp.bank.population import PEAKS_HZ, look_thresholds
 from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import Mapper
 from stream_rp.core.time import LONG_AGO, NS_PER_S, clip_segments, to_ns
@@ -21,9 +21,10 @@ from stream_rp.factors.model import Factors
 from stream_rp.noise.blocks import BAND_EDGES_HZ, WhitenedBlock
 from stream_rp.noise.conditioning import sketch_for
 from stream_rp.search.correlator import Correlator
+from stream_rp.search.preview import Preview, can_preview
 from stream_rp.search.scan import scan_group
 from stream_rp.search.scan_plan import plan_scans
-from stream_rp.search.triggers import EDGE_NS, NO_TRIGGERS, as_peaks
+from stream_rp.search.triggers import EDGE_NS, NO_TRIGGERS, PEAK, as_peaks
 from stream_rp.search.variance import VarianceTracker
 from stream_rp.settings import SearchSettings
 
@@ -37,6 +38,9 @@ _SIGNAL_SNR = 6.0
 """A stride with a peak this far above its own level is no measure of the noise."""
 _ECHO_NS = NS_PER_S // 10
 """A weaker peak this soon after a template's last trigger is a side lobe of it."""
+_FEW_PEAKS = 0.5
+"""A group that expects more in a stride needs a scan too often for a preview to pay."""
+_NO_PEAKS = np.empty(0, PEAK)
 
 
 class _GroupResult(NamedTuple):
@@ -86,7 +90,9 @@ class Engine:
         if not clip_segments(correlator.searched, correlator.owned):
             return NO_TRIGGERS
         correlator.variance = self._tracker.variance * self._known_variance
-        results = self._search_all(began)
+        if self._preview is not None:
+            self._preview.advance()
+        results = self._search_all(began, self._preview)
         self.ringing_skipped = sum(result.ringing_skipped for result in results)
         if not block.noiseless:
             self._track_variance(results)
@@ -94,10 +100,10 @@ class Engine:
 
     def search_again(self) -> Array:
         """Return the triggers of the correlator's latest stride, with the variance that it has."""
-        return self._select(self._search_all(time.perf_counter()))
+        return self._select(self._search_all(time.perf_counter(), None))
 
-    def _search_all(self, began: float) -> list[_GroupResult]:
-        batches = self._mapper(partial(self._search_groups, began), self._batches)
+    def _search_all(self, began: float, preview: Preview | None) -> list[_GroupResult]:
+        batches = self._mapper(partial(self._search_groups, began, preview), self._batches)
         return [result for batch in batches for result in batch]
 
     def _start_epoch(self) -> None:
@@ -116,9 +122,20 @@ class Engine:
 
         self._scans = plan_scans(self.correlator, self._search, self._thresholds, bandwidths_hz)
 
+        self._preview = self._plan_preview()
+
         numbers = range(len(groups))
         size = math.ceil(len(groups) / _BATCHES)
         self._batches = [numbers[first : first + size] for first in numbers[::size]]
+
+    def _plan_preview(self) -> Preview | None:
+        """Preview the groups that are usually quiet throughout a stride, if that is cheaper."""
+        if not (self._search.false_dismissal and can_preview(self.correlator)):
+            return None
+        sizes = np.array([len(scan.q) for scan in self._scans])
+        peaks = sizes * PEAKS_HZ * np.exp(-(self._thresholds**2) / 2) * self._search.stride_s
+        quiet = np.flatnonzero(peaks < _FEW_PEAKS).tolist()
+        return Preview(self.correlator, {number: self._scans[number] for number in quiet})
 
     def _start_variance(self) -> None:
         """Track each group's variance anew, from what the ingest says of the noise.
@@ -136,17 +153,25 @@ class Engine:
         if sketch := sketch_for(self._search):
             self._known_variance *= sketch.variance(correlator.factors.whitening.noise_level**2)
 
-    def _search_groups(self, began: float, numbers: range) -> list[_GroupResult]:
+    def _search_groups(
+        self, began: float, preview: Preview | None, numbers: range
+    ) -> list[_GroupResult]:
         """Scan some of the groups, in a stride whose processing `began` at the given time."""
         correlator = self.correlator
         groups = correlator.factors.groups
         results = []
         for number in numbers:
+            sigma = math.sqrt(correlator.variance[number])
+            if preview is not None and number in preview.scans:
+                needs_scan, mean_power = preview.look(number, sigma)
+                if not needs_scan:
+                    results.append(_GroupResult(_NO_PEAKS, mean_power, False))
+                    continue
             due_s = self.budget_s * (_HEAD_START + _PACE * number / len(groups))
             rows, mean_power, ringing_skipped = scan_group(
                 self._scans[number],
                 correlator.outputs(groups[number]),
-                math.sqrt(correlator.variance[number]),
+                sigma,
                 time.perf_counter() - began > due_s,
             )
             results.append(_GroupResult(as_peaks(rows), mean_power, ringing_skipped))

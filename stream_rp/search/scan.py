@@ -107,12 +107,7 @@ def scan_group(
     When `hurried`, a group that rings throughout the stride gives only peaks that stand out of it.
     """
     plan = group.plan
-    # The screen looks at `count` samples. The series has `edge` more at each end, to climb into.
-    screened = plan.last - plan.first + 2 * plan.longest_lag
-    count = _divide_up(_divide_up(screened, plan.step) + 1, TIMES_AT_ONCE) * TIMES_AT_ONCE
-    edge = group.interpolator.shape[1] // 2 + plan.step + 1
-    length = (count - 1) * plan.step + 2 * edge + 1
-    origin = plan.last + plan.longest_lag + edge + 1 - length
+    origin, length, edge, count = extent(plan, group.interpolator)
     series = output_series(outputs, group.transform, origin, length)
     first = plan.first - origin
     last = plan.last - origin
@@ -127,6 +122,37 @@ def scan_group(
 
     loud = _screen(group, series, edge, count, (first - plan.step, last), threshold)
     return _measure(group, outputs, series, origin, loud, threshold, sigma), mean_power, is_raised
+
+
+@kernel
+def has_peak(group: GroupScan, series: Array, sigma: float, error: float) -> tuple[bool, float]:
+    """Return whether a series comes within `error` of the threshold, and its mean SNR squared."""
+    plan = group.plan
+    origin, _, edge, count = extent(plan, group.interpolator)
+    first = plan.first - origin
+    last = plan.last - origin
+    threshold = (plan.threshold - error) * sigma
+    loud = _screen(group, series, edge, count, (first - plan.step, last), threshold)
+    room = _room(group)
+    found = False
+    for row in np.flatnonzero(loud.counts):
+        if _peak(group, series, loud, row, threshold, sigma, room)[1] >= 0:
+            found = True
+            break
+    return found, _mean_power(series[first:last], group.mean_weights)
+
+
+@kernel
+def extent(plan: Scan, interpolator: Array) -> tuple[int, int, int, int]:
+    """Return where a scan's series begins, its length, its edge, and how many samples are screened.
+
+    The edge lies beyond those at each end, to climb into.
+    """
+    screened = plan.last - plan.first + 2 * plan.longest_lag
+    count = _divide_up(_divide_up(screened, plan.step) + 1, TIMES_AT_ONCE) * TIMES_AT_ONCE
+    edge = interpolator.shape[1] // 2 + plan.step + 1
+    length = (count - 1) * plan.step + 2 * edge + 1
+    return plan.last + plan.longest_lag + edge + 1 - length, length, edge, count
 
 
 @kernel
@@ -236,32 +262,13 @@ def _measure(
     sigma: float,
 ) -> Array:
     """Return the peaks of the templates that have loud samples. The series begins at `origin`."""
-    plan = group.plan
     rows = np.flatnonzero(loud.counts)
-    starts = np.empty(_MOST_SAMPLES, np.int32)
-    values = np.empty(len(group.interpolator), np.complex64)
+    room = _room(group)
     weights = np.zeros((2, series.shape[1]), np.float32)
     peaks = np.empty((len(rows), _PEAK_FIELDS))
     found = 0
     for row in rows:
-        # Only a template's loudest peak is wanted, so a loud sample raises its level.
-        powers = loud.powers[row, : loud.counts[row]]
-        level = plan.slope * np.sqrt(powers.max()) - plan.margin * sigma
-        kept = 0
-        for k in range(len(powers)):
-            starts[kept] = loud.samples[row, k]
-            kept += np.sqrt(powers[k]) >= level
-        snr, position = loudest_peak(
-            q=group.q,
-            row=row,
-            series=series,
-            starts=starts[:kept],
-            reach=plan.step // 2 + 1,
-            interpolator=group.interpolator,
-            values=values,
-            slack=plan.slack,
-            threshold=threshold,
-        )
+        snr, position = _peak(group, series, loud, row, threshold, sigma, room)
         if position >= 0:
             turns = (origin + position) / len(group.transform[0])
             set_weights(weights, group.q[row])
@@ -270,6 +277,44 @@ def _measure(
             peaks[found] = (float(row), turns, snr.real, snr.imag, chisq, float(used))
             found += 1
     return peaks[:found]
+
+
+@inlined
+def _room(group: GroupScan) -> tuple[Array, Array]:
+    return np.empty(_MOST_SAMPLES, np.int32), np.empty(len(group.interpolator), np.complex64)
+
+
+@inlined
+def _peak(
+    group: GroupScan,
+    series: Array,
+    loud: _Loud,
+    row: int,
+    threshold: float,
+    sigma: float,
+    room: tuple[Array, Array],
+) -> tuple[complex, float]:
+    """Return the SNR and the sample of a template's loudest peak, as `loudest_peak` does."""
+    plan = group.plan
+    starts, values = room
+    # Only the loudest is wanted, so a loud sample raises the level for the others.
+    powers = loud.powers[row, : loud.counts[row]]
+    level = plan.slope * np.sqrt(powers.max()) - plan.margin * sigma
+    kept = 0
+    for k in range(len(powers)):
+        starts[kept] = loud.samples[row, k]
+        kept += np.sqrt(powers[k]) >= level
+    return loudest_peak(
+        q=group.q,
+        row=row,
+        series=series,
+        starts=starts[:kept],
+        reach=plan.step // 2 + 1,
+        interpolator=group.interpolator,
+        values=values,
+        slack=plan.slack,
+        threshold=threshold,
+    )
 
 
 @kernel

@@ -5,14 +5,16 @@ import numpy as np
 import pytest
 
 import oracle
-from helpers import bank_around, factors_for, find_triggers, measured_losses
+from helpers import bank_around, factors_for, find_triggers, measured_losses, near, psd
 from stream_rp import InputError
 from stream_rp.bank.coarse import coarse_waveforms
 from stream_rp.bank.grouping import expected_rank
 from stream_rp.bank.table import Bank, chirp_mass
+from stream_rp.factors.build import factorize
 from stream_rp.io.atomic import atomic_path
-from stream_rp.io.banks import load_bank
+from stream_rp.io.banks import load_bank, write_bank
 from stream_rp.io.factors_hdf import read_factors, write_factors
+from stream_rp.settings import FactorSettings
 
 
 def wide_bank():
@@ -125,3 +127,30 @@ def test_templates_that_cannot_be_searched_are_named():
         factors_for(bank_around(0.1, 0.1, count=1))
     with pytest.raises(InputError, match=r"TaylorF2.*masses 200 and 200.*no power"):
         factors_for(bank_around(200, 200, count=1, approximant="TaylorF2"))
+
+
+def test_factors_for_short_data_are_smaller_and_keep_all_of_the_signal_that_is_there():
+    bank = bank_around(1.4, 1.3, count=100, width=0.001)
+    whole, short = (factorize(bank, psd(), FactorSettings(), reach_s=s) for s in (np.inf, 24))
+    assert len(short.groups[0].lag_power) < 0.3 * len(whole.groups[0].lag_power)
+    signal = oracle.signal(oracle.template(bank, 0, 256), 252.3, 40)[-24 * oracle.RATE :]
+    outputs = []
+    for factors in (whole, short):
+        (trigger,) = near(find_triggers(factors, signal, noiseless=True, snr_threshold=15), 20.3)
+        # Times sigma, the SNR is the plain product of signal and template.
+        outputs.append((trigger["snr"], trigger["snr"] * np.sqrt(trigger["sigmasq"])))
+    assert outputs[1][1] == pytest.approx(outputs[0][1], rel=0.003)
+    assert 40 > outputs[1][0] > 1.05 * outputs[0][0]
+
+
+@pytest.mark.parametrize(
+    ("masses", "given", "expected"),
+    [((8, 1.5), (), 0.125), ((8, 1.5), ("--post-merger", 0.3125), 0.3125), ((20, 9), (), 0.3125)],
+)
+def test_a_light_bank_looks_less_far_ahead(cli, tmp_path, masses, given, expected):
+    write_bank(tmp_path / "bank.hdf", bank_around(*masses, width=0.002), {})
+    out = tmp_path / "factors.hdf"
+    cli("factorize", tmp_path / "bank.hdf", "--psd", oracle.DESIGN, *given, "--out", out)
+    factors = read_factors(out)
+    assert factors.settings.post_merger_s == expected
+    assert measured_losses(factors, [0, 1, 2], 64).max() < factors.settings.tolerance

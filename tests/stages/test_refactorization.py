@@ -24,7 +24,7 @@ from helpers import (
 )
 from oracle import DESIGN, RATE
 from stream_rp.core.time import Segment
-from stream_rp.factors import build
+from stream_rp.factors import build, planning
 from stream_rp.factors.build import factorize
 from stream_rp.io.banks import write_bank
 from stream_rp.io.psds import load_curve
@@ -155,37 +155,42 @@ def test_a_switch_leaves_no_trace_in_a_long_inspiral_or_in_the_noise(stride_s):
     assert detector.livetime.searched == pytest.approx(255 * RATE, abs=RATE // 8)
 
 
-def test_errors_do_not_pile_up_over_many_updates():
-    bank = bank_around(8, 1.5, count=150, width=0.004)
-    current, rng = factors_for(bank), np.random.default_rng(0)
-    for _ in range(25):
-        wander = np.interp(np.log(FREQUENCIES_HZ + 1), np.linspace(3, 7, 6), rng.normal(0, 1, 6))
-        current = build.refactorize(current, Psd(psd().values * np.exp(wander))).factors
-    current = build.refactorize(current, psd(EARLY)).factors
-    (group,), (fresh,) = current.groups, factors_for(bank, EARLY).groups
-    assert group.rank <= fresh.rank + 1 and group.nbytes < 1.1 * fresh.nbytes
-    rows = np.argsort(group.snr_loss)[-3:]
-    losses = measured_losses(current, rows, 64, EARLY) - group.look_ahead_loss[rows]
-    assert np.all(losses < current.settings.tolerance)
+def spans_of(factors):
+    plans = [group.plan for group in factors.groups]
+    return build.find_spans(factors.bank, plans, factors.settings)
 
 
-def test_an_update_from_a_useless_q_still_meets_the_tolerance(factors):
+def worst_loss(factors, duration, name):
     (group,) = factors.groups
-    useless = replace(factors, groups=(replace(group, q=np.ones_like(group.q)),))
-    (updated,) = build.refactorize(useless, psd()).factors.groups
-    assert updated.rank <= group.rank + 1 and updated.snr_loss.max() < 0.002
+    rows = np.argsort(group.snr_loss)[-3:]
+    return np.max(measured_losses(factors, rows, duration, name) - group.look_ahead_loss[rows])
 
 
-def test_a_group_is_rebuilt_when_its_refinement_fails(factors, monkeypatch):
-    def fail(matrix, tolerance, rng, guess=None, real=build.bounded_qb):
-        if guess is None:
-            return real(matrix, tolerance, rng)
-        raise np.linalg.LinAlgError("SVD did not converge")
+def test_updates_need_no_waveform_and_errors_do_not_pile_up(monkeypatch):
+    bank = bank_around(8, 1.5, count=150, width=0.004)
+    current, (fresh,) = factors_for(bank), factors_for(bank, EARLY).groups
+    spans, rng = spans_of(current), np.random.default_rng(0)
+    monkeypatch.delattr(planning, "templates_at")
+    for _ in range(10):
+        wander = np.interp(np.log(FREQUENCIES_HZ + 1), np.linspace(3, 7, 6), rng.normal(0, 1, 6))
+        current = build.refactorize(current, Psd(psd().values * np.exp(wander)), spans).factors
+    current = build.refactorize(current, psd(EARLY), spans).factors
+    np.testing.assert_array_equal(current.groups[0].q, fresh.q)
+    assert worst_loss(current, 64, EARLY) < current.settings.tolerance
 
-    monkeypatch.setattr(build, "bounded_qb", fail)
-    result = build.refactorize(factors, psd(EARLY))
-    assert result.rebuilt_groups == 1
-    np.testing.assert_array_equal(result.factors.groups[0].q, factors_for(BANK, EARLY).groups[0].q)
+
+def test_a_span_that_does_not_hold_is_found_anew(factors):
+    (span,) = spans_of(factors)
+    update = build.refactorize(factors, psd(EARLY), [replace(span, missed=100 * span.missed)])
+    assert update.rebuilt_groups == 1
+    assert worst_loss(update.factors, 16, EARLY) < factors.settings.tolerance
+
+
+def test_the_check_notices_a_detector_that_hears_only_the_ringdown():
+    heavy = factors_for(bank_around(110, 90, count=100, width=0.3))
+    deaf = Psd(psd().values * (1 + (200 / (FREQUENCIES_HZ + 1)) ** 10))
+    updates = (build.refactorize(heavy, own, spans_of(heavy)) for own in (psd(EARLY), deaf))
+    assert [update.rebuilt_groups for update in updates] == [0, 1]
 
 
 def test_a_failed_update_is_reported_and_the_old_epoch_goes_on(factors, monkeypatch, caplog):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from stream_rp.api import warn_of_unused_psds
 from stream_rp.errors import InputError
-from stream_rp.settings import FactorSettings, hop_for_stride
+from stream_rp.settings import FactorSettings, hop_for_stride, post_merger_for
 from stream_rp_services.cli.options import FACTOR_OPTIONS, from_args
 
 if TYPE_CHECKING:
@@ -79,7 +79,15 @@ def starting_point(args: argparse.Namespace, detectors: Collection[str] = ()) ->
     psds = load_psds(args.psd, settings.f_lower_hz) if args.psd else {}
     if detectors:
         warn_of_unused_psds(psds, detectors)
-    return InitialFactors(bank(args), settings, psds)
+    templates = bank(args)
+    return InitialFactors(templates, suited(settings, templates, args), psds)
+
+
+def suited(settings: FactorSettings, templates: "Bank", args: argparse.Namespace) -> FactorSettings:
+    """Return the settings with no more look-ahead than the bank needs, unless that was given."""
+    if args.post_merger_s is not None:
+        return settings
+    return replace(settings, post_merger_s=post_merger_for(templates.heaviest))
 
 
 def _stored_factors(args: argparse.Namespace) -> "Factors":

@@ -38,6 +38,7 @@ def _run(args: argparse.Namespace) -> None:
     psd_name = options.one_psd(args) or options.required(args, "psd", "--psd NAME_OR_FILE")
     psd = load_psd(psd_name, settings.f_lower_hz)
     bank = inputs.bank(args)
+    settings = inputs.suited(settings, bank, args)
     with atomic_path(out) as path, cluster.chosen_map(args) as mapper:
         plans = cached_groups(bank, settings, mapper, display.progress)
         spans = cached_spans(bank, plans, settings, mapper, display.progress)
