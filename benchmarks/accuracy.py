@@ -1,65 +1,77 @@
 """What speed costs: every template's triggers beside those of PyCBC's direct matched filter."""
 
+from dataclasses import replace
+
 import numpy as np
 from pycbc.filter import matched_filter
 from pycbc.types import TimeSeries
 from scipy import ndimage
 
 import oracle
-from common import report
-from helpers import factors_for, find_triggers, measured_losses, seconds
-from stream_rp.bank.table import chirp_mass
+from common import DATA, cached_factors, report
+from helpers import find_triggers, measured_losses, seconds
 from stream_rp.core.parallel import thread_map
 from stream_rp.io.banks import load_bank
+from stream_rp.search.engine import group_thresholds
+from stream_rp.settings import SearchSettings
 
-DURATION_S, RATE = 1024, oracle.RATE
+DURATION_S, RATE, TEMPLATES = 1024, oracle.RATE, 96
+MARGIN = 0.5
+GROUPS = (("3ogc_bbh2", 0.3, 32, 3.3), ("3ogc_bbh2", 0.9, 32, 3.3), ("3ogc_bns", 0.5, 256, 6.1))
+"""A bank, where a group lies in it, and the length and the spacing of its signals in seconds."""
 
 
-def direct_triggers(waveform, spectrum):
-    """Return the times and heights of the peaks above 5.5 that are the loudest within a second."""
+def direct_triggers(waveform, spectrum, level, length_s):
+    """Return the times and heights of the peaks above `level` that are loudest within a second."""
     snr = np.abs(matched_filter(waveform, spectrum, oracle.psd_series(DURATION_S), 20).numpy())
-    at = np.flatnonzero((snr > 5.5) & (snr == ndimage.maximum_filter1d(snr, 2 * RATE + 1)))
-    at = at[(at > 32 * RATE) & (at < (DURATION_S - 2) * RATE)]
+    at = np.flatnonzero((snr > level) & (snr == ndimage.maximum_filter1d(snr, 2 * RATE + 1)))
+    at = at[(at > length_s * RATE) & (at < (DURATION_S - 2) * RATE)]
     left, middle, right = snr[at - 1], snr[at], snr[at + 1]
     return at / RATE, middle + (right - left) ** 2 / (8 * (2 * middle - left - right))
 
 
-def main():
-    full, rng = load_bank(None), np.random.default_rng(0)
-    near = np.abs(chirp_mass(full.mass1, full.mass2) - 12) + 10 * (full.mass1 > 2 * full.mass2)
-    bank = full.take(np.argsort(near)[:192])
-    factors, strain = factors_for(bank), oracle.noise(DURATION_S, seed=4)
-    for time in np.arange(40, DURATION_S - 4, 3.3):
-        waveform, first = oracle.template(bank, rng.integers(len(bank)), 32), int(time) - 28
-        signal = oracle.signal(waveform, time - first, rng.uniform(7, 12), rng.uniform(0, 7))
+def measure(whole, place, length_s, spacing_s):
+    """Search with one group, as it is in the whole bank."""
+    group, rng = whole.groups[int(place * len(whole.groups))], np.random.default_rng(0)
+    factors, ids = replace(whole, groups=(group,)), group.plan.template_ids
+    (threshold,) = group_thresholds(factors, SearchSettings())
+    strain = oracle.noise(DURATION_S, seed=4)
+    for time in np.arange(length_s + 8, DURATION_S - 4, spacing_s):
+        first = int(time) - length_s + 4
+        waveform = oracle.template(whole.bank, rng.choice(ids), length_s)
+        signal = oracle.signal(waveform, time - first, rng.uniform(6, 9), rng.uniform(0, 7))
         strain[first * RATE :][: len(signal)] += signal
-    ours, every = (
-        find_triggers(factors, strain, snr_threshold=4.5, false_dismissal=share)
-        for share in (0.01, 0)
-    )
+    ours, every = (find_triggers(factors, strain, false_dismissal=share) for share in (0.01, 0))
     spectrum, differences = TimeSeries(strain, 1 / RATE).to_frequencyseries(), []
-    for row in range(len(bank)):
-        own = ours[ours["template_id"] == row]
-        for time, snr in zip(
-            *direct_triggers(oracle.template(bank, row, DURATION_S), spectrum), strict=True
-        ):
+    for row in rng.choice(ids, TEMPLATES, replace=False):
+        own, waveform = (
+            ours[ours["template_id"] == row],
+            oracle.template(whole.bank, row, DURATION_S),
+        )
+        peaks = direct_triggers(waveform, spectrum, threshold + MARGIN, length_s)
+        for time, snr in zip(*peaks, strict=True):
             differences.append(own["snr"][np.abs(seconds(own) - time) < 1].max(initial=0) - snr)
     differences = np.array(differences)
-    kept = differences > -0.5
-    worst = [g.plan.template_ids[np.argsort(g.snr_loss)[-8:]] for g in factors.groups]
-    row = [len(kept), np.sum(~kept), f"{np.sqrt(np.mean(differences[kept] ** 2)):.3f}"]
-    row += [
+    kept = differences > -MARGIN
+    worst = ids[np.argsort(group.snr_loss)[-8:]]
+    return [
+        f"{len(group.screen.covering.representatives)} of {len(ids)}",
+        threshold,
+        len(kept),
+        np.sum(~kept),
+        f"{np.sqrt(np.mean(differences[kept] ** 2)):.3f}",
         f"{1 - len(ours) / len(every):.2%}",
-        f"{measured_losses(factors, np.concatenate(worst), 32).max():.3%}",
+        f"{measured_losses(factors, worst, length_s).max():.3%}",
     ]
-    header = [
-        "direct, above 5.5",
-        "lost",
-        "rms difference",
-        "all triggers: screened out",
-        "worst loss, no noise",
-    ]
-    report(f"{len(bank)} templates on {DURATION_S} s with weak signals", header, [row])
+
+
+def main():
+    names = {name for name, *_ in GROUPS}
+    banks = {name: cached_factors(load_bank(DATA / "banks" / f"{name}.hdf")) for name in names}
+    rows = [[name, *measure(banks[name], *rest)] for name, *rest in GROUPS]
+    header = f"bank|representatives|threshold|direct peaks {MARGIN} above it|lost|rms difference"
+    header += "|all triggers: screened out|worst loss, no noise"
+    report(f"{TEMPLATES} templates of a group, on {DURATION_S} s", header.split("|"), rows)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
-"""How the search follows a changing PSD. Name any of: recovery steady wander cost."""
+"""How the search follows a changing PSD. Name any of: recovery steady wander."""
 
 import sys
-import time
 
 from common import DATA, DESIGN, ROOT, report, use_one_core
 
@@ -14,7 +13,7 @@ from helpers import GPS, OneDetector, bank_around, measured_losses, near
 from oracle import RATE
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.core.time import Segment
-from stream_rp.factors.build import factorize, refactorize
+from stream_rp.factors.build import factorize, find_spans, refactorize
 from stream_rp.io.banks import load_bank
 from stream_rp.io.psds import load_curve, load_psd
 from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
@@ -114,13 +113,14 @@ def wander():
         full.take(np.argsort(chirp_mass(full.mass1, full.mass2))[-512:]), load_psd(DESIGN, 20)
     )
     factors, rng, shape, rebuilt = first, np.random.default_rng(0), np.zeros(8), 0
+    spans = find_spans(first.bank, [group.plan for group in first.groups], first.settings)
     for _ in range(199):
         shape = 0.95 * shape + rng.normal(0, 0.3, 8)
         gain = np.exp(np.interp(np.log(FREQUENCIES_HZ + 1), np.linspace(3, 7, 8), shape))
-        update = refactorize(factors, Psd(first.whitening.psd.values * gain))
+        update = refactorize(factors, Psd(first.whitening.psd.values * gain), spans)
         factors, rebuilt = update.factors, rebuilt + update.rebuilt_groups
     last = "aLIGOLateHighSensitivityP1200087"
-    factors = refactorize(factors, load_psd(last, 20)).factors
+    factors = refactorize(factors, load_psd(last, 20), spans).factors
     fresh = build(factors.bank, load_psd(last, 20))
     worst = max(
         np.max(measured_losses(factors, g.plan.template_ids, 48, last) - g.look_ahead_loss)
@@ -134,21 +134,7 @@ def wander():
     report("After 200 updates of 512 mixed templates", header, [row])
 
 
-def cost():
-    bank, psd = load_bank(DATA / "banks" / "3ogc_bns.hdf"), load_psd(DESIGN, 20)
-    old, rows = build(bank, psd), []
-    drifted = Psd(psd.values * (1 + 2 / (1 + (FREQUENCIES_HZ / 50) ** 2)))
-    for _ in range(2):
-        times = []
-        for work in (lambda: refactorize(old, drifted), lambda: build(bank, drifted)):
-            began = time.perf_counter()
-            work()
-            times.append(time.perf_counter() - began)
-        rows.append([f"{times[0]:.1f}", f"{times[1]:.1f}", f"{times[0] / times[1]:.2f}"])
-    report("3ogc_bns on one core", ["update s", "build from nothing s", "ratio"], rows)
-
-
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (recovery, steady, wander, cost)}
+    studies = {study.__name__: study for study in (recovery, steady, wander)}
     for chosen in sys.argv[1:] or studies:
         studies[chosen]()

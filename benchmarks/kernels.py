@@ -1,11 +1,12 @@
-"""One core: our whole loop beside the `matchedfilter` package's kernels, and the machine's peaks.
+"""One core: our whole loop beside the `matchedfilter` package's kernels, and our profile.
 
 The peer gets only its kernel timed, on templates that are taken to be de-chirped to 1/4 s.
 """
 
 import time
+from functools import partial
 
-from common import DATA, DESIGN, report, use_one_core
+from common import DATA, DESIGN, cached_factors, report, use_one_core
 
 use_one_core()
 
@@ -13,13 +14,13 @@ import matchedfilter
 import numpy as np
 
 from stream_rp.bank.checking import template_matrix
-from stream_rp.factors.build import factorize
 from stream_rp.io.banks import load_bank
 from stream_rp.io.psds import load_psd
-from stream_rp.settings import FactorSettings, SearchSettings
+from stream_rp.settings import SearchSettings
 from warm import WarmSearch
 
 THRESHOLD, BLOCKS, TEMPLATES, BLOCK_S, VALID_S = 5.5, 16, 128, 2, 1.75
+SITES = ("H1", "L1")
 
 
 def best_time(work, repeats=3):
@@ -52,44 +53,46 @@ def peer(bank, psd, rate_hz, screened):
     return lambda: work / best_time(lambda: kernel.run(binsize=n, threshold=THRESHOLD), 10)
 
 
+def profile(search, seconds=64):
+    """Return the milliseconds that ingest, worker and events take for a second of one detector."""
+    pipeline, spent = search.pipeline, {"worker": 0.0, "events": 0.0}
+
+    def clocked(name, process, *arguments):
+        began = time.perf_counter()
+        result = process(*arguments)
+        spent[name] += time.perf_counter() - began
+        return result
+
+    for name in spent:
+        stage = getattr(pipeline, name)
+        stage.process = partial(clocked, name, stage.process)
+    whole_s = seconds / search.real_time_factor(seconds)
+    parts = whole_s - sum(spent.values()), *spent.values()
+    return [f"{1e3 * part / seconds / len(SITES):.1f}" for part in parts]
+
+
 def main():
-    square, stream = np.ones((2048, 2048), np.float32), np.ones(2**27, np.float32)
-    flops = 2 * 2048**3 / best_time(lambda: square @ square)
-    bytes_per_s = stream.nbytes / best_time(lambda: stream @ stream)
-    psd, peers, shares = load_psd(DESIGN, 20), [], []
+    psd, peers, profiles = load_psd(DESIGN, 20), [], []
+    kinds = [(rate, screened) for rate in (2048, 1024) for screened in (False, True)]
     for name in ("3ogc_bns", "3ogc_bbh2"):
-        bank = load_bank(DATA / "banks" / f"{name}.hdf")
-        factors = factorize(bank, psd, FactorSettings())
-        ours = WarmSearch(factors, SearchSettings(snr_threshold=THRESHOLD))
-        kinds = [(rate, screened) for rate in (2048, 1024) for screened in (False, True)]
+        factors = cached_factors(load_bank(DATA / "banks" / f"{name}.hdf"))
+        both = dict.fromkeys(SITES, factors)
+        ours = WarmSearch(both, SearchSettings(snr_threshold=THRESHOLD))
         others = [peer(factors.bank, psd, *kind) for kind in kinds]
-        speeds = np.median(
-            [
-                [len(bank) * ours.real_time_factor(16), *(other() for other in others)]
-                for _ in range(5)
-            ],
-            axis=0,
-        )
+        count = len(SITES) * len(factors.bank)
+        rounds = [[count * ours.real_time_factor(16), *(o() for o in others)] for _ in range(7)]
+        speeds = np.median(rounds, axis=0)
         peers.append(
             [name, f"{speeds[0]:,.0f}", *(f"{s:,.0f} ({speeds[0] / s:.2f})" for s in speeds[1:])]
         )
-        factor = WarmSearch(factors, SearchSettings(snr_threshold=4.5)).real_time_factor(32)
-        groups = factors.groups
-        products = sum(
-            8 * len(g.q) * g.screen.rank * g.sampling.rate_hz / g.screen.step for g in groups
-        )
-        read = sum(g.coefficients.nbytes + g.screen.weights.nbytes + g.q.nbytes for g in groups)
-        shares.append(
-            [name, f"{products * factor / flops:.0%}", f"{read * factor / bytes_per_s:.0%}"]
-        )
+        profiles.append([name, *profile(WarmSearch(both, SearchSettings()))])
     header = [
         "bank",
         "ours",
         *(f"{'screened' if s else 'flat'}, {rate} Hz (ratio)" for rate, s in kinds),
     ]
     report(f"Real-time templates at threshold {THRESHOLD}", header, peers)
-    title = f"Share of {flops / 1e9:.0f} GFLOP/s in SGEMM and of {bytes_per_s / 1e9:.0f} GB/s"
-    report(title, ["bank", "the screen's products", "factors read"], shares)
+    report("Milliseconds with the defaults", ["bank", "ingest", "worker", "events"], profiles)
 
 
 if __name__ == "__main__":

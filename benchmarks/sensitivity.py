@@ -60,6 +60,7 @@ class Version:
     label: str
     root: Path
     checksum: str
+    options: tuple[str, ...] = ()
 
 
 def version_at(root, label):
@@ -117,7 +118,7 @@ def replay(scene, tree, detectors, strain, data):
     arguments = [
         *(data / strain / name for name in detectors),
         *("--bank", data / "bank.hdf", "--f-lower", POPULATIONS[scene.population].f_lower_hz),
-        *("--threads", 1, "--no-report", "--out", unfinished),
+        *("--threads", 1, "--no-report", "--out", unfinished, *tree.options),
     ]
     if strain == "injected":
         arguments += ["--far-threshold", _PUBLISHED_HZ]
@@ -336,6 +337,7 @@ def parse_arguments():
     add("--networks", nargs="+", choices=NETWORKS, default=["HL"], help="our sets of detectors")
     add("--no-peer", action="store_true", help="use PyCBC Live's kept results, but never run it")
     add("--no-tree", action="store_true", help="leave out this working tree")
+    add("--unscreened", action="store_true", help="also measure this tree with no screen")
     add("--quick", action="store_true", help="try the machinery on 8 injections and a thin bank")
     add("--jobs", type=int, default=len(os.sched_getaffinity(0)), help="steps that run at once")
     default_work = Path(tempfile.gettempdir()) / "stream-rp-sensitivity"
@@ -358,6 +360,9 @@ def choose_scene(name, args):
 def main():
     args = parse_arguments()
     trees = [] if args.no_tree else [version_at(ROOT, "stream-rp")]
+    if args.unscreened:
+        own = version_at(ROOT, "unscreened")
+        trees += [replace(own, checksum=f"{own.checksum}-0", options=("--false-dismissal=0",))]
     trees += [unpack_commit(commit, args.work) for commit in args.commit]
     # Trees with the same source would write into the same folders.
     trees = list({tree.checksum: tree for tree in reversed(trees)}.values())[::-1]

@@ -4,6 +4,15 @@ import subprocess
 import sys
 from pathlib import Path
 
-for script, *arguments in (["throughput"], ["accuracy"], ["kernels"], ["scale", *sys.argv[1:]]):
+STEPS = (
+    ["against_commit", "a63cb27"],
+    ["throughput"],
+    ["kernels"],
+    ["accuracy"],
+    ["scale", *sys.argv[1:]],
+    ["latency", "second", "eighth", "full"],
+)
+
+for script, *arguments in STEPS:
     path = Path(__file__).with_name(f"{script}.py")
     subprocess.run([sys.executable, path, *arguments], check=True)

@@ -1,0 +1,28 @@
+"""`stream-rp`, with a replay that waits for its turn: python paced.py WARM_UP ROUND ARGUMENTS...
+
+After WARM_UP strides, and then after each ROUND, it prints the time that they took and waits for a
+line. It serves any release, which $PYTHONPATH chooses.
+"""
+
+import sys
+import time
+
+from stream_rp_services.cli import display
+from stream_rp_services.cli.main import main
+
+WARM_UP, ROUND = map(int, sys.argv[1:3])
+
+
+def pace(items, total, label):
+    began = time.perf_counter()
+    for number, item in enumerate(items):
+        if label == "searching" and number >= WARM_UP and (number - WARM_UP) % ROUND == 0:
+            print(time.perf_counter() - began, flush=True)
+            if not sys.stdin.readline():
+                sys.exit()
+            began = time.perf_counter()
+        yield item
+
+
+display.progress = pace
+sys.exit(main(sys.argv[3:]))
