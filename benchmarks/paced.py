@@ -4,11 +4,14 @@ After WARM_UP strides, and then after each ROUND, it prints the time that they t
 line. It serves any release, which $PYTHONPATH chooses.
 """
 
+import runpy
 import sys
 import time
 
-from stream_rp_services.cli import display
-from stream_rp_services.cli.main import main
+try:
+    from stream_rp_services.cli import display
+except ImportError:  # In release 0.1 it lies one level up.
+    from stream_rp_services import display
 
 WARM_UP, ROUND = map(int, sys.argv[1:3])
 
@@ -25,4 +28,5 @@ def pace(items, total, label):
 
 
 display.progress = pace
-sys.exit(main(sys.argv[3:]))
+del sys.argv[1:3]
+runpy.run_module("stream_rp_services", run_name="__main__")

@@ -26,7 +26,7 @@ from stream_rp_services.runtime.lifetime import RateLimiter, in_background, unti
 _log = logging.getLogger(__name__)
 T = TypeVar("T")
 _GATHER_S = 5.0
-"""How long a first PSD waits for the other detectors', since one build for all is quicker."""
+"""How long a first PSD waits for the other detectors', so that all start together."""
 _FULL_BAND_HZ = highest_frequency_hz(RATE_HZ)
 
 
