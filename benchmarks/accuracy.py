@@ -7,8 +7,10 @@ from pycbc.filter import matched_filter
 from pycbc.types import TimeSeries
 from scipy import ndimage
 
-import oracle
 from common import DATA, cached_factors, report
+
+# isort: split
+import oracle
 from helpers import find_triggers, measured_losses, seconds
 from stream_rp.core.parallel import thread_map
 from stream_rp.io.banks import load_bank

@@ -6,8 +6,10 @@ Only the templates that our coarse matches put first are tried, so each figure i
 import numpy as np
 from pycbc.filter import match
 
-import oracle
 from common import DESIGN, report
+
+# isort: split
+import oracle
 from stream_rp.bank.coarse import coarse_waveforms
 from stream_rp.bank.grouping import unit_amplitudes
 from stream_rp.bank.placement import best_matches

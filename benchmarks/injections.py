@@ -9,8 +9,10 @@ from pycbc.filter import matched_filter
 from pycbc.types import TimeSeries
 from scipy.signal.windows import tukey
 
-import oracle
 from common import DESIGN, random_orientation, report
+
+# isort: split
+import oracle
 from helpers import GPS, read_events, read_triggers, scene_of
 from stream_rp.core.time import Segment
 from stream_rp.io.banks import load_bank, write_bank

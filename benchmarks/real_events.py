@@ -1,6 +1,6 @@
 """`stream-rp replay` with no options on real events, beside the 4-OGC catalogue. Name any.
 
-The first replay starts with an empty cache of compiled kernels, as after an installation.
+The first replay starts with empty caches, as after an installation.
 """
 
 import json
@@ -21,10 +21,9 @@ from test_real_events import EVENTS
 def best_candidate(name, pattern, folder):
     files = sorted((DATA / "strain" / name).glob(pattern))
     replay = command("replay", *files, "--out", folder)
+    caches = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"), folder)
     began = time.perf_counter()
-    subprocess.run(
-        replay, check=True, capture_output=True, env={**os.environ, "NUMBA_CACHE_DIR": folder}
-    )
+    subprocess.run(replay, check=True, capture_output=True, env=os.environ | caches)
     events = map(json.loads, (Path(folder) / "events.jsonl").read_text().splitlines())
     return max(events, key=lambda e: e["ranking_statistic"]), time.perf_counter() - began
 
