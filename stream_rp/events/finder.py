@@ -111,7 +111,7 @@ class CandidateFinder:
             rate_hz = self.background.glitches[name].rate_hz
             examiner = Examiner(name, correlator, site.history, self._prior, reference, rate_hz)
             own = list(examiner.singles(triggers[name]))
-            site.singles += own
+            site.add(own)
             new += own
         edge_ns = to_ns(owned.start) - _LATEST_PARTNER_NS
         again = [

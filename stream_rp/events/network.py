@@ -6,10 +6,12 @@ are cut out of those first, so the stretch ends a little before the present.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from stream_rp.core.arrays import Array
+from stream_rp.core.kernels import kernel
 from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, append_segment, subtract
 from stream_rp.events.clustering import SAME_SIGNAL_NS
 from stream_rp.events.ranking import Alignments, lone_terms, network_term
@@ -29,6 +31,7 @@ _SINGLE_REACH = SAME_SIGNAL_NS * SERIES_RATE_HZ // NS_PER_S
 _GATE_REACH = SERIES_RATE_HZ // 6
 _RINGING = 3 * SERIES_RATE_HZ // 2
 """A glitch still rings templates this long after its trigger, since their inspirals reach back."""
+_SUMMARY = np.dtype([("sample", int), ("values", float, 3), ("is_loud_glitch", bool)])
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class Site:
     def __init__(self) -> None:
         self.history = History(_STRETCH_S, LAG_S)
         self.singles: list[Single] = []
+        self._table = np.empty(0, _SUMMARY)
         self._searched: list[Segment] = []
         self._gates: list[Segment] = []
         self._cuts: Sequence[Segment] = ()
@@ -66,7 +70,10 @@ class Site:
         owned = correlator.owned
         oldest = min(self.history.stretch.start * STEP, owned.start) - 2 * RATE_HZ
         oldest = max(oldest, owned.start - 2 * KEPT_S * RATE_HZ)
-        self.singles = [one for one in self.singles if oldest < one.sample * STEP < owned.start]
+        samples = self._table["sample"] * STEP
+        recent = (oldest < samples) & (samples < owned.start)
+        self.singles = list(compress(self.singles, recent))
+        self._table = self._table[recent]
         for own, new in ((self._searched, correlator.searched), (self._gates, correlator.gates)):
             own[:] = [Segment(s.start, min(s.end, owned.start)) for s in own if s.end > oldest]
             own[:] = [segment for segment in own if segment.start < segment.end]
@@ -78,6 +85,12 @@ class Site:
         if self.history.stretch != before or cuts != self._cuts:
             self._slid_times = None
         self._cuts = tuple(cuts)
+
+    def add(self, singles: Sequence[Single]) -> None:
+        """Take the latest stride's singles."""
+        rows = [(s.sample, (s.snr, s.log_noise, s.highest_snr), s.is_loud_glitch) for s in singles]
+        self.singles += singles
+        self._table = np.concatenate([self._table, np.array(rows, _SUMMARY)])
 
     @property
     def slid_times(self) -> Array:
@@ -94,19 +107,25 @@ class Site:
 
     def disturbed(self, times: Array) -> Array:
         """Tell which of some times follow closely on a loud glitch."""
-        glitches = [one.sample for one in self.singles if one.is_loud_glitch]
-        since = times[:, None] - np.array(glitches, int)
+        since = times[:, None] - self._table["sample"][self._table["is_loud_glitch"]]
         return np.asarray(np.any((since > 0) & (since < _RINGING), axis=1))
 
     def singles_at(self, times: Array) -> Array:
         """Return the SNR, ln(1 + G) and highest SNR of the single near each time, or zeros."""
-        if not self.singles:
-            return np.zeros((3, len(times)))
-        samples = np.array([one.sample for one in self.singles])
-        known = np.array([(one.snr, one.log_noise, one.highest_snr) for one in self.singles])
-        near = np.abs(times[:, None] - samples) <= _SINGLE_REACH
-        loudest = np.argmax(near * known[:, 0], axis=1)
-        return np.asarray(known[loudest].T * near.any(axis=1))
+        columns = (self._table[name].copy() for name in ("sample", "values"))
+        return _loudest_near(np.ascontiguousarray(times), *columns)
+
+
+@kernel
+def _loudest_near(times: Array, samples: Array, values: Array) -> Array:
+    """Return, as a column for each time, the nearby row of `values` that begins highest."""
+    found = np.zeros((values.shape[1], len(times)))
+    for row in range(len(samples)):
+        for t in range(len(times)):
+            if abs(times[t] - samples[row]) <= _SINGLE_REACH and values[row, 0] > found[0, t]:
+                for j in range(len(found)):
+                    found[j, t] = values[row, j]
+    return found
 
 
 def slide_count(live: Sequence[str], sites: Mapping[str, Site]) -> int:

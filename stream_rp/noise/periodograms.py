@@ -9,6 +9,8 @@
    and as template power that falls after the look-ahead.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import interpolate, ndimage, signal, special, stats
 
@@ -116,13 +118,8 @@ def smooth_spectrum(frequencies_hz: Array, power: Array, averages: float) -> Arr
     where the weight w is 1 except at lines. In Gaussian noise, `power` over its expectation
     follows a gamma distribution of shape `averages`, which gives the thresholds for lines.
     """
-    log_f = np.log(frequencies_hz)
     log_power = np.log(power + np.finfo(float).tiny)
-    knot_count = int((log_f[-1] - log_f[0]) / np.log(_KNOT_RATIO)) + 2
-    knots = np.linspace(log_f[0], log_f[-1], knot_count)
-    basis = interpolate.BSpline.design_matrix(log_f, np.pad(knots, 3, mode="edge"), 3)
-    unweighted = (basis.T @ basis).toarray()
-    bending = np.diff(np.eye(basis.shape[1]), 2, axis=0)
+    basis, plain = _spline_basis(frequencies_hz[0], frequencies_hz[-1], len(power))
     # The mean of a log lies below the log of the mean by this much.
     bias = np.log(averages) - special.digamma(averages)
     line, shoulder = np.log(
@@ -132,14 +129,24 @@ def smooth_spectrum(frequencies_hz: Array, power: Array, averages: float) -> Arr
     for _ in range(_PASSES):
         excess = log_power - continuum
         lines = ndimage.binary_propagation(excess > line, mask=excess > shoulder)
-        at_lines = basis[lines].toarray()
-        normal = unweighted - (1 - _LINE_WEIGHT) * at_lines.T @ at_lines
-        normal += _STIFFNESS * bending.T @ bending
+        at_lines = basis[lines]
+        normal = plain - (1 - _LINE_WEIGHT) * at_lines.T @ at_lines
         weighted = np.where(lines, _LINE_WEIGHT, 1.0) * log_power
-        continuum = basis @ np.linalg.solve(normal, basis.T @ weighted) + bias
+        continuum = basis @ np.linalg.solve(normal, weighted @ basis) + bias
     for width in _FEATURE_BINS:
         continuum += _features(log_power + bias - continuum, ~lines, width, averages)
     return np.asarray(np.exp(np.where(lines, np.maximum(log_power, continuum), continuum)))
+
+
+@lru_cache(maxsize=8)
+def _spline_basis(first_hz: float, last_hz: float, count: int) -> tuple[Array, Array]:
+    """Return B at evenly spaced frequencies, and the normal matrix of a fit with no line."""
+    log_f = np.log(np.linspace(first_hz, last_hz, count))
+    knot_count = int((log_f[-1] - log_f[0]) / np.log(_KNOT_RATIO)) + 2
+    knots = np.linspace(log_f[0], log_f[-1], knot_count)
+    basis = interpolate.BSpline.design_matrix(log_f, np.pad(knots, 3, mode="edge"), 3).toarray()
+    bending = np.diff(np.eye(basis.shape[1]), 2, axis=0)
+    return basis, basis.T @ basis + _STIFFNESS * bending.T @ bending
 
 
 def _features(residual: Array, usable: Array, width: int, averages: float) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stream_rp.core.arrays import Array
+from stream_rp.core.kernels import kernel
 from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.core.transform import output_series, transform_plan
 from stream_rp.factors.model import Factors, Group
@@ -15,6 +16,8 @@ SERIES_RATE_HZ = 1024
 """The complex SNR has no negative frequencies, so this rate holds all of it."""
 STEP = RATE_HZ // SERIES_RATE_HZ
 """The samples of strain to one of the series. Here, times count the samples of the series."""
+_FULL_SCALE = 30000
+"""The integer for a coefficient of 1, which none of a unit-norm template exceeds."""
 
 
 class Outputs:
@@ -39,22 +42,32 @@ class Outputs:
         if first < last:
             group = self.factors.groups[number]
             if number not in self._series:
-                self._series[number] = self.series(number, group.coefficients)[:, : group.rank]
+                spectra = output_spectra(group.coefficients, *self._cells(group))
+                whole = output_series(spectra, self._plan, 0, self.known.end - self.known.start)
+                self._series[number] = whole.view(np.complex64)[:, : group.rank]
             series = self._series[number][first - self.known.start : last - self.known.start]
             part = out[:, first - segment.start : last - segment.start]
             # Noise then has a mean SNR^2 of 2.
             scale = np.float32(self.variance[number] ** -0.5)
             np.matmul(group.q[rows] * scale, series.T, out=part)
 
-    def series(self, number: int, coefficients: Array) -> Array:
-        """Return the (known times, padded filters) conjugate outputs of filters like a group's."""
-        group = self.factors.groups[number]
+    def filter(
+        self, number: int, coefficients: Array, segment: Segment, out: Array, at: int
+    ) -> None:
+        """Put conj(z) in a known `segment` into the columns of `out` from `at` on.
+
+        `coefficients` are those of some of a group's templates, from `_own_coefficients`.
+        """
+        spectra = output_spectra(coefficients, *self._cells(self.factors.groups[number]))
+        first = segment.start - self.known.start
+        series = output_series(spectra, self._plan, first, segment.end - segment.start)
+        scale = np.float32(self.variance[number] ** -0.5 / _FULL_SCALE)
+        _transpose(series.view(np.complex64), scale, out, at)
+
+    def _cells(self, group: Group) -> tuple[Array, Array, Array, Array]:
+        """Return where a group's cells lie, and the strain's spectra for this stride."""
         rows = self._buffer.rows(self._buffer.pushes - self._pushes)
-        spectra = output_spectra(
-            coefficients, group.lags, group.bin_starts, self._buffer.spectra, rows
-        )
-        series = output_series(spectra, self._plan, 0, self.known.end - self.known.start)
-        return series.view(np.complex64)
+        return group.lags, group.bin_starts, self._buffer.spectra, rows
 
     def forget(self) -> None:
         """Free the surrogates' outputs. They can be made again."""
@@ -112,16 +125,12 @@ class History:
         origin = self.stretch.start
         for number, rows, own in self._by_group(templates):
             filtered: Group | None = None
-            for (start, end), outputs in self._settled:
+            for segment, outputs in self._settled:
                 group = outputs.factors.groups[number]
                 if group is not filtered:  # The epoch may change within the stretch.
-                    coefficients, units = _own_coefficients(group, rows)
+                    coefficients = _own_coefficients(group, rows)
                     filtered = group
-                series = outputs.series(number, coefficients)
-                known = series[start - outputs.known.start : end - outputs.known.start]
-                scales = units * np.float32(outputs.variance[number] ** -0.5)
-                part = out[own, start - origin : end - origin]
-                np.multiply(known[:, : len(rows)].T, scales[:, None], out=part)
+                outputs.filter(number, coefficients, segment, out[own], segment.start - origin)
 
     def _by_group(self, templates: Array) -> Sequence[tuple[int, Array, slice]]:
         """Return each group's number, the rows of `templates` in it, and where they stand."""
@@ -131,10 +140,19 @@ class History:
         return [(int(numbers[own.start]), rows[own], own) for own in parts]
 
 
-def _own_coefficients(group: Group, rows: Array) -> tuple[Array, Array]:
-    """Return some templates' coefficients Q B, in the form of the surrogates', and their units."""
-    surrogates = group.coefficients.astype(np.float32).view(np.complex64)
-    values = group.q[rows] @ surrogates.T
-    units = np.abs(values.view(np.float32)).max(axis=1) / np.float32(np.iinfo(np.int16).max)
-    values *= 1 / units[:, None]
-    return np.ascontiguousarray(values.T).view(np.float32).astype(np.int16), units
+def _own_coefficients(group: Group, rows: Array) -> Array:
+    """Return some templates' coefficients Q B, in the form of the surrogates'."""
+    weights = group.q[rows].T * np.float32(_FULL_SCALE)
+    # A surrogate's real part meets Q, and its imaginary part i Q.
+    matrix = np.ascontiguousarray(np.stack([weights, 1j * weights], axis=1)).view(np.float32)
+    values = group.coefficients.astype(np.float32) @ matrix.reshape(2 * group.rank, -1)
+    return np.asarray(np.rint(values, out=values), np.int16)
+
+
+@kernel
+def _transpose(series: Array, scale: np.float32, out: Array, at: int) -> None:
+    """Put the first columns of `series`, scaled, into the rows of `out` from column `at` on."""
+    for row in range(len(out)):
+        own = out[row, at:]
+        for t in range(len(series)):
+            own[t] = series[t, row] * scale

@@ -61,8 +61,9 @@ class VarianceTracker:
         known = np.count_nonzero(~np.isnan(cells), axis=1)
         # NaNs are sorted to the end.
         median = np.sort(cells, axis=1)[np.arange(len(cells)), np.maximum(known - 1, 0) // 2]
-        quiet = np.abs(np.log(cells / median[:, None])) <= _LOUD_SIGMA * self._error[:, None]
+        factor = np.exp(_LOUD_SIGMA * self._error)
+        quiet = (cells >= (median / factor)[:, None]) & (cells <= (median * factor)[:, None])
         count = np.count_nonzero(quiet, axis=1)
         count[2 * count < known] = 0  # These cells do not look like steady noise.
-        total = np.where(count > 0, np.sum(cells, axis=1, where=quiet), 1)
+        total = np.where(count > 0, np.where(quiet, cells, 0).sum(axis=1), 1)
         return total / np.maximum(count, 1), count
