@@ -164,7 +164,7 @@ def randomized_qb(
         raise ValueError("oversampling and power_iterations cannot be negative")
     finder = RangeFinder(blocks, power_iterations, np.random.default_rng(seed))
     if rank is None:
-        return _to_tolerance(finder, tolerance or 0.0, _FIRST_BLOCK + oversampling, oversampling)
+        return _to_tolerance(finder, tolerance or 0.0, oversampling)
     _require_rank(rank, blocks)
     finder.extend(rank + oversampling)
     finder.order(keep=rank)
@@ -174,7 +174,7 @@ def randomized_qb(
 def bounded_qb(matrix: Array, tolerance: float, rng: np.random.Generator) -> BoundedQB:
     """Factorize until each row's relative squared residual is at most `tolerance`."""
     finder = RangeFinder(RowBlocks.of(matrix), 1, rng)
-    return _to_tolerance(finder, tolerance, _FIRST_BLOCK + _OVERSAMPLING, _OVERSAMPLING)
+    return _to_tolerance(finder, tolerance, _OVERSAMPLING)
 
 
 def bilateral_qb(
@@ -309,16 +309,15 @@ def _loss(b: Array, norms: Array) -> float:
     return max(0.0, float(1 - squared_norms(b).sum() / norms.sum())) if norms.any() else 0.0
 
 
-def _to_tolerance(
-    finder: RangeFinder, tolerance: float, count: int, oversampling: int
-) -> BoundedQB:
-    """Add `count` directions, and more until every row meets `tolerance`. Keep the fewest."""
+def _to_tolerance(finder: RangeFinder, tolerance: float, oversampling: int) -> BoundedQB:
+    """Add directions until every row meets `tolerance`. Keep the fewest."""
     rounding = _ROUNDING_EPS * float(np.finfo(finder.q.dtype).eps)
     if not 2 * rounding <= tolerance < 1:
         raise ValueError(
             f"tolerance is {tolerance:g}, but for {finder.q.dtype} it must be at least "
             f"{2 * rounding:.1e} and below 1"
         )
+    count = _FIRST_BLOCK + oversampling
     while True:
         finder.extend(count)
         finder.order()

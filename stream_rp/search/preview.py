@@ -54,7 +54,8 @@ class Preview:
     def __init__(self, correlator: Correlator, scans: dict[int, GroupScan]) -> None:
         self._correlator = correlator
         self.scans = scans
-        self._heads = {number: _head(correlator.factors.groups[number]) for number in scans}
+        self._heads: dict[int, Head] = {}
+        """They are cut on first use, since an engine that only searches again needs none."""
         self._earlier: dict[int, Array] = {}
         """Each group's series from the strain up to T."""
         self._buffer = correlator.buffer
@@ -89,6 +90,8 @@ class Preview:
         rate_hz = len(scan.transform[0]) // HOPS_PER_TRANSFORM
         if number not in self._earlier:
             group = self._correlator.factors.groups[number]
+            if number not in self._heads:
+                self._heads[number] = _head(group)
             cells = group.coefficients, group.lags, group.bin_starts
             outputs = output_spectra(*cells, self._buffer.spectra, self._rows_ahead)
             ahead = (RATE_HZ - self._correlator.stride) * rate_hz // RATE_HZ
