@@ -25,7 +25,7 @@ WARM_UP_S = {
     "nsbh_slice": 96,
     "3ogc_bns": 192,
     "pycbc_live_template_bank": 192,
-    "default": 32,
+    "bbh": 32,
     "420 templates": 32,
 }
 """Until most of a template is full of data, fewer triggers need measuring."""
@@ -46,11 +46,13 @@ def stream_rp(tree, *arguments):
 
 
 def bank_file(name, folder):
-    """Return the argument that names a bank, if it needs one."""
+    """Return the argument that names a bank."""
     if name == "420 templates":
         scenes.write_bank(scenes.Scene.of("bbh", "gaussian", 1, 0), folder / "bank.hdf")
         return [folder / "bank.hdf"]
-    return [] if name == "default" else [DATA / "banks" / f"{name}.hdf"]
+    if name == "bbh":
+        return [ROOT / "stream_rp" / "bank" / "black_holes.hdf"]
+    return [DATA / "banks" / f"{name}.hdf"]
 
 
 def replay(strain, factors, out):

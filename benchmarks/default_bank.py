@@ -1,7 +1,11 @@
-"""Fitting factors of the default bank, by PyCBC's own waveforms and match.
+"""What the default bank covers, by PyCBC's own waveforms, match and filter.
 
-Only the templates that our coarse matches put first are tried, so each figure is a lower bound.
+Name any of: cover events.
+Only the template that `bank check` puts first is tried, so each fitting factor is a lower bound.
 """
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from pycbc.filter import match
@@ -10,54 +14,100 @@ from common import DESIGN, report
 
 # isort: split
 import oracle
-from stream_rp.bank.coarse import coarse_waveforms
-from stream_rp.bank.grouping import unit_amplitudes
-from stream_rp.bank.placement import best_matches
+from helpers import GPS, factors_for, find_triggers
+from stream_rp.bank.checking import fitting_factors
 from stream_rp.bank.table import Bank, chirp_mass
-from stream_rp.io.banks import load_bank
+from stream_rp.bank.waveforms import newtonian_duration_s
+from stream_rp.core.parallel import thread_map
+from stream_rp.io.banks import built_in_bank
 from stream_rp.io.psds import load_psd
-from stream_rp.noise.whitening import Whitening
+from stream_rp.settings import CheckSettings
 
-SOURCES, NEIGHBOURS, TRIED, DURATION_S = 400, 2000, 2, 32
-
-
-def draw_sources(rng):
-    """Return binaries that are uniform in spin and in the logarithm of each mass."""
-    masses = np.exp(rng.uniform(np.log(5), np.log(150), (2, 2 * SOURCES)))
-    masses = masses[:, masses.max(axis=0) <= 10 * masses.min(axis=0)][:, :SOURCES]
-    columns = [*masses, *rng.uniform(-0.9, 0.9, (2, SOURCES))]
-    return Bank.from_columns(
-        dict(zip(("mass1", "mass2", "spin1z", "spin2z"), columns, strict=True))
-    )
-
-
-def fitting_factors(both, coarse, name):
-    weights = Whitening.design(load_psd(name, 20), 20).weights(coarse.frequencies_hz)
-    outline = unit_amplitudes(coarse, np.arange(len(both)), weights), coarse.phase
-    log_chirp = np.log(chirp_mass(both.mass1, both.mass2))
-    for source in range(SOURCES):
-        rows = SOURCES + np.argsort(np.abs(log_chirp[SOURCES:] - log_chirp[source]))[:NEIGHBOURS]
-        sources = np.full(NEIGHBOURS, source)
-        coarse = best_matches(*outline, coarse.frequencies_hz, sources, rows[:, None], 1.0)
-        signal, psd = oracle.template(both, source, DURATION_S), oracle.psd_series(DURATION_S, name)
-        templates = (
-            oracle.template(both, r, DURATION_S) for r in rows[np.argsort(coarse)[-TRIED:]]
-        )
-        yield max(match(signal, h, psd, 20, subsample_interpolation=True)[0] for h in templates)
+SOURCES = 1000
+KINDS = {
+    "BNS": ((1, 3, 0.05), (1, 3, 0.05)),
+    "NSBH": ((3, 25, 0.5), (1, 3, 0.05)),
+    "BBH": ((3, 250, 0.9), (3, 250, 0.9)),
+}
+EVENTS = {
+    "GW170817": (1.48, 1.28, 0.0, 0.0),
+    "GW190425": (2.05, 1.43, 0.03, 0.02),
+    "GW200105": (9.4, 2.0, 0.0, 0.0),
+    "GW200115": (6.1, 1.55, -0.2, 0.0),
+    "GW230529": (3.8, 1.46, -0.15, 0.0),
+    "GW190814": (24.4, 2.72, 0.0, 0.0),
+    "GW231123": (190.0, 143.0, 0.35, 0.25),
+}
+"""Masses in the detector frame, and aligned spins, near the published medians."""
+NAMES = ("mass1", "mass2", "spin1z", "spin2z")
 
 
-def main():
-    bank = load_bank(None)
-    both = Bank.concatenate([draw_sources(np.random.default_rng(1)), bank]).starting_from(20)
-    coarse, rows = coarse_waveforms(both, points=128), []
-    for name in (DESIGN, "aLIGOaLIGOO3LowT1800545"):
-        found = np.fromiter(fitting_factors(both, coarse, name), float)
-        rows.append(
-            [name, f"{np.mean(found >= 0.97):.1%}", f"{found.min():.3f}", f"{found.mean():.3f}"]
-        )
-    title = f"Fitting factors of {SOURCES} random binaries in {len(bank)} templates"
-    report(title, ["PSD", "at least 0.97", "lowest", "mean"], rows)
+def as_bank(rows):
+    return Bank.from_columns(dict(zip(NAMES, np.transpose(rows), strict=True))).starting_from(20)
+
+
+def draw_source(kind, rng):
+    """Return a binary that is uniform in spin and in the logarithm of each mass."""
+    while True:
+        masses = [np.exp(rng.uniform(np.log(low), np.log(high))) for low, high, _ in KINDS[kind]]
+        if kind != "BBH" or max(masses) <= 10 * min(masses):
+            return (*masses, *(rng.uniform(-spin, spin) for _, _, spin in KINDS[kind]))
+
+
+def length_s(bank, row):
+    longest_s = newtonian_duration_s(chirp_mass(bank.mass1[row], bank.mass2[row]), 20)
+    return 2 ** int(np.ceil(np.log2(1.1 * longest_s + 8)))
+
+
+def matches(name):
+    """Return the kind and the fitting factor of each source, with one PSD."""
+    rng = np.random.default_rng(1)
+    kinds = np.resize(list(KINDS), SOURCES)
+    sources = as_bank([draw_source(kind, rng) for kind in kinds])
+    bank = built_in_bank("default").starting_from(20)
+    found = []
+    with thread_map(1):
+        best = fitting_factors(bank, sources, load_psd(name, 20), CheckSettings())
+        for number, (_, row) in enumerate(best):
+            duration = length_s(sources, number)
+            pair = oracle.template(sources, number, duration), oracle.template(bank, row, duration)
+            psd = oracle.psd_series(duration, name)
+            found.append(match(*pair, psd, 20, subsample_interpolation=True)[0])
+    return kinds, np.array(found)
+
+
+def cover():
+    names = DESIGN, "aLIGOaLIGOO3LowT1800545"
+    rows = []
+    with ProcessPoolExecutor(2) as pool:
+        for name, (kinds, found) in zip(names, pool.map(matches, names), strict=True):
+            for kind in ("all", *KINDS):
+                own = found[(kinds == kind) | (kind == "all")]
+                figures = f"{np.mean(own >= 0.97):.1%}", f"{own.min():.3f}", f"{own.mean():.3f}"
+                rows.append([name, kind, *figures])
+    title = f"Fitting factors of {SOURCES} random binaries"
+    report(title, ["PSD", "kind", "at least 0.97", "lowest", "mean"], rows)
+
+
+def events():
+    """Search each in noise, at SNR 30, with the bank's rows that are near in chirp mass."""
+    bank = built_in_bank("default")
+    sources = as_bank(list(EVENTS.values()))
+    rows = []
+    for number, name in enumerate(EVENTS):
+        chirp = chirp_mass(sources.mass1[number], sources.mass2[number])
+        distance = np.abs(np.log(chirp_mass(bank.mass1, bank.mass2) / chirp))
+        factors = factors_for(bank.take(np.argsort(distance)[:6000]))
+        duration = max(length_s(sources, number), 32)
+        waveform, time = oracle.template(sources, number, duration), duration - 4.3
+        strain = oracle.noise(duration, number) + oracle.signal(waveform, time, 30)
+        triggers = find_triggers(factors, strain)
+        ours = triggers["snr"][np.abs(triggers["time_ns"] / 1e9 - GPS - time) < 0.1].max()
+        theirs = abs(oracle.peak(oracle.snr_series(waveform, strain), time)[1])
+        rows.append([name, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1%}"])
+    report("Simulated mergers", ["like", "our SNR", "PyCBC's, true waveform", "share"], rows)
 
 
 if __name__ == "__main__":
-    main()
+    for chosen in sys.argv[1:] or ["cover", "events"]:
+        {"cover": cover, "events": events}[chosen]()

@@ -14,7 +14,7 @@ from oracle import RATE
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.core.time import Segment
 from stream_rp.factors.build import factorize, find_spans, refactorize
-from stream_rp.io.banks import load_bank
+from stream_rp.io.banks import built_in_bank, load_bank
 from stream_rp.io.psds import load_curve, load_psd
 from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
 from stream_rp.search.triggers import join
@@ -92,7 +92,7 @@ def recovery():
 
 
 def steady():
-    bank = load_bank(None)
+    bank = built_in_bank("bbh")
     # The heaviest templates have the narrowest band, in which an estimate scatters most.
     heavy = bank.take(chirp_mass(bank.mass1, bank.mass2) > 22)
     glitches = [Glitch(1800 * n + 900, "H1", snr=10 ** (2 + n % 3)) for n in range(8)]

@@ -15,7 +15,7 @@ from common import DESIGN, random_orientation, report
 import oracle
 from helpers import GPS, read_events, read_triggers, scene_of
 from stream_rp.core.time import Segment
-from stream_rp.io.banks import load_bank, write_bank
+from stream_rp.io.banks import built_in_bank, write_bank
 from stream_rp.simulation.scene import Simulator, write_frames
 from stream_rp.simulation.signals import Injection
 from stream_rp_services.cli.main import main as stream_rp
@@ -51,7 +51,7 @@ def draw(rng, bank, times, detectors, snrs, scatter):
 
 def some_templates(rng, count):
     """Return templates of the default bank, about evenly spread in the logarithm of total mass."""
-    full = load_bank(None)
+    full = built_in_bank("bbh")
     wanted = np.geomspace(12, 250, count)[:, None] * rng.uniform(0.98, 1.02, (count, 1))
     return full.take(np.unique(np.argmin(np.abs(full.mass1 + full.mass2 - wanted), axis=1)))
 

@@ -1,6 +1,6 @@
 """From a merger to its candidate on the bus, with frames dropped into a folder in real time.
 
-Name any of: second eighth full early. The clock is outside the daemon: it runs from the moment of
+Name any of: second eighth full. The clock is outside the daemon: it runs from the moment of
 the merger, in the frames' time, to the arrival of the first version at a subscriber.
 """
 
@@ -16,7 +16,6 @@ from common import DATA, DESIGN, random_orientation, report
 from helpers import (
     GPS,
     OneDetector,
-    bank_around,
     blocks_of,
     factors_for,
     near,
@@ -145,26 +144,5 @@ def mergers(names):
     )
 
 
-def early():
-    bank = bank_around(1.4, 1.4, 256, 0.002)
-    scene = scene_of(injections=[Injection(180.4, 1.4, 1.4, snr=40)])
-    arrivals, _, _, _ = play(bank, scene, 150, 166, 1, "--f-upper", 40)
-    at, event = max(arrivals, key=lambda arrival: arrival[1]["network_snr"])
-    row = [
-        f"{180.4 - at:.1f}",
-        f"{event['network_snr']:.1f}",
-        f"{event['gps_time'] - GPS - 180.4:+.3f}",
-    ]
-    report(
-        "1.4 + 1.4 at SNR 40, with a bank cut at 40 Hz",
-        ["s before merger", "SNR then", "time error s"],
-        [row],
-    )
-
-
 if __name__ == "__main__":
-    chosen = sys.argv[1:] or [*BANKS, "early"]
-    if strides := [name for name in chosen if name in BANKS]:
-        mergers(strides)
-    if "early" in chosen:
-        early()
+    mergers(sys.argv[1:] or BANKS)

@@ -6,6 +6,7 @@ The first replay starts with empty caches, as after an installation.
 import json
 import math
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -16,6 +17,9 @@ from common import DATA, ROOT, command, report
 
 sys.path[:0] = [str(ROOT / "tests"), str(ROOT / "tests" / "replay")]
 from test_real_events import EVENTS
+
+STARS = {"GW190425": ("*.gwf", 1240215503.019, (11.1,))}
+"""The SNR is what PyCBC finds in this file, which has only the last 16 s of the signal."""
 
 
 def best_candidate(name, pattern, folder):
@@ -31,7 +35,11 @@ def best_candidate(name, pattern, folder):
 def main():
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        for name, (pattern, merger, snrs) in {**EVENTS, "O3b-glitch": ("*", None, ())}.items():
+        for name, (pattern, merger, snrs) in {
+            **EVENTS,
+            **STARS,
+            "O3b-glitch": ("*", None, ()),
+        }.items():
             if name not in (sys.argv[1:] or [name]):
                 continue
             event, wall_s = best_candidate(name, pattern, folder)
@@ -47,7 +55,10 @@ def main():
             )
             rank = event["ranking_statistic"]
             rows.append([name, f"{rank:.1f}", f"{snr:.1f}", *compared, f"{wall_s:.0f}"])
+            peak_gb = 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e9
+            rows[-1] += [f"{event['p_astro']:.3f}", f"{peak_gb:.1f}"]
     header = ["data", "ranking", "SNR", "time error ms", "published", "share", "wall s"]
+    header += ["p_astro", "peak GB so far"]
     report("Top candidates with the default bank", header, rows)
 
 

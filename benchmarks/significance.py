@@ -22,7 +22,7 @@ from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.events.background import BackgroundHistogram
 from stream_rp.events.significance import rates
 from stream_rp.factors.build import factorize
-from stream_rp.io.banks import load_bank
+from stream_rp.io.banks import built_in_bank
 from stream_rp.io.psds import load_curve, load_psd
 from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp.simulation.noise import Curve, Gap
@@ -66,7 +66,7 @@ class Run:
 
 @cache
 def heavy_factors():
-    full = load_bank(None)
+    full = built_in_bank("bbh")
     bank = full.take(chirp_mass(full.mass1, full.mass2) > 25)
     return factorize(bank, load_psd(DESIGN, 20), FactorSettings())
 

@@ -14,7 +14,7 @@ from stream_rp.bank.table import chirp_mass
 from stream_rp.core.parallel import thread_map
 from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.factors.build import factorize
-from stream_rp.io.banks import load_bank
+from stream_rp.io.banks import built_in_bank
 from stream_rp.io.psds import load_curve, load_psd
 from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp.simulation.noise import Curve
@@ -51,7 +51,7 @@ def rankings(detectors):
     simulator = Simulator(
         Scene(Curve(*load_curve(DESIGN)), detectors=detectors, injections=signals)
     )
-    full = load_bank(None)
+    full = built_in_bank("bbh")
     bank = full.take(chirp_mass(full.mass1, full.mass2) > 9)
     found = []
     with thread_map(1):

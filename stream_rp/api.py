@@ -6,7 +6,7 @@ import os
 import reprlib
 import tempfile
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -19,7 +19,6 @@ from stream_rp.settings import (
     DETECTORS,
     FactorSettings,
     SearchSettings,
-    post_merger_for,
     require_range,
 )
 
@@ -36,6 +35,7 @@ def find_candidates(
     *,
     bank: PathLike | None = None,
     psd: PathLike | Mapping[str, PathLike] | None = None,
+    population: PathLike | None = None,
     out: PathLike | None = None,
     threads: int | None = None,
     **settings: Any,
@@ -48,10 +48,13 @@ def find_candidates(
         By detector, a gwpy or PyCBC time series, or ``(samples, start_gps, rate_hz)``. Or files,
         folders and patterns. Samples that are NaN or masked are a gap.
     bank : path, optional
-        The templates. By default, black holes of 5 to 150 solar masses.
+        The templates. By default, neutron stars and black holes of 1 to 250 solar masses. The
+        name "bbh" gives only black holes of 5 to 150, which is many times quicker.
     psd : str, path or mapping, optional
         A PyCBC model or a file to start from, or one of those by detector. By default the PSD
         comes from the data.
+    population : path, optional
+        The masses, spins and rates that are expected, as for ``--population``.
     out : path, optional
         A folder for all of a replay's results but the report. By default they are not kept.
     threads : int, optional
@@ -75,6 +78,7 @@ def find_candidates(
     >>> candidates = find_candidates("frames", psd=psd, snr_threshold=5)  # doctest: +SKIP
     """
     from stream_rp.io.banks import load_bank
+    from stream_rp.io.population_toml import load_population
     from stream_rp.io.psds import load_psds
     from stream_rp.replay.archive import Archive
     from stream_rp.replay.run import replay
@@ -91,17 +95,17 @@ def find_candidates(
     psd_options = _psd_options(psd)
     psds = load_psds(psd_options, factor_settings.f_lower_hz) if psd_options else {}
     warn_of_unused_psds(psds, timelines)
-    templates = load_bank(bank)
-    if "post_merger_s" not in settings:
-        post_merger_s = post_merger_for(templates.heaviest)
-        factor_settings = replace(factor_settings, post_merger_s=post_merger_s)
-    initial = InitialFactors(templates, factor_settings, psds)
+    as_given = "post_merger_s" in settings
+    initial = InitialFactors.suited(load_bank(bank), factor_settings, psds, as_given=as_given)
+    expected = load_population(_optional_path("population", population))
     with (
         tempfile.TemporaryDirectory() as scratch,
         thread_map(threads) as mapper,
     ):
         archive = Archive.between(timelines, None, None)
-        outcome = replay(archive, initial, search, Path(out or scratch), mapper=mapper)
+        outcome = replay(
+            archive, initial, search, Path(out or scratch), population=expected, mapper=mapper
+        )
     return sorted(outcome.events, key=lambda event: event["gps_time"])
 
 
@@ -138,7 +142,10 @@ def _settings(given: Mapping[str, Any]) -> tuple[FactorSettings, SearchSettings]
 
 
 def _typed(name: str, value: Any, kind: type) -> Any:
-    """Return a value as Python's own bool, int, float or str, if it can be one without loss."""
+    """Return a value as Python's own bool, int, float, str or tuple, if that loses nothing."""
+    if kind is tuple:
+        several = isinstance(value, Iterable) and not isinstance(value, str)
+        return tuple(_typed(name, item, float) for item in (value if several else [value]))
     if isinstance(value, np.generic | np.ndarray) and np.ndim(value) == 0:
         value = value.item()
     if isinstance(value, int) and abs(value) >= 2**63:

@@ -7,6 +7,10 @@ from stream_rp.errors import InputError
 
 DETECTORS = ("H1", "L1", "V1", "K1", "G1", "I1", "H2")
 PROJECTIONS = ("time-frequency", "gaussian", "structured")
+NEUTRON_STAR_BELOW_MSUN = 3.0
+NARROWEST_BAND_HZ = 4.0
+EARLY_WARNING_HZ = (29.0, 35.0, 44.0, 56.0)
+"""The usual cuts. Two stars of 1.4 solar masses pass them 59, 35, 19 and 10 s before they merge."""
 STRIDES_S = tuple(2.0**power for power in range(-4, 5))
 
 
@@ -39,17 +43,30 @@ class FactorSettings:
     """How much of the whitened template is kept after merger. It adds to the latency."""
     group_size: int = 2048
     seed: int = 0
+    early_warning_hz: tuple[float, ...] = ()
+    """The rising frequencies at which copies of the neutron-star templates are cut."""
 
     def __post_init__(self) -> None:
         hop_for_stride(self.stride_s)
         require_range("f-lower", self.f_lower_hz, 8, 200)
-        require_range("f-upper", self.f_upper_hz, self.f_lower_hz + 4, 1024)
+        require_range("f-upper", self.f_upper_hz, self.f_lower_hz + NARROWEST_BAND_HZ, 1024)
+        cuts_hz = tuple(sorted(set(map(float, self.early_warning_hz))))
+        object.__setattr__(self, "early_warning_hz", cuts_hz)
+        require_range("the number of early warnings", len(cuts_hz), 0, 16)
+        for cut_hz in cuts_hz:
+            lowest_hz = self.f_lower_hz + NARROWEST_BAND_HZ
+            require_range("early-warning", cut_hz, lowest_hz, self.f_upper_hz - 1)
         require_range("tolerance", self.tolerance, 2e-4, 0.05)
         require_range("post-merger", self.post_merger_s, 0.125, 2)
         require_range("group-size", self.group_size, 1, 8192)
         require_range("seed", self.seed, 0, 2**32 - 1)
         if self.post_merger_s * 16 % 1:
             raise InputError(f"post-merger is {self.post_merger_s:g} s, not a multiple of 1/16 s")
+
+    @property
+    def cuts_hz(self) -> tuple[float, ...]:
+        """Where the templates end: first those of the whole bank, and then those that warn."""
+        return (self.f_upper_hz, *self.early_warning_hz)
 
     @property
     def hop_s(self) -> int:
@@ -146,6 +163,10 @@ class AlertSettings:
         if self.gracedb and not self.gracedb.startswith(("http://", "https://")):
             raise InputError("gracedb must be the URL of a server's API, as in https://HOST/api/")
 
+    def is_significant(self, far_hz: float | None) -> bool:
+        """Tell whether a candidate with this estimated rate gets a sky map, and is uploaded."""
+        return far_hz is not None and far_hz <= self.alert_far_hz
+
 
 @dataclass(frozen=True)
 class Region:
@@ -156,6 +177,9 @@ class Region:
     max_mass_ratio: float = 10.0
     max_spin: float = 0.9
     max_neutron_star_spin: float = 0.05
+    max_partner_mass: float | None = None
+    max_partner_spin: float | None = None
+    """Of a black hole that merges with a neutron star. By default they are any black hole's."""
 
     def __post_init__(self) -> None:
         require_range("min-mass", self.min_mass, 0.2, 1000)
@@ -163,6 +187,10 @@ class Region:
         require_range("max-mass-ratio", self.max_mass_ratio, 1, 1000)
         require_range("max-spin", self.max_spin, 0, 0.998)
         require_range("max-neutron-star-spin", self.max_neutron_star_spin, 0, 0.998)
+        if self.max_partner_mass is not None:
+            require_range("max-partner-mass", self.max_partner_mass, NEUTRON_STAR_BELOW_MSUN, 1000)
+        if self.max_partner_spin is not None:
+            require_range("max-partner-spin", self.max_partner_spin, 0, 0.998)
 
 
 @dataclass(frozen=True)
@@ -185,7 +213,7 @@ class CheckSettings:
     """How a bank's fitting factors are measured."""
 
     sources: int = 200
-    neighbours: int = 4000
+    neighbours: int = 12_000
     """How many of the templates nearest in chirp mass are tried."""
     sketch: int = 256
     """The k of the sketched matches that choose among those. With 0, all get an exact match."""

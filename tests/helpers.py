@@ -65,10 +65,12 @@ def refactorizer_for(factors, search, detectors=("H1",), mapper=map):
     return refactorizer
 
 
-def pipeline_for(factors, search, detectors=("H1", "L1"), mapper=map, injected_ns=None):
+def pipeline_for(factors, search, detectors=("H1", "L1"), mapper=map, injected_ns=()):
     """Return the four stages, with the same factors for each detector."""
     refactorizer = refactorizer_for(factors, search, detectors, mapper)
-    events = Events(factors, search, Background(factors, search), injected_ns)
+    events = Events(
+        factors, search, Background(factors, search), lambda _: np.array(injected_ns, int)
+    )
     return Pipeline(refactorizer, Worker(search, mapper), events, search)
 
 
@@ -132,7 +134,12 @@ def to_rounding(events):
     def nearly(text):
         return pytest.approx(float(text), rel=0, abs=min(1e-4, 1e-5 * abs(float(text))))
 
-    return json.loads(json.dumps(events), parse_float=nearly)
+    rounded = json.loads(json.dumps(events), parse_float=nearly)
+    # What rests on random draws moves further, when rounding changes which of them are kept.
+    for exact, own in zip(events, rounded, strict=True):
+        for key in own.keys() & {"classification", "chirp_mass_interval", "distance_interval_mpc"}:
+            own[key] = pytest.approx(exact[key], rel=0.1, abs=0.02)
+    return rounded
 
 
 def as_given_live(events):

@@ -15,10 +15,12 @@ from helpers import GPS, open_coinc, read_events, read_summary, write_strain
 from lab import free_port, get, until
 from stored.make import MERGER_S, SIGNAL
 from stream_rp import InputError
-from stream_rp.io.banks import load_bank
+from stream_rp.io.banks import built_in_bank, load_bank, write_columns
 from stream_rp.io.factors_hdf import read_factors
 from stream_rp.replay import chunks
 from stream_rp.settings import AlertSettings
+from stream_rp_services.cli.inputs import keep_earlier_bank
+from stream_rp_services.cli.main import parse
 from stream_rp_services.events.alerts import AlertError, Alerts
 from stream_rp_services.events.database import open_events_database
 from stream_rp_services.runtime.state import read_state
@@ -130,3 +132,22 @@ def test_a_newer_version_of_any_format_is_refused_by_name(cli, stored, tmp_path)
     alerts = Alerts(upload, stored / "run")
     with pytest.raises(AlertError, match=r"gracedb\.json .* version 99"):
         alerts.send(candidate.name)
+
+
+def test_what_was_made_with_the_bank_bbh_goes_on_with_it(tmp_path, caplog):
+    def bank_for(earlier, *flags):
+        args = parse(["run", *flags])
+        keep_earlier_bank(args, earlier)
+        return args.bank
+
+    out = shutil.copytree(SAMPLES[0] / "run", tmp_path / "run")
+    assert bank_for(out) is bank_for(out / "background.hdf") is bank_for(tmp_path / "new") is None
+    bbh = built_in_bank("bbh")
+    with h5py.File(out / "background.hdf", "r+") as file:
+        file["conditions"].attrs["bank"] = bbh.digest()
+    with h5py.File(next((out / "state" / "factors").iterdir()), "r+") as file:
+        del file["bank"]
+        write_columns(file.create_group("bank"), bbh)
+    assert bank_for(out) == bank_for(out / "background.hdf") == Path("bbh")
+    assert caplog.text.count("give --bank default") == 2
+    assert bank_for(out, "--bank", "default") == Path("default")

@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 from scipy import fft
 
-from stream_rp.bank.placement import NEUTRON_STAR_BELOW_MSUN, draw_binaries
+from stream_rp.bank.region import kinds_in
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.bank.waveforms import in_band, templates_at
 from stream_rp.core.arrays import Array
@@ -35,33 +35,25 @@ _SHIFTS_S = np.arange(-64, 65) / 1024
 _ROWS_AT_ONCE = 64
 
 
-def region_of(bank: Bank) -> Region:
-    """Return the smallest region that holds a bank, within the limits that a region has."""
-    masses = np.append(bank.mass1, bank.mass2)
-    spins = np.abs(np.append(bank.spin1z, bank.spin2z)).clip(max=0.998)
-    is_neutron_star = masses < NEUTRON_STAR_BELOW_MSUN
-    # A region must have some width, even for a bank of one mass.
-    heaviest = max(masses.max(), 1.002 * masses.min())
-    return Region(
-        min_mass=max(masses.min(), 0.2),
-        max_mass=min(heaviest, 1000),
-        max_mass_ratio=np.max(bank.mass1 / bank.mass2),
-        max_spin=spins[~is_neutron_star].max(initial=0),
-        max_neutron_star_spin=spins[is_neutron_star].max(initial=0),
-    )
-
-
 def draw_sources(bank: Bank, region: Region, settings: CheckSettings) -> Bank:
-    """Draw binaries in the region and the bank's chirp masses, with their neighbours' models."""
+    """Draw as many of each kind, within the bank's chirp masses and with its models."""
     chirps = chirp_mass(bank.mass1, bank.mass2)
-    ends = np.array([region.min_mass, region.max_mass])
-    lightest, heaviest = chirp_mass(ends, ends)
-    low = max(chirps.min(), lightest)
-    high = min(chirps.max(), heaviest)
-    if low > high:
+    ranges = {
+        kind: np.clip(kind.chirp_masses, chirps.min(), chirps.max())
+        for kind in kinds_in(region)
+        if kind.chirp_masses[0] <= chirps.max() and chirps.min() <= kind.chirp_masses[1]
+    }
+    if not ranges:
         raise InputError("the bank has no template with a chirp mass in the region")
     rng = np.random.default_rng(settings.seed)
-    sources = draw_binaries(region, rng, settings.sources, (low, high))
+    counts = map(len, np.array_split(range(settings.sources), len(ranges)))
+    sources = Bank.concatenate(
+        [
+            kind.draw(rng, n, tuple(ranges[kind]))
+            for kind, n in zip(ranges, counts, strict=True)
+            if n
+        ]
+    )
     order = np.argsort(chirps)
     nearest = order[np.searchsorted(chirps[order][:-1], chirp_mass(sources.mass1, sources.mass2))]
     return replace(sources, approximant=bank.approximant[nearest], f_lower=bank.f_lower[nearest])

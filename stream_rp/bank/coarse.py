@@ -21,9 +21,10 @@ from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import Mapper, Progress, silent
 from stream_rp.core.time import RATE_HZ
 
+_POINTS = 64
 _CHUNK = 1024
 """The templates in one piece of work."""
-_STEP_HZ = 1e-4
+STEP_HZ = 1e-4
 """So small that the phase turns by less than pi across it in any template shorter than 5000 s."""
 _ENDED_BELOW = 1e-7
 """Below this share of its largest amplitude, a waveform has ended and its phase means nothing."""
@@ -44,16 +45,16 @@ class CoarseWaveforms:
     """(templates,) the time from that end to the merger, which is zero unless the bank is cut."""
 
 
+def coarse_frequencies(f_lower_hz: float, f_upper_hz: float = RATE_HZ / 2) -> Array:
+    """Return the frequencies of coarse waveforms. A template is cut at the last."""
+    return np.geomspace(f_lower_hz, f_upper_hz, _POINTS)
+
+
 def coarse_waveforms(
-    bank: Bank,
-    *,
-    f_upper_hz: float = RATE_HZ / 2,
-    points: int = 64,
-    mapper: Mapper = map,
-    progress: Progress = silent,
+    bank: Bank, frequencies: Array, mapper: Mapper = map, progress: Progress = silent
 ) -> CoarseWaveforms:
     """Return the coarse waveforms of `bank`, whose `f_lower` must be set."""
-    frequencies = np.geomspace(bank.f_lower.min(), f_upper_hz, points)
+    points = len(frequencies)
     # Any model serves for this purpose, so the slow ones are replaced.
     slow = [name for name in np.unique(bank.approximant).tolist() if not has_closed_form(name)]
     quick = default_approximant(bank.mass1 + bank.mass2)
@@ -84,12 +85,12 @@ def phase_from_lead(frequencies_hz: Array, lead_s: Array) -> Callable[[Array], A
 
 
 def _coarse_chunk(frequencies: Array, bank: Bank) -> CoarseWaveforms:
-    pairs = templates_at(bank, np.column_stack([frequencies, frequencies + _STEP_HZ]).ravel())
+    pairs = templates_at(bank, np.column_stack([frequencies, frequencies + STEP_HZ]).ravel())
     pairs /= np.abs(pairs).max(axis=1, keepdims=True) + np.finfo(float).tiny
     here = pairs[:, ::2]
     beside = pairs[:, 1::2]
     amplitude = np.abs(here) * in_band(bank, frequencies)
-    lead = np.angle(beside * here.conj()) / (2 * np.pi * _STEP_HZ)
+    lead = np.angle(beside * here.conj()) / (2 * np.pi * STEP_HZ)
     ended = (frequencies > bank.f_lower[:, None]) & (amplitude < _ENDED_BELOW)
     lead[ended] = 0
     # The integral of the lead time tells how many turns lie between two exact phases.

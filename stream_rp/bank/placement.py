@@ -1,258 +1,201 @@
-"""Stochastic placement: keep each random template that no kept one matches well enough.
+"""Placement: keep each random binary that no template matches, until nearly all are matched.
 
-The range of chirp mass is filled strip by strip. Matches are worked out from coarse waveforms, and
-only with the kept templates that lie nearest in phase and amplitude.
+The range of chirp mass is filled strip by strip. A complete bank takes about a hundred draws for
+each template, too many to make their waveforms. But within a strip, amplitude and phase are nearly
+polynomials in the masses and spins. Only a draw that such a fit leaves in doubt gets its waveform.
 """
 
-from dataclasses import dataclass
-from itertools import pairwise
+import itertools
+import math
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from stream_rp.bank.coarse import coarse_waveforms
-from stream_rp.bank.grouping import phase_coordinates, unit_amplitudes
+from stream_rp.bank.coarse import coarse_frequencies
+from stream_rp.bank.covering import Cover, Shapes
+from stream_rp.bank.grouping import phase_coordinates
+from stream_rp.bank.region import Kind, kinds_in
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.core.arrays import Array
-from stream_rp.core.kernels import kernel
-from stream_rp.core.parallel import Progress, silent
+from stream_rp.core.parallel import Mapper, Progress, silent
 from stream_rp.errors import InputError
 from stream_rp.noise.whitening import Whitening
 from stream_rp.settings import PlacementSettings, Region
 
-NEUTRON_STAR_BELOW_MSUN = 3.0
-"""A body lighter than this is given a neutron star's range of spin."""
 _STRIP_RATIO = 1.1
 """The largest ratio of the chirp masses at the two ends of a strip."""
-_BATCH = 1000
-"""The fewest templates that are drawn at once."""
 _INHERITED = 2000
-"""Templates of earlier strips are kept for comparison while they are among this many latest."""
-_POINTS = 128
-"""The frequencies of each coarse waveform."""
-_NEIGHBOURS = 48
-_DIMENSIONS = 6
-"""A draw is matched with that many neighbours, the nearest along this many principal axes.
-
-These are choices for speed. To miss a neighbour adds a template, and leaves no hole.
-"""
-_HOPELESS_VARIANCE = 3.0
-"""Past this variance of the phase difference, a coarse grid could alias it into a false match."""
-_OVERSHOOT = 0.03
-"""Draws reach this far past each boundary and are moved onto it, or edges would be thin."""
-
-
-@dataclass(frozen=True)
-class _Templates:
-    """Templates with their coarse waveforms, whitened and of unit norm."""
-
-    bank: Bank
-    amplitude: Array
-    phase: Array
-    frequencies_hz: Array
-
-    def __len__(self) -> int:
-        return len(self.bank)
-
-    def take(self, rows: Array | slice) -> "_Templates":
-        return _Templates(
-            self.bank.take(rows), self.amplitude[rows], self.phase[rows], self.frequencies_hz
-        )
-
-    def joined(self, other: "_Templates") -> "_Templates":
-        return _Templates(
-            Bank.concatenate([self.bank, other.bank]),
-            np.vstack([self.amplitude, other.amplitude]),
-            np.vstack([self.phase, other.phase]),
-            self.frequencies_hz,
-        )
+"""A strip's draws meet so many templates beyond each of its ends, since heavy ones reach far."""
+_FIRST_DRAWS = 1500
+"""The draws that a strip begins with. They give its principal axes, and the fit."""
+_PIECE = 4000
+_MOST_PIECES = 64
+"""Draws are made in pieces of that size. A batch has enough of them to expect one piece of new."""
+_DEGREE = 5
+_POWERS = np.array(
+    [p for p in itertools.product(range(_DEGREE + 1), repeat=4) if sum(p) <= _DEGREE]
+)
+_DRAWS_PER_TERM = 3
+_TRUSTED_QUANTILE = 0.8
+"""A fit is taken to be off by this quantile of its errors, all of it in the worst direction."""
 
 
 def place_bank(
     region: Region,
     whitening: Whitening,
     settings: PlacementSettings,
-    progress: Progress = silent,
+    *,
     chirp_masses: tuple[float, float] | None = None,
+    start: Bank | None = None,
+    mapper: Mapper = map,
+    progress: Progress = silent,
 ) -> Bank:
-    """Place templates until, at every chirp mass, few enough of the draws are new."""
+    """Place templates until, in every strip, few enough of the draws are new.
+
+    The result has the rows of `start`, and then the new ones by chirp mass.
+    """
+    strips = [
+        _Strip(kind, ends, whitening, settings)
+        for kind in kinds_in(region)
+        for ends in _divide(*np.clip(kind.chirp_masses, *(chirp_masses or (0, math.inf))))
+    ]
     rng = np.random.default_rng(settings.seed)
-
-    def draw(strip: tuple[float, float], count: int) -> _Templates:
-        bank = draw_binaries(region, rng, count, strip).starting_from(whitening.f_lower_hz)
-        if settings.approximant:
-            bank = bank.with_approximant(settings.approximant)
-        coarse = coarse_waveforms(bank, points=_POINTS)
-        weights = whitening.weights(coarse.frequencies_hz)
-        amplitude = unit_amplitudes(coarse, np.arange(count), weights)
-        if not np.all(amplitude.any(axis=1)):
-            raise InputError(
-                f"templates of chirp mass {strip[1]:.0f} end below the lower frequency"
-            )
-        return _Templates(bank, amplitude, coarse.phase, coarse.frequencies_hz)
-
-    ends = np.array([region.min_mass, region.max_mass])
-    strips = _strips(*(chirp_masses or chirp_mass(ends, ends)))
+    given = [] if start is None else [start]
     placed: list[Bank] = []
-    kept = draw(strips[0], _BATCH).take(slice(0))  # Empty, with the right columns.
     for strip in progress(strips, len(strips), "placing templates"):
-        inherited = len(kept)
-        drawn = added = 0
-        while True:
-            # Each batch pays for a tree of all that is kept, so batches grow with that.
-            proposals = draw(strip, max(_BATCH, len(kept) // 8))
-            new = _uncovered(proposals, kept, settings.minimal_match)
-            kept = kept.joined(new)
-            drawn += len(proposals)
-            added += len(new)
-            # The rate is judged on enough draws to expect ten new templates when it is reached.
-            if drawn >= 10 / settings.uncovered:
-                if added <= settings.uncovered * drawn:
-                    break
+        placed += strip.fill([*given, *placed], rng, mapper)
+    new = Bank.concatenate(placed)
+    return Bank.concatenate([*given, new.take(np.argsort(chirp_mass(new.mass1, new.mass2)))])
+
+
+def _divide(low: float, high: float) -> list[tuple[float, float]]:
+    """Divide a range of chirp mass into parts in which one set of axes serves."""
+    count = math.ceil(np.log(high / low) / np.log(_STRIP_RATIO))
+    return list(itertools.pairwise(np.geomspace(low, high, count + 1).tolist()))
+
+
+class _Strip:
+    """The binaries of one kind, between two chirp masses."""
+
+    def __init__(
+        self,
+        kind: Kind,
+        chirps: tuple[float, float],
+        whitening: Whitening,
+        settings: PlacementSettings,
+    ) -> None:
+        self._kind = kind
+        self._chirps = chirps
+        self._whitening = whitening
+        self._settings = settings
+        self._f = coarse_frequencies(whitening.f_lower_hz)
+
+    def fill(self, earlier: list[Bank], rng: np.random.Generator, mapper: Mapper) -> list[Bank]:
+        """Return the templates that the strip needs besides the `earlier` ones."""
+        match = self._settings.minimal_match
+        uncovered = self._settings.uncovered
+        first = self._draw(rng, _FIRST_DRAWS)
+        shapes = self._shapes(first)
+        cover = Cover(shapes, self._f)
+        fit = _Fit(first, shapes, self._f, cover.power)
+        if earlier:
+            cover.add(self._shapes(self._nearby(Bank.concatenate(earlier))))
+        placed = [first.take(cover.extend(shapes, match))]
+
+        def doubtful(own_rng: np.random.Generator) -> tuple[Bank, Shapes]:
+            draws = self._draw(own_rng, _PIECE)
+            draws = draws.take(fit.doubtful(draws, cover, match))
+            exact = self._shapes(draws)
+            rows = cover.missed(exact, match)
+            return draws.take(rows), exact.take(rows)
+
+        drawn = _FIRST_DRAWS
+        added = len(placed[0])
+        # The last share is judged on enough draws to expect ten new templates if it is too high.
+        while added > uncovered * drawn or drawn < 10 / uncovered:
+            pieces = int(np.clip(drawn / max(added, 1) / 2, 2, _MOST_PIECES))
+            pieces = min(pieces, 2 + len(cover) // 100)
+            banks, parts = zip(*mapper(doubtful, rng.spawn(pieces)), strict=True)
+            new = cover.extend(Shapes.concatenate(parts), match)
+            placed.append(Bank.concatenate(banks).take(new))
+            if drawn >= 10 / uncovered or added > 10:
                 drawn = added = 0
-        placed.append(kept.bank.take(slice(inherited, None)))
-        # Heavy templates match across several strips; light ones do not, and are many.
-        forgotten = min(inherited, max(0, len(kept) - _INHERITED))
-        kept = kept.take(slice(forgotten, None))
-    bank = Bank.concatenate(placed)
-    return bank.take(np.argsort(chirp_mass(bank.mass1, bank.mass2)))
+            drawn += pieces * _PIECE
+            added += len(new)
+        return placed
+
+    def _draw(self, rng: np.random.Generator, count: int) -> Bank:
+        bank = self._kind.draw(rng, count, self._chirps).starting_from(self._whitening.f_lower_hz)
+        specs = self._settings.approximant
+        return bank.with_approximant(specs) if specs else bank
+
+    def _shapes(self, bank: Bank) -> Shapes:
+        shapes = Shapes.of(bank.starting_from(self._f[0]), self._whitening, self._f)
+        if not np.all(shapes.amplitude.any(axis=1)):
+            raise InputError(
+                f"templates of chirp mass {self._chirps[1]:.0f} end below the lower frequency"
+            )
+        return shapes
+
+    def _nearby(self, bank: Bank) -> Bank:
+        chirps = chirp_mass(bank.mass1, bank.mass2)
+        order = np.argsort(chirps)
+        low, high = np.searchsorted(chirps[order], self._chirps)
+        return bank.take(order[max(low - _INHERITED, 0) : high + _INHERITED])
 
 
-def draw_binaries(
-    region: Region, rng: np.random.Generator, count: int, mchirp: tuple[float, float]
-) -> Bank:
-    """Return random binaries, uniform in the logarithms of chirp mass and mass ratio."""
+class _Fit:
+    """A strip's amplitudes and phases as polynomials, one for each waveform model."""
 
-    def uniform(*shape: int) -> Array:
-        return rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, shape).clip(0, 1)
+    def __init__(self, bank: Bank, shapes: Shapes, frequencies_hz: Array, power: Array) -> None:
+        variables = _variables(bank)
+        self._middle = variables.mean(axis=1, keepdims=True)
+        self._scale = 2 * variables.std(axis=1, keepdims=True) + 1e-9
+        self._models: dict[str, tuple[Array, float]] = {}
+        """Each one's coefficients, and its error in units of sqrt(2 mismatch)."""
+        # Each phase has a constant and a time of its own, which need not be smooth.
+        free = np.column_stack([np.ones(len(power)), frequencies_hz])
+        line = np.linalg.pinv(free * np.sqrt(power)[:, None]) * np.sqrt(power)
+        values = np.hstack([shapes.amplitude, shapes.phase - shapes.phase @ line.T @ free.T])
+        for name in np.unique(bank.approximant).tolist():
+            rows = np.flatnonzero(bank.approximant == name)
+            if len(rows) < _DRAWS_PER_TERM * len(_POWERS):
+                continue
+            terms = self._terms(bank.take(rows))
+            held_out = len(rows) // 8
+            coefficients = np.linalg.lstsq(terms[held_out:], values[rows[held_out:]], 1e-9)[0]
+            amplitude, phase = np.hsplit(
+                terms[:held_out] @ coefficients - values[rows[:held_out]], 2
+            )
+            errors = np.hstack([amplitude, phase_coordinates(phase, frequencies_hz, power)])
+            error = np.quantile(np.linalg.norm(errors, axis=1), _TRUSTED_QUANTILE)
+            self._models[name] = coefficients, float(error)
 
-    chirp = mchirp[0] * (mchirp[1] / mchirp[0]) ** uniform(count)
-    # At each chirp mass, the lightest and the heaviest body allowed both limit the mass ratio.
-    ratios = np.geomspace(1, region.max_mass / region.min_mass, 4096)
-    one = np.ones(1)
-    widest = np.minimum(
-        np.interp(chirp, chirp_mass(ratios, one) * region.min_mass, ratios),
-        np.interp(-chirp, -chirp_mass(one, 1 / ratios) * region.max_mass, ratios),
-    )
-    ratio = np.minimum(widest, region.max_mass_ratio) ** uniform(count)
-    mass2 = chirp / chirp_mass(ratio, one)
-    masses = np.clip([ratio * mass2, mass2], region.min_mass, region.max_mass)
-    limits = np.where(
-        masses < NEUTRON_STAR_BELOW_MSUN, region.max_neutron_star_spin, region.max_spin
-    )
-    spins = (2 * uniform(2, count) - 1) * limits
-    return Bank.from_columns(
-        {"mass1": masses[0], "mass2": masses[1], "spin1z": spins[0], "spin2z": spins[1]}
-    )
+    def doubtful(self, draws: Bank, cover: Cover, match: float) -> Array:
+        """Tell which of the draws may be matched by no template."""
+        doubtful = np.ones(len(draws), bool)
+        for name, (coefficients, error) in self._models.items():
+            radius = np.sqrt(2 * (1 - match)) - error
+            if radius > 0:
+                rows = np.flatnonzero(draws.approximant == name)
+                terms = self._terms(draws.take(rows))
+                amplitude, phase = (terms @ half for half in np.hsplit(coefficients, 2))
+                amplitude /= np.linalg.norm(amplitude, axis=1, keepdims=True)
+                missed = cover.missed(Shapes(amplitude, phase), 1 - radius**2 / 2, quickly=True)
+                doubtful[np.delete(rows, missed)] = False
+        return doubtful
 
-
-def _strips(low: float, high: float) -> list[tuple[float, float]]:
-    """Divide the range of chirp mass into parts in which one metric serves."""
-    edges = np.geomspace(low, high, int(np.log(high / low) / np.log(_STRIP_RATIO)) + 2).tolist()
-    return list(pairwise(edges))
-
-
-def _uncovered(proposals: _Templates, kept: _Templates, minimal_match: float) -> _Templates:
-    """Return the proposals that neither a kept template nor an earlier new one matches."""
-    both = kept.joined(proposals)
-    first = len(kept)
-    f = proposals.frequencies_hz
-    power = np.mean(proposals.amplitude**2, axis=0)
-    points = np.hstack([phase_coordinates(both.phase, f, power), both.amplitude])
-    centred = points[first:] - points[first:].mean(axis=0)
-    points = points @ np.linalg.eigh(centred.T @ centred).eigenvectors[:, -_DIMENSIONS:]
-
-    rows = np.arange(first, len(both))
-    if len(kept) > 0:
-        places = np.arange(min(_NEIGHBOURS, len(kept))) + 1
-        _, nearest = KDTree(points[:first]).query(points[rows], places)
-        matches = best_matches(both.amplitude, both.phase, f, rows, nearest, minimal_match)
-        rows = rows[matches < minimal_match]
-    new = _first_come(both.amplitude, both.phase, f, rows, points, _NEIGHBOURS, minimal_match)
-    return both.take(new)
+    def _terms(self, bank: Bank) -> Array:
+        scaled = (_variables(bank) - self._middle) / self._scale
+        powers = np.ones((_DEGREE + 1, *scaled.shape))
+        for degree in range(_DEGREE):
+            powers[degree + 1] = powers[degree] * scaled
+        terms = np.empty((len(_POWERS), len(bank)))
+        for term, (a, b, c, d) in zip(terms, _POWERS, strict=True):
+            np.multiply(powers[a, 0] * powers[b, 1], powers[c, 2] * powers[d, 3], out=term)
+        return terms.T
 
 
-@kernel
-def best_matches(
-    amplitude: Array, phase: Array, f_hz: Array, rows: Array, neighbours: Array, enough: float
-) -> Array:
-    """Return each row's best match with its `neighbours`, or the first that is `enough`.
-
-    `amplitude` is whitened, weighted by the grid's spacing, and of unit norm.
-    """
-    best = np.zeros(len(rows))
-    for i, row in enumerate(rows):
-        for other in neighbours[i]:
-            weight = amplitude[row] * amplitude[other]
-            if weight.sum() > best[i]:  # The match if the phases agreed, which it cannot exceed.
-                best[i] = max(best[i], _match(weight, phase[row] - phase[other], f_hz))
-                if best[i] >= enough:
-                    break
-    return best
-
-
-@kernel
-def _first_come(
-    amplitude: Array,
-    phase: Array,
-    f_hz: Array,
-    rows: Array,
-    points: Array,
-    most: int,
-    enough: float,
-) -> Array:
-    """Return those `rows` that no earlier kept one matches, of the `most` nearest in `points`."""
-    kept = np.empty(len(rows), np.int64)
-    count = 0
-    distances = np.empty(most + 1)
-    nearest = np.empty((1, most + 1), np.int64)
-    for i, row in enumerate(rows):
-        known = 0
-        for other in kept[:count]:
-            distance = 0.0
-            for axis in range(points.shape[1]):
-                distance += (points[row, axis] - points[other, axis]) ** 2
-            # An insertion sort, in which what falls off the end lands in the one spare place.
-            place = known
-            while place and distances[place - 1] > distance:
-                distances[place] = distances[place - 1]
-                nearest[0, place] = nearest[0, place - 1]
-                place -= 1
-            distances[place] = distance
-            nearest[0, place] = other
-            known = min(known + 1, most)
-        others = nearest[:, :known].copy()
-        if best_matches(amplitude, phase, f_hz, rows[i : i + 1], others, enough)[0] < enough:
-            kept[count] = row
-            count += 1
-    return kept[:count]
-
-
-@kernel
-def _match(weight: Array, difference: Array, f_hz: Array) -> float:
-    """Maximize the overlap over time: from a straight-line fit of the phase, by Newton's method.
-
-    The overlap is z0 = sum(weight exp(i (difference - x f))), where x is 2 pi times the shift in
-    time. With z1 and z2 the same sum with the factors f and f^2, a step towards the largest
-    |z0|^2 is
-
-        dx = Im(conj(z0) z1) / (Re(conj(z0) z2) - |z1|^2).
-    """
-    share = weight / weight.sum()
-    f = f_hz - np.sum(share * f_hz)
-    slope = np.sum(share * f * difference) / max(np.sum(share * f * f), 1e-30)
-    left = difference - np.sum(share * difference) - slope * f
-    if np.sum(share * left * left) > _HOPELESS_VARIANCE:
-        return 0.0
-    best = 0.0
-    for _ in range(3):
-        terms = weight * np.exp(1j * left)
-        z0 = terms.sum()
-        z1 = np.sum(terms * f)
-        z2 = np.sum(terms * f * f)
-        best = max(best, abs(z0))
-        bend = (z0.conjugate() * z2).real - abs(z1) ** 2
-        if bend <= 0:
-            break
-        left -= (z0.conjugate() * z1).imag / bend * f
-    return best
+def _variables(bank: Bank) -> Array:
+    """Return the fit's variables. The first is the leading post-Newtonian term of the phase."""
+    leading = chirp_mass(bank.mass1, bank.mass2) ** (-5 / 3)
+    return np.array([leading, np.log(bank.mass1 / bank.mass2), bank.spin1z, bank.spin2z])

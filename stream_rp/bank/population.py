@@ -1,63 +1,167 @@
-"""The sources that are expected, as a share for each template, and the thresholds that follow."""
+"""The mergers that are expected: their masses, spins and rates."""
+
+import hashlib
+import math
+from dataclasses import astuple, dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+from scipy import special
 
+from stream_rp.bank.cosmology import redshift, volume_ratio
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.core.arrays import Array
+from stream_rp.errors import InputError
+from stream_rp.settings import require_range
 
-_HEAVIEST_COMMON = 70.0
-"""The detector-frame chirp mass beyond which mergers become rare, as GWTC-3's do."""
-_SPIN_MEAN = 0.04
-_SPIN_WIDTH = 0.15
-"""GWTC-3's effective spins are about normal, with this mean and a little less width."""
-_SPINNING_SHARE = 0.15
-"""The sources that may have any effective spin. It is a choice, and leaves room for surprises."""
-_SMOOTHING = 0.1
-_CELL = 0.01
-"""The templates are counted in cells of ln(chirp mass), and smoothed over ten of them."""
-
-_EVEN_SNR_SQUARED = 18.5
-"""In two equal detectors, a signal that is significant at one an hour has this SNR^2 in each, plus
-ln(1 / p) for a template with the share p of the detections. It is measured in Gaussian noise."""
-LOWEST_THRESHOLD = 4.5
-PEAKS_HZ = 600.0
-"""One template's noise exceeds an SNR x near 5 at about this rate, times exp(-x^2 / 2)."""
-_MOST_TRIGGERS_HZ = 6.0
-"""Thresholds rise until a detector's noise passes them this rarely. That bounds the cost."""
+_PEAK_REDSHIFT = 2.0
+"""The rate grows no further beyond this, where star formation peaked."""
+_POINTS = 200
+"""The masses of each body at which a kind of source is summed."""
+_LOG_CHIRPS = np.arange(-3.5, 9.5, 0.01)
+_SURPRISE = 1e-7
+"""The density outside all sources, over their rate. A signal there still gets its own masses."""
+_PER_MPC3_S = 1e-9 / (365.25 * 86400)
 
 
-def source_shares(bank: Bank) -> Array:
-    """Return the share of all mergers in a volume that belongs to each template.
+@dataclass(frozen=True)
+class Sources:
+    """One kind of binary. Masses are in the source frame, with m2 <= m1.
 
-    The density of mergers in ln(chirp mass M) is 1 / M, and falls three powers faster beyond
-    `_HEAVIEST_COMMON`. That gives neutron stars about 1% of the detections, as so far. Templates of
-    about one chirp mass divide its mergers by mass ratio and spin, so a denser bank gains none.
+    Its density is proportional to m1^mass1_power m2^mass2_power. Each aligned spin is normal, and
+    cut at its body's largest.
     """
-    chirp = chirp_mass(bank.mass1, bank.mass2)
-    density = 1 / chirp / (1 + (chirp / _HEAVIEST_COMMON) ** 3)
 
-    spin = (bank.mass1 * bank.spin1z + bank.mass2 * bank.spin2z) / (bank.mass1 + bank.mass2)
-    normal = np.exp(-(((spin - _SPIN_MEAN) / _SPIN_WIDTH) ** 2) / 2)
-    normal /= np.sqrt(2 * np.pi) * _SPIN_WIDTH
-    preference = ((1 - _SPINNING_SHARE) * normal + _SPINNING_SHARE / 2) * bank.mass2 / bank.mass1
+    rate: float
+    """Mergers in a Gpc^3 and a year, at redshift zero."""
+    mass1: tuple[float, float]
+    mass2: tuple[float, float]
+    mass1_power: float = 0.0
+    mass2_power: float = 0.0
+    max_mass_ratio: float = math.inf
+    max_spin1: float = 0.9
+    max_spin2: float = 0.9
+    spin_mean: float = 0.0
+    spin_width: float = 100.0
 
-    cells = (np.log(chirp / chirp.min()) / _CELL).astype(int)
-    crowding = ndimage.gaussian_filter1d(np.bincount(cells, preference), _SMOOTHING / _CELL)
-    shares = density * preference / crowding[cells]
-    return np.asarray(shares / shares.sum())
+    def __post_init__(self) -> None:
+        require_range("rate", self.rate, 1e-12, 1e15)
+        for name, (low, high) in (("mass1", self.mass1), ("mass2", self.mass2)):
+            require_range(f"the lowest {name}", low, 0.05, 9000)
+            require_range(f"the highest {name}", high, 1.001 * low, 1e4)
+        for name in ("mass1_power", "mass2_power"):
+            require_range(name, getattr(self, name), -20, 20)
+        require_range("max_mass_ratio", self.max_mass_ratio, 1.01, math.inf)
+        for name in ("max_spin1", "max_spin2"):
+            require_range(name, getattr(self, name), 0.01, 1)
+        largest_mean = min(self.max_spin1, self.max_spin2)
+        require_range("spin_mean", self.spin_mean, -largest_mean, largest_mean)
+        require_range("spin_width", self.spin_width, 0.01, 1e4)
+        if not self.grid[2].any():
+            raise InputError("no mass2 lies below a mass1, within max_mass_ratio")
+
+    @cached_property
+    def grid(self) -> tuple[Array, Array, Array]:
+        """Masses that are evenly spaced in the logarithm, and the weight of each pair's cell."""
+        edges = [np.geomspace(*ends, _POINTS + 1) for ends in (self.mass1, self.mass2)]
+        mass1, mass2 = np.meshgrid(*(np.sqrt(own[1:] * own[:-1]) for own in edges))
+        area = np.prod([np.log(own[1] / own[0]) for own in edges])
+        return mass1, mass2, self._shape(mass1, mass2) * area
+
+    def by_mass(self, mass1: Array, mass2: Array) -> Array:
+        """Return the rate for each unit of ln m1 and ln m2."""
+        return np.asarray(self._shape(mass1, mass2) * (self.rate / self._norm))
+
+    def by_spin(self, spin1: Array, spin2: Array) -> Array:
+        """Return the probability density of the aligned spins."""
+        return np.asarray(self._normal(spin1, self.max_spin1) * self._normal(spin2, self.max_spin2))
+
+    @cached_property
+    def _norm(self) -> float:
+        return float(self.grid[2].sum())
+
+    def _shape(self, mass1: Array, mass2: Array) -> Array:
+        inside = (self.mass1[0] <= mass1) & (mass1 <= self.mass1[1])
+        inside &= (self.mass2[0] <= mass2) & (mass2 <= self.mass2[1])
+        inside &= (mass2 <= mass1) & (mass1 <= self.max_mass_ratio * mass2)
+        shape = np.zeros(inside.shape)
+        shape[inside] = mass1[inside] ** (self.mass1_power + 1)
+        shape[inside] *= mass2[inside] ** (self.mass2_power + 1)
+        return shape
+
+    def _normal(self, spin: Array, largest: float) -> Array:
+        low, high = special.ndtr((np.array([-largest, largest]) - self.spin_mean) / self.spin_width)
+        density = np.exp(-(((spin - self.spin_mean) / self.spin_width) ** 2) / 2)
+        density /= np.sqrt(2 * np.pi) * self.spin_width * (high - low)
+        return np.asarray(density * (np.abs(spin) <= largest))
 
 
-def look_thresholds(bank: Bank) -> Array:
-    """Return the SNR in one detector from which each template starts a coherent look.
+@dataclass(frozen=True)
+class Population:
+    """Kinds of binary, whose rates in comoving volume all grow as (1 + z)^evolution."""
 
-    A template that expects few signals needs a loud one. The thresholds depend on the bank alone,
-    so all workers and detectors agree on them. The volume seen grows as M^(5/2), until the merger
-    leaves the band.
-    """
-    volume = np.minimum(chirp_mass(bank.mass1, bank.mass2), _HEAVIEST_COMMON) ** 2.5
-    detections = source_shares(bank) * volume
-    squared = _EVEN_SNR_SQUARED - np.log(detections / detections.sum())
-    triggers_hz = PEAKS_HZ * np.exp(-squared / 2).sum()
-    squared += 2 * np.log(max(triggers_hz / _MOST_TRIGGERS_HZ, 1))
-    return np.asarray(np.maximum(np.sqrt(squared), LOWEST_THRESHOLD).round(2))
+    sources: tuple[Sources, ...]
+    evolution: float = 2.7
+
+    def __post_init__(self) -> None:
+        require_range("evolution", self.evolution, -10, 10)
+        if not self.sources:
+            raise InputError("it has no table of sources")
+
+    @property
+    def rate(self) -> float:
+        """That of all sources together."""
+        return sum(own.rate for own in self.sources)
+
+    def digest(self) -> str:
+        """Return a short text that differs between populations, other than by a common factor."""
+        shapes = [astuple(replace(own, rate=own.rate / self.rate)) for own in self.sources]
+        numbers = sorted(tuple(f"{x:.6g}" for x in np.hstack(shape)) for shape in shapes)
+        return hashlib.sha256(f"{numbers}{self.evolution:g}".encode()).hexdigest()[:16]
+
+    def density(self, binaries: Bank, distance_mpc: Array) -> Array:
+        """Return the rate of each binary at its row of distances, in Hz.
+
+        It is for each Euclidean Mpc^3, and each unit of both spins and both ln(mass).
+        """
+        z = redshift(distance_mpc)
+        mass1 = binaries.mass1[:, None] / (1 + z)
+        mass2 = binaries.mass2[:, None] / (1 + z)
+        rate = np.full(z.shape, _SURPRISE * self.rate)
+        for own in self.sources:
+            by_spin = own.by_spin(binaries.spin1z, binaries.spin2z)
+            rate += own.by_mass(mass1, mass2) * by_spin[:, None]
+        return np.asarray(rate * self._scale(distance_mpc, z))
+
+    def chirp_density(self, chirp: Array, distance_mpc: Array) -> Array:
+        """Return the same for each unit of ln(chirp mass), in the detector frame."""
+        z = redshift(distance_mpc)
+        rate = np.interp(np.log(chirp / (1 + z)), _LOG_CHIRPS, self._by_chirp)
+        return np.asarray(rate * self._scale(distance_mpc, z))
+
+    def _scale(self, distance_mpc: Array, z: Array) -> Array:
+        growth = (1 + np.minimum(z, _PEAK_REDSHIFT)) ** self.evolution
+        return np.asarray(_PER_MPC3_S * growth * volume_ratio(distance_mpc, z))
+
+    @cached_property
+    def _by_chirp(self) -> Array:
+        step = _LOG_CHIRPS[1] - _LOG_CHIRPS[0]
+        rates = np.zeros(len(_LOG_CHIRPS))
+        for own in self.sources:
+            mass1, mass2, weights = (part.ravel() for part in own.grid)
+            cells = np.rint((np.log(chirp_mass(mass1, mass2)) - _LOG_CHIRPS[0]) / step).astype(int)
+            rates += own.rate * np.bincount(cells, weights / weights.sum(), len(rates)) / step
+        return rates
+
+
+DEFAULT_POPULATION = Population(
+    (
+        Sources(100, (1, 3), (1, 3), -2, -2, max_spin1=0.05, max_spin2=0.05),
+        Sources(30, (3, 23), (1, 3), -2, -2, max_spin1=0.5, max_spin2=0.05, spin_width=0.2),
+        Sources(15, (6, 90), (6, 90), -5.5, 1.1, 10, spin_mean=0.04, spin_width=0.2),
+        Sources(1.2, (28, 42), (12, 42), -2, 2, spin_mean=0.04, spin_width=0.2),
+        Sources(3, (3, 200), (3, 200), -3.3, 0, 10),
+    )
+)
+"""Round figures within the ranges of GWTC-3 (arXiv:2111.03634): neutron stars, those with a black
+hole, the black holes' power law, its peak at 35 solar masses, and room for any mass and spin."""

@@ -56,10 +56,13 @@ class Bank:
             first = values[pattern.format(1)]
             second = values[pattern.format(2)]
             first[swap], second[swap] = second[swap], first[swap]
-        names = np.strings.strip(np.asarray(columns.get("approximant", np.full(size, "")), str))
-        names = np.where(names == "", default_approximant(values["mass1"] + values["mass2"]), names)
-        is_taylor_f2 = np.isin(np.strings.lower(names), _TAYLOR_F2)
-        return cls(**values, approximant=np.where(is_taylor_f2, "TaylorF2", names))
+        names = default_approximant(values["mass1"] + values["mass2"])
+        if "approximant" in columns:
+            given = np.strings.strip(np.asarray(columns["approximant"], str))
+            taylor_f2 = [name for name in set(given.tolist()) if name.lower() in _TAYLOR_F2]
+            given = np.where(np.isin(given, taylor_f2), "TaylorF2", given)
+            names = np.where(given == "", names, given)
+        return cls(**values, approximant=names)
 
     @classmethod
     def concatenate(cls, banks: Sequence["Bank"]) -> "Bank":

@@ -57,15 +57,18 @@ def templates_at(bank: Bank, frequencies_hz: Array) -> Array:
     sequence = _as_sequence(frequencies_hz)
     waveforms = np.empty((len(bank), len(frequencies_hz)), np.complex128)
     with lal_debug_level(0):
-        for row, name in enumerate(bank.approximant.tolist()):
+        for name in sorted(set(bank.approximant.tolist())):
             model = parse_model(name)
-            try:
-                if has_closed_form(name):
-                    waveforms[row] = _with_cause(partial(_closed_form, bank, row, model, sequence))
-                else:
-                    waveforms[row] = _tabulated(bank, row, model, frequencies_hz)
-            except ValueError as error:
-                raise InputError(f"{name} cannot make {describe(bank, row)}: {error}") from error
+            if has_closed_form(name):
+                make = _closed_form(bank, model, sequence)
+            else:
+                make = partial(_tabulated, bank, model=model, frequencies_hz=frequencies_hz)
+            for row in np.flatnonzero(bank.approximant == name).tolist():
+                try:
+                    waveforms[row] = _with_cause(make, row)
+                except ValueError as error:
+                    cause = f"{name} cannot make {describe(bank, row)}: {error}"
+                    raise InputError(cause) from error
     return waveforms
 
 
@@ -198,7 +201,7 @@ def has_closed_form(name: str) -> bool:
     probe = Bank.from_columns({"mass1": 2 * mass, "mass2": mass}).starting_from(_PROBE_HZ)
     try:
         with lal_debug_level(0):
-            _closed_form(probe, 0, model, _as_sequence(np.array([_PROBE_HZ, _PROBE_HZ + 1])))
+            _closed_form(probe, model, _as_sequence(np.array([_PROBE_HZ, _PROBE_HZ + 1])))(0)
     except RuntimeError:
         return False  # `_tabulated` has the last word, and reports why if it fails too.
     return True
@@ -287,23 +290,30 @@ def _as_sequence(frequencies_hz: Array) -> object:
     return sequence
 
 
-def _closed_form(bank: Bank, row: int, model: Model, sequence: object) -> Array:
-    extras = lal.CreateDict()
-    if model.has_tides:
-        lalsimulation.SimInspiralWaveformParamsInsertTidalLambda1(extras, bank.lambda1[row])
-        lalsimulation.SimInspiralWaveformParamsInsertTidalLambda2(extras, bank.lambda2[row])
-    if model.phase_order != HIGHEST_ORDER:
-        lalsimulation.SimInspiralWaveformParamsInsertPNPhaseOrder(extras, model.phase_order)
+def _closed_form(bank: Bank, model: Model, sequence: object) -> Callable[[int], Array]:
+    """Return what makes a row's waveform. It is called for millions, so all else is done before."""
     # PyCBC refers TaylorF2's phase to the merger, and that of the other models to `f_lower`.
-    f_ref = 0.0 if model.name == "TaylorF2" else bank.f_lower[row]
-    masses_kg = (bank.mass1[row] * lal.MSUN_SI, bank.mass2[row] * lal.MSUN_SI)
-    spins = (0.0, 0.0, bank.spin1z[row], 0.0, 0.0, bank.spin2z[row])
-    phase = 0.0
-    inclination = 0.0
-    plus, _ = lalsimulation.SimInspiralChooseFDWaveformSequence(
-        phase, *masses_kg, *spins, f_ref, _MPC_M, inclination, extras, model.number, sequence
-    )
-    return np.array(plus.data.data)
+    f_ref = bank.f_lower * (model.name != "TaylorF2")
+    nil = np.zeros(len(bank))
+    masses_kg = bank.mass1 * lal.MSUN_SI, bank.mass2 * lal.MSUN_SI
+    spins = nil, nil, bank.spin1z, nil, nil, bank.spin2z
+    phase = inclination = nil
+    arguments = np.column_stack([phase, *masses_kg, *spins, f_ref, nil + _MPC_M, inclination])
+    has_tides = model.has_tides and (bank.lambda1.any() or bank.lambda2.any())
+
+    def make(row: int) -> Array:
+        extras = lal.CreateDict()
+        if has_tides:
+            lalsimulation.SimInspiralWaveformParamsInsertTidalLambda1(extras, bank.lambda1[row])
+            lalsimulation.SimInspiralWaveformParamsInsertTidalLambda2(extras, bank.lambda2[row])
+        if model.phase_order != HIGHEST_ORDER:
+            lalsimulation.SimInspiralWaveformParamsInsertPNPhaseOrder(extras, model.phase_order)
+        plus, _ = lalsimulation.SimInspiralChooseFDWaveformSequence(
+            *arguments[row].tolist(), extras, model.number, sequence
+        )
+        return np.array(plus.data.data)
+
+    return make
 
 
 def _tabulated(bank: Bank, row: int, model: Model, frequencies_hz: Array) -> Array:
@@ -343,14 +353,14 @@ def _f_final_hz(bank: Bank) -> Array:
     return ends
 
 
-def _with_cause(call: Callable[[], T]) -> T:
+def _with_cause(call: Callable[..., T], *arguments: object) -> T:
     """Call LAL. If it fails, raise a ValueError that says why.
 
     LAL's exception has only the class of the error, and the cause goes to the terminal. So a call
     that has failed is made once more, and what it prints is kept.
     """
     try:
-        return call()
+        return call(*arguments)
     except RuntimeError as error:
         printed = StringIO()
         was_redirected = lal.swig_redirect_standard_output_error(True)
@@ -360,7 +370,7 @@ def _with_cause(call: Callable[[], T]) -> T:
                 lal_debug_level(lal.LALERRORBIT),
                 suppress(RuntimeError),
             ):
-                call()
+                call(*arguments)
         finally:
             lal.swig_redirect_standard_output_error(was_redirected)
         first_line = printed.getvalue().strip().partition("\n")[0]

@@ -1,14 +1,20 @@
-"""Threads over independent pieces of work, and the reporting of their progress."""
+"""Threads and processes over independent pieces of work, and the reporting of their progress."""
 
 import os
+import signal
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
+_WORTH_PROCESSES = 60_000
+"""So many waveforms take several times as long as processes do to start."""
+_IDLE_S = 20
+"""A process that has no work ends after this long, even if its parent was killed."""
 Mapper = Callable[..., Iterator[Any]]
 """Something that works like the built-in `map`."""
 
@@ -31,6 +37,15 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
+@dataclass(frozen=True)
+class _ThreadMap:
+    pool: ThreadPoolExecutor
+    threads: int
+
+    def __call__(self, *work: Any) -> Iterator[Any]:
+        return self.pool.map(*work)
+
+
 @contextmanager
 def thread_map(threads: int) -> Iterator[Mapper]:
     """Yield a `map` that runs on `threads` threads, with BLAS held to one thread in each."""
@@ -43,7 +58,33 @@ def thread_map(threads: int) -> Iterator[Mapper]:
             return
         pool = ThreadPoolExecutor(threads)
         try:
-            yield pool.map
+            yield _ThreadMap(pool, threads)
         finally:
             # After an error, the work that has not begun is dropped.
             pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def waveform_map(mapper: Mapper, waveforms: int) -> Iterator[Mapper]:
+    """Yield a `map` for work that makes waveforms, with as many processes as `mapper` has threads.
+
+    LAL holds the interpreter's lock, so threads would take turns. Unlike the standard library's
+    processes, loky's do not run the user's script again.
+    """
+    if not isinstance(mapper, _ThreadMap) or waveforms < _WORTH_PROCESSES:
+        yield mapper
+        return
+    from loky import ProcessPoolExecutor
+
+    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    pool = ProcessPoolExecutor(
+        mapper.threads,
+        timeout=_IDLE_S,
+        initializer=signal.signal,
+        initargs=(signal.SIGINT, signal.SIG_IGN),
+        env=one_thread,
+    )
+    try:
+        yield pool.map
+    finally:
+        pool.shutdown(kill_workers=True)

@@ -1,10 +1,12 @@
 """What the search has learnt about noise, in bounded memory, and the rates that follow from it."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from stream_rp.bank.population import DEFAULT_POPULATION, Population
 from stream_rp.core.arrays import Array
 from stream_rp.factors.model import Factors
 from stream_rp.settings import SearchSettings
@@ -144,20 +146,36 @@ class BackgroundHistogram:
 class Background:
     """The glitch rate of each detector, and a histogram for each set of detectors."""
 
-    def __init__(self, factors: Factors, search: SearchSettings) -> None:
+    def __init__(
+        self, factors: Factors, search: SearchSettings, population: Population = DEFAULT_POPULATION
+    ) -> None:
         threshold = search.snr_threshold
+        self.population = population
         self.conditions = {
             "bank": factors.bank.digest(),
+            "population": population.digest(),
             "f-upper": f"{factors.settings.f_upper_hz:g}",
             "projection": f"{search.projection} {search.k}",
             "snr-threshold": "by group" if threshold is None else f"{threshold:g}",
             "stride": f"{search.stride_s:g}",
         }
         """What must be the same for the counts of another run to hold."""
+        self._begin()
+
+    def _begin(self) -> None:
+        self.warnings: dict[float, Background] = {}
+        """The backgrounds of the early warnings, by the frequency of their cut."""
         self.reference = 0.0
         """The largest volume that any detector saw as it joined. Signals count against it."""
         self.glitches: dict[str, GlitchRate] = {}
         self.histograms: dict[tuple[str, ...], BackgroundHistogram] = {}
+
+    def of_warning(self, cut_hz: float) -> "Background":
+        """Return the background of an early warning, which starts empty."""
+        if cut_hz not in self.warnings:
+            self.warnings[cut_hz] = copy.copy(self)
+            self.warnings[cut_hz]._begin()
+        return self.warnings[cut_hz]
 
     def join(self, volumes: Mapping[str, float]) -> None:
         """Raise the reference to the volumes of detectors that are live for the first time.

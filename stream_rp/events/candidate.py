@@ -24,6 +24,7 @@ class Significance:
     """Whether the candidate is louder than all background."""
     estimate_hz: float = 1.0
     """It is `far_hz` where the slides reach, and comes from the background's model beyond."""
+    p_astro: float = 0.0
     published: bool = False
     confident: bool = False
     """Whether it is so surely a signal that it is left out of the background."""
@@ -41,6 +42,10 @@ class Candidate:
     """The loudest point at a fitting time in each live detector, however weak, as a trigger."""
     ranking_terms: Mapping[str, float]
     significance: Significance = Significance()
+    clean: tuple[str, ...] = ()
+    """The detectors whose SNR series no gate or glitch spoils."""
+    groups: tuple[int, ...] = ()
+    """Those that may hold templates which fit too."""
     missing: tuple[str, ...] = ()
     """The detectors and shards whose triggers did not come in time."""
     id: str = ""
@@ -57,7 +62,7 @@ class Candidate:
 
     @property
     def template(self) -> int:
-        """The row of the bank."""
+        """The template's id."""
         return int(self._loudest["template_id"])
 
     @property
@@ -67,8 +72,9 @@ class Candidate:
 
     def record(self, factors: Factors) -> dict[str, Any]:
         """Return the candidate as it is published."""
-        bank, row = factors.bank, self.template
-        advance_ns = int(factors.advance_ns[row])
+        bank = factors.bank
+        cut, row = divmod(self.template, len(bank))
+        advance_ns = int(factors.advance_ns[self.template])
         names = ("mass1", "mass2", "spin1z", "spin2z")
         return {
             "schema": SCHEMA,
@@ -81,6 +87,7 @@ class Candidate:
             "far_hz": self.significance.far_hz,
             "far_is_upper_limit": self.significance.is_upper_limit,
             "far_estimate_hz": self.significance.estimate_hz,
+            "p_astro": self.significance.p_astro,
             "template": {
                 "id": row,
                 **{name: float(getattr(bank, name)[row]) for name in names},
@@ -95,6 +102,7 @@ class Candidate:
             },
             "missing": list(self.missing),
             "early_warning_seconds": advance_ns / NS_PER_S,
+            "early_warning_hz": factors.settings.cuts_hz[cut] if cut else None,
         }
 
 

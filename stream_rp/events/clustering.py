@@ -25,9 +25,10 @@ def leaders(time_ns: Array, ranking: Array, reach_ns: int = CLUSTER_NS) -> Itera
 
 
 class Clusters:
-    """The candidates that later triggers may still improve."""
+    """The candidates that later triggers may still improve. Their ids end in `suffix`."""
 
-    def __init__(self) -> None:
+    def __init__(self, suffix: str = "") -> None:
+        self._suffix = suffix
         self.open: list[Candidate] = []
         self._closed_ns: list[int] = []
 
@@ -61,7 +62,7 @@ class Clusters:
             new = replace(new, id=first.id, revision=first.revision + 1, significance=verdict)
         else:
             seconds, fraction = divmod(new.time_ns, NS_PER_S)
-            new = replace(new, id=f"rp{seconds}_{fraction // 10_000_000:02d}")
+            new = replace(new, id=f"rp{seconds}_{fraction // 10_000_000:02d}{self._suffix}")
         # What has been published under an id of its own cannot be taken back.
         beaten = {id(old) for old in near} - {id(old) for old in published[1:]}
         self.open = [*(old for old in self.open if id(old) not in beaten), new]

@@ -9,6 +9,7 @@ from stream_rp.core.time import NS_PER_S, Segment, to_sample
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.clustering import SAME_SIGNAL_NS
 from stream_rp.events.network import MARGIN, Look, Site
+from stream_rp.events.prior import Prior
 from stream_rp.events.singles import REACH, Single
 from stream_rp.events.sky import light_travel_s, window_ns
 from stream_rp.search.correlator import Correlator
@@ -20,10 +21,12 @@ _LEAST_ERROR_S = 0.005
 _ERROR_BANDWIDTH = 0.135
 """Two peaks of SNR 5 differ in time by less than this over the bandwidth, at 3 sigma."""
 _LARGEST_ERROR_S = 0.05
+_GROUPS = 5
+_PLAIN_SNR = 7.0
 
 
 def describe(
-    look: Look, sites: Mapping[str, Site], correlators: Mapping[str, Correlator]
+    look: Look, sites: Mapping[str, Site], correlators: Mapping[str, Correlator], prior: Prior
 ) -> Candidate:
     """Return a look's candidate, in the template that has the highest network SNR."""
     single = look.single
@@ -48,7 +51,23 @@ def describe(
         allowed = allowed or Segment(centre - REACH * STEP, centre + REACH * STEP)
         if (peak := SnrSeries(correlators[name], template).peak(allowed)) is not None:
             found[name] = peak
-    return Candidate(dict(sorted(found.items())), look.terms)
+
+    triggered = factors.places[[template, *join(triggers.values())["template_id"]], 0].tolist()
+    groups = list(dict.fromkeys([*triggered, *prior.groups_near(template, _GROUPS)]))
+    # A loud signal's side lobes may have passed for glitches.
+    clean = [
+        name
+        for name, trigger in found.items()
+        if name == single.detector
+        or reweighted_snr(np.asarray(trigger)) >= max(_PLAIN_SNR, 0.9 * trigger["snr"])
+        or sites[name].is_clean(single.sample)
+    ]
+    return Candidate(
+        detectors=dict(sorted(found.items())),
+        ranking_terms=look.terms,
+        clean=tuple(clean),
+        groups=tuple(groups[:_GROUPS]),
+    )
 
 
 def _triggers_near(site: Site, single: Single) -> Array:

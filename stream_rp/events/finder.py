@@ -12,8 +12,9 @@ from stream_rp.events.candidate import Candidate
 from stream_rp.events.clustering import CLUSTER_NS, SAME_SIGNAL_NS, Clusters
 from stream_rp.events.description import describe
 from stream_rp.events.network import LAG_S, Look, Site, look
+from stream_rp.events.prior import Prior
 from stream_rp.events.significance import judge
-from stream_rp.events.singles import Examiner, Prior, Single
+from stream_rp.events.singles import Examiner, Single
 from stream_rp.events.slides import Slides
 from stream_rp.factors.model import Factors
 from stream_rp.search.correlator import Correlator
@@ -24,20 +25,25 @@ _LATEST_PARTNER_NS = NS_PER_S // 16
 
 
 class CandidateFinder:
-    """Follows each trigger up in all detectors, clusters, and measures the background."""
+    """Follows each trigger up in all detectors, clusters, and measures the background.
+
+    It serves the templates of one cut, whose `background` is its own.
+    """
 
     def __init__(
         self,
         factors: Factors,
         search: SearchSettings,
         background: Background,
-        injected_ns: Array | None = None,
+        cut: int,
+        injected_ns: Array,
     ) -> None:
         self._search = search
         self.background = background
-        self._injected_ns = np.empty(0, np.int64) if injected_ns is None else injected_ns
-        self._prior = Prior(factors)
-        self._clusters = Clusters()
+        self._injected_ns = injected_ns
+        self._prior = Prior(factors, cut, background.population)
+        suffix = f"_{factors.settings.cuts_hz[cut]:g}Hz".replace(".", "_")
+        self._clusters = Clusters(suffix if cut else "")
         self._slides = Slides(background)
         self._sites: dict[str, Site] = {}
         self._end = 0
@@ -143,12 +149,16 @@ class CandidateFinder:
         """Return the candidate that a look makes or improves, with its false-alarm rate."""
         if self._clusters.is_beaten(one.single.time_ns, one.ranking):
             return None
-        offer = replace(describe(one, self._sites, correlators), missing=missing)
+        offer = replace(describe(one, self._sites, correlators, self._prior), missing=missing)
         better = self._clusters.improvement(offer)
         if better is None:
             return None
         own_slides = self._slides.own_slides(one)
-        verdict = judge(better, one.live, own_slides, self.background, self._search)
+        name = one.single.detector
+        signals_hz = (
+            self._prior.signals_per_volume(name, correlators[name]) * self.background.reference
+        )
+        verdict = judge(better, one.live, own_slides, self.background, self._search, signals_hz)
         return self._clusters.keep(replace(better, significance=verdict), offer.time_ns)
 
     def _settle(self, final: list[Candidate]) -> list[Candidate]:

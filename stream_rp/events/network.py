@@ -110,6 +110,11 @@ class Site:
         since = times[:, None] - self._table["sample"][self._table["is_loud_glitch"]]
         return np.asarray(np.any((since > 0) & (since < _RINGING), axis=1))
 
+    def is_clean(self, time: int) -> bool:
+        """Tell whether no gate or loud glitch spoils the SNR series around a time."""
+        times = np.array([time])
+        return not (self.gated(times) | self.disturbed(times + _SINGLE_REACH))[0]
+
     def singles_at(self, times: Array) -> Array:
         """Return the SNR, ln(1 + G) and highest SNR of the single near each time, or zeros."""
         columns = (self._table[name].copy() for name in ("sample", "values"))
@@ -175,7 +180,7 @@ def _align(
     for site in others.values():
         outputs = site.history.latest
         number, row = outputs.factors.places[single.trigger["template_id"]]
-        sigmasq.append(outputs.factors.groups[number].sigmasq[row] / outputs.variance[number])
+        sigmasq.append(outputs.factors.groups[number].sigmasq[row] * outputs.sensitivity[number])
     by_site = list(zip(others.values(), times.T, strict=True))
     snr, log_noise, highest = np.stack([site.singles_at(own) for site, own in by_site], axis=-1)
     return Alignments(

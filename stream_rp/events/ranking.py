@@ -23,7 +23,7 @@ from stream_rp.events.singles import REACH, Single
 from stream_rp.events.sky import light_travel_s, sky_samples
 from stream_rp.search.history import SERIES_RATE_HZ
 
-_CONSTANT = 3.0
+CONSTANT = 3.0
 """It sets the scale, on which Gaussian noise in two detectors reaches 12 about once a day."""
 _INCOHERENT = 1e-3
 """The share of signals that the other detectors miss for a reason of their own, such as a fault."""
@@ -65,7 +65,7 @@ def lone_terms(single: Single) -> dict[str, float]:
     """Return the terms of the ranking that the single's own detector gives."""
     return {
         "snr": single.snr**2 / 2,
-        "prior": _CONSTANT + single.log_signal - single.snr**2 / 2,
+        "prior": CONSTANT + single.log_signal - single.snr**2 / 2,
         "glitch": 0.0 - single.log_noise,
     }
 

@@ -5,6 +5,7 @@ import numpy as np
 from stream_rp.core.arrays import Array
 from stream_rp.events.background import Background, BackgroundHistogram
 from stream_rp.events.candidate import Candidate, Significance
+from stream_rp.events.ranking import CONSTANT
 from stream_rp.settings import SearchSettings
 
 _SHORTEST_S = 60.0
@@ -16,6 +17,8 @@ _CONFIDENT_RANKING = 18.0
 """Noise ranks this high less than once a month, whatever signals have got into the background."""
 _CONFIRMED = 4.0
 """Noise in the other detectors adds this much to a ranking in fewer than 2% of all looks."""
+_SIGNALS_PER_UNIT = 0.15
+"""The most signals that one unit of ranking holds, for each that is above SNR 6 in one detector."""
 
 
 def judge(
@@ -24,8 +27,12 @@ def judge(
     own_slides: Array,
     background: Background,
     search: SearchSettings,
+    signals_hz: float,
 ) -> Significance:
-    """Count the louder noise, which includes what the candidate's own triggers make in slides."""
+    """Count the louder noise, which includes what the candidate's own triggers make in slides.
+
+    `signals_hz` is the rate of signals in a detector of the background's reference volume.
+    """
     ranking = candidate.ranking_statistic
     histogram = background.histogram_of(live)
     far_hz, is_upper_limit, estimate_hz = rates(ranking, own_slides, histogram)
@@ -43,11 +50,22 @@ def judge(
         far_hz=far_hz,
         is_upper_limit=is_upper_limit,
         estimate_hz=estimate_hz,
+        p_astro=_p_astro(ranking, estimate_hz, signals_hz),
         published=published,
         confident=confirmed and (rare or ranking >= _CONFIDENT_RANKING),
         live=live,
         own_slides=own_slides,
     )
+
+
+def _p_astro(ranking: float, far_hz: float, signals_hz: float) -> float:
+    """Return the probability of a signal, from the odds that the ranking stands for.
+
+    Those hold for the noise that the ranking knows. Slides may show more. Noise thins out by a
+    factor e for each unit of ranking, so its rate for each unit is the false-alarm rate.
+    """
+    odds = signals_hz * min(np.exp(min(ranking - CONSTANT, 100)), _SIGNALS_PER_UNIT / far_hz)
+    return float(odds / (1 + odds))
 
 
 def final_far_hz(candidate: Candidate, background: Background) -> float:

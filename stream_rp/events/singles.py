@@ -14,14 +14,12 @@ from functools import cached_property
 
 import numpy as np
 
-from stream_rp.bank.population import look_thresholds, source_shares
-from stream_rp.bank.table import chirp_mass
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import Segment, to_sample
 from stream_rp.events import glitches
 from stream_rp.events.clustering import SAME_SIGNAL_NS, leaders
 from stream_rp.events.likelihood import likelihood, peak_likelihood, softening
-from stream_rp.factors.model import Factors
+from stream_rp.events.prior import Prior
 from stream_rp.search.correlator import Correlator
 from stream_rp.search.history import SERIES_RATE_HZ, STEP, History
 from stream_rp.search.snr_series import SnrSeries
@@ -99,31 +97,6 @@ class Single:
     def is_loud_glitch(self) -> bool:
         """Whether it is too loud for Gaussian noise, and a glitch explains it far better."""
         return self.highest_snr > _SURE_BURST_SNR and self.log_noise > self.log_signal
-
-
-class Prior:
-    """What the population says of each template, and which groups are neighbours."""
-
-    def __init__(self, factors: Factors) -> None:
-        bank = factors.bank
-        self.shares = source_shares(bank)
-        self.thresholds = look_thresholds(bank)
-        chirp = np.log(chirp_mass(bank.mass1, bank.mass2))
-        self._middles = np.array([np.median(chirp[g.plan.template_ids]) for g in factors.groups])
-        self._chirp = chirp.astype(np.float32)
-        self._volumes: dict[str, tuple[Factors, Array]] = {}
-
-    def volume(self, detector: str, correlator: Correlator) -> float:
-        """Return sum_k share_k sigma_k^3, to which a detector's rate of signals is proportional."""
-        factors = correlator.factors
-        if detector not in self._volumes or self._volumes[detector][0] is not factors:
-            each = [self.shares[g.plan.template_ids] @ g.sigmasq**1.5 for g in factors.groups]
-            self._volumes[detector] = factors, np.array(each)
-        return float(self._volumes[detector][1] @ correlator.variance**-1.5)
-
-    def groups_near(self, template: int) -> list[int]:
-        """Return the groups that are nearest to a template in chirp mass."""
-        return list(np.argsort(np.abs(self._middles - self._chirp[template]))[:_GROUPS].tolist())
 
 
 class Examiner:
@@ -211,10 +184,12 @@ class Examiner:
         """Return ln of the softened S, and a draw of its terms."""
         factors = self._correlator.factors
         triggered = factors.places[[trigger["template_id"], *loudest["template_id"]], 0].tolist()
-        numbers = dict.fromkeys([*triggered, *self._prior.groups_near(trigger["template_id"])])
+        numbers = dict.fromkeys(
+            [*triggered, *self._prior.groups_near(int(trigger["template_id"]), _GROUPS)]
+        )
         groups = {number: factors.groups[number] for number in list(numbers)[:_GROUPS]}
         templates = np.concatenate([group.plan.template_ids for group in groups.values()])
-        sigmasq = [group.sigmasq / self._outputs.variance[n] for n, group in groups.items()]
+        sigmasq = [group.sigmasq * self._outputs.sensitivity[n] for n, group in groups.items()]
         log_weights = self._log_weights(templates, np.concatenate(sigmasq))
 
         centre = to_sample(trigger["time_ns"]) // STEP

@@ -44,6 +44,20 @@ def light_travel_s(first: str, second: str) -> float:
     return float(np.linalg.norm(_site(first)[0] - _site(second)[0]) / _LIGHT_M_PER_S)
 
 
+def delay_s(first: str, second: str, towards: Array) -> Array:
+    """Return how much later the second site has waves from some directions in the Earth's frame."""
+    return np.asarray(towards @ (_site(first)[0] - _site(second)[0]) / _LIGHT_M_PER_S)
+
+
+def antenna_patterns(name: str, towards: Array, across: Array) -> Array:
+    """Return (n, 2) F+ and Fx, for waves whose x axes lie along `across`."""
+    x = across / np.linalg.norm(across, axis=1, keepdims=True)
+    y = np.cross(towards, x)
+    tensor = _site(name)[1]
+    xx, yy, xy = (np.einsum("ni,ni->n", a @ tensor, b) for a, b in ((x, x), (y, y), (x, y)))
+    return np.column_stack([xx - yy, 2 * xy])
+
+
 def window_ns(first: str, second: str, error_ns: int) -> int:
     """Return the largest time difference that one signal can show between two detectors."""
     return round(light_travel_s(first, second) * NS_PER_S) + error_ns
@@ -57,24 +71,21 @@ def sky_samples(first: str, others: tuple[str, ...]) -> SkySamples:
     within which `first` sees a source grows as |u|^3, so sources are kept in that proportion.
     """
     rng = np.random.default_rng(0)
-    towards, x = rng.standard_normal((2, _DRAWN, 3))
+    towards, across = rng.standard_normal((2, _DRAWN, 3))
     towards /= np.linalg.norm(towards, axis=1, keepdims=True)
-    x = np.cross(towards, x)
-    x /= np.linalg.norm(x, axis=1, keepdims=True)
-    y = np.cross(towards, x)
+    across = np.cross(towards, across)
     cosine = rng.uniform(-1, 1, _DRAWN)
 
     def amplitude(name: str) -> Array:
-        tensor = _site(name)[1]
-        xx, yy, xy = (np.einsum("ni,ni->n", a @ tensor, b) for a, b in ((x, x), (y, y), (x, y)))
-        return np.asarray((xx - yy) * (1 + cosine**2) / 2 + 2j * xy * cosine)
+        plus, cross = antenna_patterns(name, towards, across).T
+        return np.asarray(plus * (1 + cosine**2) / 2 + 1j * cross * cosine)
 
     seen = amplitude(first)
     volume = np.cumsum(np.abs(seen) ** 3)
     kept = rng.permutation(np.searchsorted(volume, (np.arange(_KEPT) + 0.5) / _KEPT * volume[-1]))
     responses = np.column_stack([(amplitude(name) / seen)[kept] for name in others])
-    baselines = np.column_stack([_site(first)[0] - _site(name)[0] for name in others])
-    delays = np.rint(towards[kept] @ baselines / _LIGHT_M_PER_S * SERIES_RATE_HZ).astype(np.int16)
+    delays_s = np.column_stack([delay_s(first, name, towards[kept]) for name in others])
+    delays = np.rint(delays_s * SERIES_RATE_HZ).astype(np.int16)
 
     reach = int(np.abs(delays).max())
     orders = np.argsort(delays, axis=0, kind="stable").T

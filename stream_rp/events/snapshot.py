@@ -43,7 +43,8 @@ def gather(candidate: Candidate, correlators: Mapping[str, Correlator]) -> dict[
         series, whitening = SnrSeries(correlator, candidate.template), correlator.factors.whitening
         shown = Segment(centre + _AFTER - SHOWN_S * RATE_HZ, centre + _AFTER)
         strain = correlator.strain.read(Segment(shown.start, min(shown.end, correlator.strain.end)))
-        in_band = whitening.band_hz[0] <= FREQUENCIES_HZ
+        number = correlator.factors.places[candidate.template, 0]
+        in_band = max(whitening.band_hz[0], correlator.presence.lowest_hz[number]) <= FREQUENCIES_HZ
         snapshots[name] = Snapshot(
             centre,
             series.snr_series(Segment(centre - SERIES_REACH, centre + SERIES_REACH + 1)),

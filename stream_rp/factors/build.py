@@ -9,17 +9,18 @@ that the tolerance allows. Every PSD starts from the span, so updates cannot pil
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from stream_rp.bank.population import LOWEST_THRESHOLD, look_thresholds
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.bank.waveforms import newtonian_duration_s, require_approximants
+from stream_rp.bank.weights import LOWEST_THRESHOLD, group_threshold, look_thresholds
 from stream_rp.core.arrays import Array
-from stream_rp.core.parallel import Mapper, Progress, silent
+from stream_rp.core.parallel import Mapper, Progress, silent, waveform_map
 from stream_rp.factors.bands import chisq_bands
 from stream_rp.factors.coefficients import select_cells
-from stream_rp.factors.covering import coverings, rematched
+from stream_rp.factors.covering import Covering, coverings, rematched
 from stream_rp.factors.model import SPARE_ROWS, Factors, Group, GroupPlan, transform_s
 from stream_rp.factors.planning import grid_weights, plan_groups, typical_whitening
 from stream_rp.factors.sampling import choose_sampling
@@ -39,6 +40,8 @@ The rest covers interpolation and ripple. The tests measure the whole loss on Py
 """
 _NEGLIGIBLE_SHARE = 0.02
 """The part of the coefficients' share that may be dropped unseen, to make their choice cheap."""
+_WORTH_COVERING_S = 100
+"""To choose representatives takes about as long as they save in this much data."""
 _NEWTONIAN_ERROR = 1.25
 """A template is taken to last at least its leading-order time over this."""
 
@@ -56,7 +59,8 @@ def choose_groups(
 ) -> list[GroupPlan]:
     """Divide the bank into the groups that are cheapest to search."""
     require_approximants(bank)
-    return plan_groups(bank.starting_from(settings.f_lower_hz), settings, mapper, progress)
+    with waveform_map(mapper, len(bank)) as own:
+        return plan_groups(bank.starting_from(settings.f_lower_hz), settings, own, progress)
 
 
 def find_spans(
@@ -69,11 +73,11 @@ def find_spans(
     """Make all waveforms, and return each group's span."""
     bank = bank.starting_from(settings.f_lower_hz)
     whitening = typical_whitening(settings)
-
-    def find(plan: GroupPlan) -> Span:
-        return find_span(bank, plan, grid_weights(plan, whitening), settings)
-
-    return list(progress(mapper(find, plans), len(plans), "making waveforms"))
+    members = (plan.members(bank) for plan in plans)
+    weights = (grid_weights(plan.grid_hz, whitening) for plan in plans)
+    with waveform_map(mapper, len(bank)) as own:
+        spans = own(partial(find_span, settings=settings), members, plans, weights)
+        return list(progress(spans, len(plans), "making waveforms"))
 
 
 def factorize(
@@ -120,10 +124,10 @@ class _GroupBuilder:
         """Return a group, and whether its span did not hold."""
         settings = self._settings
         lowest_hz = self._lowest_hz(plan)
-        weights = grid_weights(plan, self._whitening) * (plan.grid_hz >= lowest_hz)
+        weights = grid_weights(plan.grid_hz, self._whitening) * (plan.grid_hz >= lowest_hz)
         worn = not holds(span, weights, settings)
         if worn:
-            span = find_span(self._bank, plan, weights, settings)
+            span = find_span(plan.members(self._bank), plan, weights, settings)
         coarse = weigh(span, weights, _RANK_SHARE * settings.residual)
         return self._assemble(plan, coarse, lowest_hz, old), worn
 
@@ -132,8 +136,8 @@ class _GroupBuilder:
 
         The time from a frequency f to the merger goes as f^(-8/3).
         """
-        rows = plan.template_ids
-        heaviest = chirp_mass(self._bank.mass1[rows], self._bank.mass2[rows]).max()
+        members = plan.members(self._bank)
+        heaviest = chirp_mass(members.mass1, members.mass2).max()
         longest_s = _NEWTONIAN_ERROR * (self._reach_s + FILTER_S + plan.advance_s.max())
         reached_hz = float(newtonian_duration_s(heaviest, 1.0) / longest_s) ** (3 / 8)
         return max(self._whitening.band_hz[0], reached_hz)
@@ -166,7 +170,9 @@ class _GroupBuilder:
         power = np.square(np.abs(coarse.q @ coarse.b))
         band_edges, band_power = chisq_bands(power, plan.grid_hz * transform_s(settings), bins)
         sampling = choose_sampling(power, plan.grid_hz)
-        if old is None:
+        if self._reach_s < _WORTH_COVERING_S:
+            options = [Covering.of_all(len(q))]
+        elif old is None:
             options = list(coverings(coarse.q, coarse.b, plan.grid_hz, sampling.rate_hz))
         else:
             in_use = [old.screen.covering, old.low_screen.covering]
@@ -178,7 +184,7 @@ class _GroupBuilder:
             grid_hz=plan.grid_hz,
             rate_hz=sampling.rate_hz,
             options=options,
-            thresholds=[float(self._thresholds[plan.template_ids].min()), LOWEST_THRESHOLD],
+            thresholds=[group_threshold(self._thresholds, plan.template_ids), LOWEST_THRESHOLD],
         )
         floats = kept.values.view(np.float32)
         energy = np.einsum("ij,ij->i", floats, floats)

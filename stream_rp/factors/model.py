@@ -8,6 +8,9 @@ Each surrogate is cut into overlapping windows in time. With a hop T, window p c
 ``2 T - SLACK_S`` seconds of template that end p T before the last sample kept. It is transformed
 over 3 T, so its circular correlation with data is exact for the first ``T + SLACK_S`` seconds.
 
+A template's id is its row of the bank. A copy that is cut for the k-th early warning has that id
+plus k times the bank's length.
+
 The fields of these classes have the same names in factor files.
 """
 
@@ -44,7 +47,7 @@ class GroupPlan:
     """The n templates of a group and how to sample them. It holds for every PSD."""
 
     template_ids: Array
-    """(n,) rows of the bank."""
+    """(n,) all of one cut."""
     grid_hz: Array
     """The coarse grid, on which the templates are smooth once the carrier is divided out."""
     survey_hz: Array
@@ -57,6 +60,10 @@ class GroupPlan:
     """The mean squared amplitude before whitening, on which drift is measured."""
     advance_s: Array
     """(n,) how long before its merger each template ends. All times above count from that end."""
+
+    def members(self, bank: Bank) -> Bank:
+        """Return the templates' parameters."""
+        return bank.take(self.template_ids % len(bank))
 
 
 @dataclass(frozen=True)
@@ -122,10 +129,23 @@ class Factors:
     reach_s: float = math.inf
     """How long the data are. What the templates have before that is left out."""
 
+    @property
+    def id_count(self) -> int:
+        """The number that all templates' ids lie below."""
+        return len(self.bank) * len(self.settings.cuts_hz)
+
+    def cut_of(self, template: int) -> int:
+        """Return a template's place in `cuts_hz`. It is 0 unless it gives an early warning."""
+        return int(template) // len(self.bank)
+
+    def groups_of(self, cut: int) -> list[int]:
+        """Return the numbers of one cut's groups."""
+        return [n for n, g in enumerate(self.groups) if self.cut_of(g.plan.template_ids[0]) == cut]
+
     @cached_property
     def places(self) -> Array:
         """(templates, 2) each template's group, and its row in that group."""
-        places = np.zeros((len(self.bank), 2), np.int32)
+        places = np.zeros((self.id_count, 2), np.int32)
         for number, group in enumerate(self.groups):
             places[group.plan.template_ids, 0] = number
             places[group.plan.template_ids, 1] = np.arange(len(group.q))
@@ -134,7 +154,7 @@ class Factors:
     @cached_property
     def advance_ns(self) -> Array:
         """(templates,) the time from a trigger to the merger that it predicts."""
-        advance = np.zeros(len(self.bank), np.int64)
+        advance = np.zeros(self.id_count, np.int64)
         for group in self.groups:
             advance[group.plan.template_ids] = np.rint(group.plan.advance_s * NS_PER_S)
         return advance

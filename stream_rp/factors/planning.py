@@ -6,13 +6,20 @@ inner products of templates that are minutes long.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from stream_rp.bank.coarse import CoarseWaveforms, coarse_waveforms, phase_from_lead
+from stream_rp.bank.coarse import (
+    CoarseWaveforms,
+    coarse_frequencies,
+    coarse_waveforms,
+    phase_from_lead,
+)
+from stream_rp.bank.early_warning import rows_to_cut
 from stream_rp.bank.grouping import group_templates
 from stream_rp.bank.table import Bank, chirp_mass
-from stream_rp.bank.waveforms import describe, in_band, newtonian_duration_s, templates_at
+from stream_rp.bank.waveforms import describe, newtonian_duration_s
 from stream_rp.core import limits
 from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import Mapper, Progress
@@ -26,6 +33,9 @@ _RELATIVE_STEP = 0.004
 """The grid's widest step, as a share of the frequency, so that it follows the amplitudes."""
 _POINTS_PER_TURN = 5
 """The fewest grid points to a turn of any template's phase against the carrier."""
+_HEAVIEST_STAND_IN = 25.0
+_WIDEST_STAND_IN = 100.0
+"""Up to this total mass and this mass ratio, the two models of a merger hardly differ in band."""
 UNIT = 1e-21
 """Waveforms are held in this unit, since their squares underflow in single precision."""
 
@@ -51,16 +61,42 @@ def plan_groups(
             f"{describe(bank, int(np.argmax(bank.f_lower)))} starts at {bank.f_lower.max():g} Hz, "
             f"but --f-upper cuts it at {settings.f_upper_hz:g} Hz"
         )
-    coarse = coarse_waveforms(
-        bank, f_upper_hz=settings.f_upper_hz, mapper=mapper, progress=progress
-    )
-    weights = typical_whitening(settings).weights(coarse.frequencies_hz)
+    plans = _plan_cut(bank, np.arange(len(bank)), settings.f_upper_hz, settings, mapper, progress)
+    for cut, cut_hz in enumerate(settings.early_warning_hz, 1):
+        rows = rows_to_cut(bank, cut_hz, typical_whitening(settings))
+        if len(rows):
+            ids = rows + cut * len(bank)
+            plans += _plan_cut(bank.take(rows), ids, cut_hz, settings, mapper, progress)
+    return plans
+
+
+def _plan_cut(
+    bank: Bank,
+    ids: Array,
+    cut_hz: float,
+    settings: FactorSettings,
+    mapper: Mapper,
+    progress: Progress,
+) -> list[GroupPlan]:
+    """Divide templates that all end at one frequency into groups."""
+    frequencies_hz = coarse_frequencies(bank.f_lower.min(), cut_hz)
+    coarse = coarse_waveforms(_with_quick_models(bank), frequencies_hz, mapper, progress)
+    weights = typical_whitening(settings).weights(frequencies_hz)
     share = min(1.0, settings.stride_s)
     groups = group_templates(coarse, np.arange(len(bank)), weights, settings.group_size, share)
-    return [_plan(coarse, rows, bank.f_lower[rows], weights) for rows in groups]
+    return [_plan(coarse, rows, ids[rows], bank.f_lower[rows], weights) for rows in groups]
 
 
-def _plan(coarse: CoarseWaveforms, rows: Array, f_lower: Array, weights: Array) -> GroupPlan:
+def _with_quick_models(bank: Bank) -> Bank:
+    """Any model tells which templates are alike, and IMRPhenomXAS is four times quicker."""
+    slow = (bank.approximant == "IMRPhenomD") & (bank.mass1 + bank.mass2 < _HEAVIEST_STAND_IN)
+    slow &= bank.mass1 < _WIDEST_STAND_IN * bank.mass2
+    return replace(bank, approximant=np.where(slow, "IMRPhenomXAS", bank.approximant))
+
+
+def _plan(
+    coarse: CoarseWaveforms, rows: Array, ids: Array, f_lower: Array, weights: Array
+) -> GroupPlan:
     """Choose the carrier and the grid for the templates `rows`."""
     f = coarse.frequencies_hz
     lead_s = coarse.lead_s[rows].astype(np.float64)
@@ -72,8 +108,8 @@ def _plan(coarse: CoarseWaveforms, rows: Array, f_lower: Array, weights: Array) 
     power = np.square(coarse.amplitude[rows], dtype=np.float64)
     sigmasq = power @ (weights / weights.max()) + np.finfo(float).tiny
     return GroupPlan(
-        template_ids=rows,
-        grid_hz=_grid(f_lower.min(), f, spread_s),
+        template_ids=ids,
+        grid_hz=frequency_grid(f_lower.min(), f, _POINTS_PER_TURN * spread_s, _RELATIVE_STEP),
         survey_hz=f,
         carrier_lead_s=carrier_lead_s,
         longest_lead_s=np.maximum.accumulate(longest_s[::-1])[::-1],
@@ -82,16 +118,16 @@ def _plan(coarse: CoarseWaveforms, rows: Array, f_lower: Array, weights: Array) 
     )
 
 
-def _grid(lowest_hz: float, frequencies_hz: Array, spread_s: Array) -> Array:
-    """Return a grid for templates whose times differ from the carrier's by up to `spread_s`.
+def frequency_grid(
+    lowest_hz: float, frequencies_hz: Array, per_hz: Array, relative_step: float
+) -> Array:
+    """Return a grid that has `per_hz` points in each hertz, and no step above a relative size.
 
-    A difference in time dt turns the phase dt times in each hertz. That sets the density of points,
-    and the grid takes equal steps in the density's integral.
+    A difference in time dt turns a phase dt times in each hertz, which sets the density of points.
+    The grid takes equal steps in the density's integral.
     """
     dense = np.geomspace(lowest_hz, frequencies_hz[-1], 2048)
-    for_amplitude = 1 / (_RELATIVE_STEP * dense)
-    for_phase = _POINTS_PER_TURN * np.interp(dense, frequencies_hz, spread_s)
-    density = np.maximum(for_amplitude, for_phase)
+    density = np.maximum(1 / (relative_step * dense), np.interp(dense, frequencies_hz, per_hz))
     count = np.concatenate([[0], np.cumsum(density[:-1] * np.diff(dense))])
     return np.asarray(np.interp(np.linspace(0, count[-1], int(count[-1]) + 2), count, dense))
 
@@ -101,18 +137,7 @@ def carrier_phase(plan: GroupPlan) -> Callable[[Array], Array]:
     return phase_from_lead(plan.survey_hz, plan.carrier_lead_s)
 
 
-def coarse_templates(bank: Bank, plan: GroupPlan) -> Array:
-    """Return the group's (n, grid) templates over the carrier. They hold for every PSD."""
-    members = bank.take(plan.template_ids)
-    waveforms = templates_at(members, plan.grid_hz)
-    waveforms *= np.exp(-1j * carrier_phase(plan)(plan.grid_hz)) / UNIT
-    if plan.advance_s.any():
-        waveforms *= np.exp(-2j * np.pi * np.outer(plan.advance_s, plan.grid_hz))
-    return np.where(in_band(members, plan.grid_hz), waveforms.astype(np.complex64), 0)
-
-
-def grid_weights(plan: GroupPlan, whitening: Whitening) -> Array:
+def grid_weights(grid: Array, whitening: Whitening) -> Array:
     """Return 4 df / S on the grid, for waveforms in `UNIT`. Then sigma^2 = sum(weight |h|^2)."""
-    grid = plan.grid_hz
     low, high = whitening.band_hz
     return np.asarray(whitening.weights(grid) * ((grid >= low) & (grid <= high)) * UNIT**2)

@@ -16,8 +16,8 @@ from stream_rp.bank.table import Bank
 from stream_rp.bank.waveforms import describe
 from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
+from stream_rp.factors.interpolation import coarse_templates
 from stream_rp.factors.model import GroupPlan
-from stream_rp.factors.planning import coarse_templates
 from stream_rp.projection.blocks import gram, squared_norms
 from stream_rp.projection.qb import bounded_qb
 from stream_rp.projection.range_finder import gaussian, principal_axes
@@ -63,11 +63,11 @@ class CoarseFactors:
     """(n,) the share of each template's squared norm that is not rebuilt."""
 
 
-def find_span(bank: Bank, plan: GroupPlan, weights: Array, settings: FactorSettings) -> Span:
+def find_span(members: Bank, plan: GroupPlan, weights: Array, settings: FactorSettings) -> Span:
     """Factorize a group's waveforms, for a broad range of PSDs around the one with `weights`."""
-    templates = coarse_templates(bank, plan)
+    templates = coarse_templates(members, plan, weights)
     power = np.square(np.abs(templates))
-    _require_power(bank, plan, power @ weights, weights)
+    _require_power(members, plan, power @ weights, weights)
     tilted = weights * plan.grid_hz.clip(*_TILTED_HZ) ** np.reshape(_TILTS, (-1, 1))
     broad = np.sum(tilted / np.mean(power @ tilted.T, axis=0)[:, None], axis=0)
     root = np.sqrt(broad).astype(np.float32)
@@ -132,11 +132,12 @@ def _missed(span: Span, root: Array) -> Array:
     return np.asarray(span.missed * squared_norms(span.probes * root).max())
 
 
-def _require_power(bank: Bank, plan: GroupPlan, sigmasq: Array, weights: Array) -> None:
+def _require_power(members: Bank, plan: GroupPlan, sigmasq: Array, weights: Array) -> None:
     if not np.all(sigmasq > 0):
-        row = plan.template_ids[np.argmin(sigmasq > 0)]
+        row = int(np.argmin(sigmasq > 0))
         band_hz = plan.grid_hz[weights > 0] if weights.any() else plan.grid_hz
         raise InputError(
-            f"{bank.approximant[row]} gives {describe(bank, row)} (row {row}) no power between "
-            f"{max(band_hz[0], bank.f_lower[row]):.0f} and {band_hz[-1]:.0f} Hz"
+            f"{members.approximant[row]} gives {describe(members, row)} "
+            f"(row {plan.template_ids[row]}) no power between "
+            f"{max(band_hz[0], members.f_lower[row]):.0f} and {band_hz[-1]:.0f} Hz"
         )

@@ -13,6 +13,8 @@ from stream_rp.events.background import Background, GlitchRate
 from stream_rp.io.reading import open_hdf, reading, require_format, stamp
 
 VERSION = 2
+_WHAT = "the background.hdf of an earlier search"
+_WARNINGS = "early_warning"
 
 
 class OtherSearchError(InputError):
@@ -25,40 +27,62 @@ class OtherRankingError(OtherSearchError):
 
 def write_background(path: Path, background: Background) -> None:
     """Write `background` to `path`, which should come from `atomic_path`."""
-    checked = {"compression": "gzip", "fletcher32": True}
     with h5py.File(path, "w") as file:
         stamp(file, "background", VERSION)
         file.create_group("conditions").attrs.update(background.conditions)
-        file.attrs["reference_volume"] = background.reference
-        glitches = file.create_group("glitches")
-        for name, own in background.glitches.items():
-            glitches.create_group(name).attrs.update(asdict(own))
-        histograms = file.create_group("tallies")
-        for live, histogram in background.histograms.items():
-            counts = histograms.create_dataset(",".join(live), data=histogram.counts, **checked)
-            counts.attrs.update(slid_s=histogram.slid_s, real_s=histogram.real_s)
+        _write_counts(file, background)
+        for cut_hz, own in background.warnings.items():
+            _write_counts(file.create_group(f"{_WARNINGS}/{cut_hz!r}"), own)
 
 
 def read_background(path: Path, background: Background) -> None:
     """Fill a new `background` from a checkpoint of the same search."""
-    with reading(path), open_hdf(path, "the background.hdf of an earlier search") as file:
+    with reading(path), open_hdf(path, _WHAT) as file:
         require_format(file, "background", VERSION)
         if file.attrs["version"] == 1:
             raise OtherRankingError("it counts the ranking statistic of release 0.1")
+        if "population" not in file["conditions"].attrs:
+            raise OtherRankingError("it counts a ranking statistic with other template weights")
         for name, value in background.conditions.items():
             if (stored := file["conditions"].attrs[name]) != value:
                 raise OtherSearchError(f"it was measured with {name} {stored}, not {value}")
-        background.reference = _amount(file, "reference_volume")
-        for detector, group in file["glitches"].items():
-            amounts = {field.name: _amount(group, field.name) for field in fields(GlitchRate)}
-            background.glitches[detector] = GlitchRate(**amounts)
-        if background.glitches and background.reference == 0:
-            raise InputError("it is damaged: it has detectors, but no reference_volume")
-        for detectors, counts in file["tallies"].items():
-            histogram = background.histogram_of(tuple(detectors.split(",")))
-            histogram.counts = _amounts(counts, like=histogram.counts)
-            histogram.slid_s = _amount(counts, "slid_s")
-            histogram.real_s = _amount(counts, "real_s")
+        _read_counts(file, background)
+        for cut_hz, group in file.get(_WARNINGS, {}).items():
+            _read_counts(group, background.of_warning(float(cut_hz)))
+
+
+def bank_digest(path: Path) -> str:
+    """Return the digest of the bank that a background of any version was measured with."""
+    with reading(path), open_hdf(path, _WHAT) as file:
+        require_format(file, "background", VERSION)
+        return str(file["conditions"].attrs["bank"])
+
+
+def _write_counts(parent: h5py.Group, background: Background) -> None:
+    parent.attrs["reference_volume"] = background.reference
+    glitches = parent.create_group("glitches")
+    for name, own in background.glitches.items():
+        glitches.create_group(name).attrs.update(asdict(own))
+    histograms = parent.create_group("tallies")
+    for live, histogram in background.histograms.items():
+        counts = histograms.create_dataset(
+            ",".join(live), data=histogram.counts, compression="gzip", fletcher32=True
+        )
+        counts.attrs.update(slid_s=histogram.slid_s, real_s=histogram.real_s)
+
+
+def _read_counts(parent: h5py.Group, background: Background) -> None:
+    background.reference = _amount(parent, "reference_volume")
+    for detector, group in parent["glitches"].items():
+        amounts = {field.name: _amount(group, field.name) for field in fields(GlitchRate)}
+        background.glitches[detector] = GlitchRate(**amounts)
+    if background.glitches and background.reference == 0:
+        raise InputError("it is damaged: it has detectors, but no reference_volume")
+    for detectors, counts in parent["tallies"].items():
+        histogram = background.histogram_of(tuple(detectors.split(",")))
+        histogram.counts = _amounts(counts, like=histogram.counts)
+        histogram.slid_s = _amount(counts, "slid_s")
+        histogram.real_s = _amount(counts, "real_s")
 
 
 def set_aside(path: Path) -> Path:

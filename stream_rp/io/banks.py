@@ -32,6 +32,7 @@ from stream_rp.io.text import read_named_columns
 _log = logging.getLogger(__name__)
 
 VERSION = 1
+_BUILT_IN = {"bbh": ["black_holes.hdf"], "default": ["black_holes.hdf", "other_sources.hdf"]}
 
 # These tables hold names as `_plain` spells them.
 _SPELLINGS = {
@@ -65,10 +66,9 @@ _IN_PLANE_SPIN = re.compile(r"(spin|s|chi)[12][xy]|chip")
 
 
 def load_bank(path: Path | None) -> Bank:
-    """Read a bank in HDF5, LIGO_LW or CSV. With no path, return the package's default bank."""
-    if path is None:
-        with resources.as_file(resources.files("stream_rp.bank") / "default_bank.hdf") as default:
-            return load_bank(default)
+    """Read a bank in HDF5, LIGO_LW or CSV, or one of the package's by name. A file wins."""
+    if path is None or (str(path) in _BUILT_IN and not path.is_file()):
+        return built_in_bank(str(path or "default"))
     readers = {Format.HDF5: _read_hdf, Format.XML: _read_xml, Format.TEXT: _read_csv}
     with reading(path):
         kind = sniff(path)
@@ -80,6 +80,15 @@ def load_bank(path: Path | None) -> Bank:
     unused = {name: column for name, column in stored.items() if name not in sources.values()}
     _warn_of_unused(path, bank, unused)
     return bank
+
+
+def built_in_bank(name: str) -> Bank:
+    """Return the bank "default", or its first rows "bbh"."""
+    parts = []
+    for file in _BUILT_IN[name]:
+        with resources.as_file(resources.files("stream_rp.bank") / file) as path:
+            parts.append(load_bank(path))
+    return Bank.concatenate(parts)
 
 
 def write_bank(path: Path, bank: Bank, provenance: Mapping[str, object]) -> None:

@@ -131,10 +131,10 @@ def _single_rows(record: Row, candidate: Candidate, factors: Factors, advance_ns
         "mtotal": total_mass,
         "mchirp": template["chirp_mass"],
         "eta": template["mass1"] * template["mass2"] / total_mass**2,
-        "f_final": factors.settings.f_upper_hz,
+        "f_final": factors.settings.cuts_hz[factors.cut_of(candidate.template)],
         # The table has no columns for these two, so searches keep them in spare ones.
-        "alpha6": float(factors.bank.f_lower[candidate.template]),
-        "Gamma0": float(candidate.template),
+        "alpha6": float(factors.bank.f_lower[template["id"]]),
+        "Gamma0": float(template["id"]),
         "search": "stream-rp",
     }
     return [

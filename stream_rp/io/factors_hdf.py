@@ -38,14 +38,27 @@ def read_factors(path: Path) -> Factors:
     """Map a factor file. Checksums guard every array."""
     with reading(path), open_hdf(path, _WHAT) as file:
         require_format(file, "factors", VERSION)
-        settings = FactorSettings(**{name: v.item() for name, v in file["settings"].attrs.items()})
+        settings = FactorSettings(
+            **{name: v.tolist() for name, v in file["settings"].attrs.items()}
+        )
         whitening = Whitening(Psd(file["psd"][()]), settings.f_lower_hz, file["taps"][()])
-        bank = Bank.from_columns({name: banks.read_column(file["bank"][name]) for name in COLUMNS})
+        bank = _bank(file)
         content = map_file(path)
         given = {} if file.attrs["version"] > 1 else _screens_of_version_1(file["groups"], content)
         groups = get_records(file["groups"], Group, content, **given)
         reach_s = float(file.attrs.get("reach_s", math.inf))
         return Factors(bank, settings, whitening, tuple(groups), reach_s)
+
+
+def factors_bank(path: Path) -> Bank:
+    """Read only the bank of a factor file."""
+    with reading(path), open_hdf(path, _WHAT) as file:
+        require_format(file, "factors", VERSION)
+        return _bank(file)
+
+
+def _bank(file: h5py.File) -> Bank:
+    return Bank.from_columns({name: banks.read_column(file["bank"][name]) for name in COLUMNS})
 
 
 def _screens_of_version_1(groups: h5py.Group, content: Array) -> dict[str, list[Screen]]:

@@ -60,7 +60,7 @@ def _waveforms(bank: Bank, settings: FactorSettings) -> str:
     module = find_spans.__module__
     source = source_digest(module, Path(str(sys.modules[module].__file__)))
     templates = bank.starting_from(settings.f_lower_hz).digest()
-    band = f"{settings.f_lower_hz:g} {settings.f_upper_hz:g}"
+    band = f"{settings.f_lower_hz:g} {settings.cuts_hz}"
     return f"{source} {version('lalsuite')} {version('pycbc')} {templates} {band}"
 
 

@@ -24,7 +24,7 @@ def run(study: Study) -> list[Row]:
     if study.quick:
         bank = bank.take(slice(80))
     matrix = _whitened(study, bank)
-    rank = min(25 if study.quick else 100, len(bank) // 2)
+    rank = min(16 if study.quick else 100, len(bank) // 2)
     qb = randomized_qb(matrix, rank=rank)
     single_pass = randomized_qb(matrix, rank=rank, oversampling=0, power_iterations=0)
 

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from stream_rp.bank.population import DEFAULT_POPULATION, Population
 from stream_rp.core.parallel import Mapper, Progress, silent
 from stream_rp.core.time import RATE_HZ, Segment, to_samples
 from stream_rp.errors import InputError
 from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate
-from stream_rp.events.significance import final_far_hz
+from stream_rp.events.related import Warnings
 from stream_rp.events.snapshot import Snapshot
 from stream_rp.io import layout
 from stream_rp.io.background_hdf import OtherRankingError, read_background, set_aside
@@ -27,7 +28,7 @@ from stream_rp.report.board import Board
 from stream_rp.report.recorder import Recorder
 from stream_rp.results.livetime import Livetime
 from stream_rp.results.writer import ResultWriter, replacing_results
-from stream_rp.settings import SearchSettings
+from stream_rp.settings import AlertSettings, SearchSettings
 from stream_rp.simulation.signals import Injection
 from stream_rp.stages.events import Events
 from stream_rp.stages.ingest import FirstLook
@@ -63,6 +64,8 @@ def replay(
     out: Path,
     *,
     injections: Sequence[Injection] = (),
+    population: Population = DEFAULT_POPULATION,
+    alerts: AlertSettings | None = None,
     background: Path | None = None,
     chunking: Chunking | None = None,
     mapper: Mapper = map,
@@ -79,7 +82,7 @@ def replay(
             length_s = (archive.segment.end - archive.segment.start) / RATE_HZ
             refactorizer = Refactorizer(initial, search, mapper, progress, reach_s=length_s)
             looks = _start_detectors(reader, refactorizer, writer.livetimes)
-            events = _start_events(refactorizer, search, writer, background)
+            events = _start_events(refactorizer, search, population, writer, background)
             stretches = archive.stretches(
                 to_samples(search.stride_s),
                 look_ahead(initial.settings),
@@ -89,7 +92,8 @@ def replay(
             if chunking is not None:
                 folder = out / layout.CHUNKS
                 worker = ChunkedWorker(reader, stretches, refactorizer.factors, folder, chunking)
-            run = _Run(Pipeline(refactorizer, worker, events, search), writer, triggers)
+            pipeline = Pipeline(refactorizer, worker, events, search)
+            run = _Run(pipeline, writer, triggers, alerts or AlertSettings())
             run.search(reader, stretches, looks, progress)
         _require_livetime(archive, writer.livetimes, looks)
         records = run.finish()
@@ -134,11 +138,15 @@ def _start_detectors(
 
 
 def _start_events(
-    refactorizer: Refactorizer, search: SearchSettings, writer: ResultWriter, earlier: Path | None
+    refactorizer: Refactorizer,
+    search: SearchSettings,
+    population: Population,
+    writer: ResultWriter,
+    earlier: Path | None,
 ) -> Events:
     """Return the events stage, which may start from an `earlier` background."""
     factors = next(iter(refactorizer.factors.values()))
-    background = Background(factors, search)
+    background = Background(factors, search, population)
     if earlier is not None:
         try:
             read_background(earlier, background)
@@ -146,8 +154,7 @@ def _start_events(
             own = writer.folder / layout.BACKGROUND
             kept = set_aside(own) if own.exists() and own.samefile(earlier) else earlier
             _log.warning("%s; it is kept as %s, and a new background begins", error, kept)
-    injected_ns = writer.found_missed.trigger_times_ns(factors.settings.f_upper_hz)
-    return Events(factors, search, background, injected_ns)
+    return Events(factors, search, background, writer.found_missed.trigger_times_ns)
 
 
 def _require_livetime(
@@ -178,7 +185,15 @@ def _require_livetime(
 class _Run:
     """Drives the pipeline, and hands what it finds to the writer and the report."""
 
-    def __init__(self, pipeline: Pipeline, writer: ResultWriter, triggers: TriggerWriter) -> None:
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        writer: ResultWriter,
+        triggers: TriggerWriter,
+        alerts: AlertSettings,
+    ) -> None:
+        self._alerts = alerts
+        self._warnings = Warnings()
         self._pipeline = pipeline
         self._writer = writer
         self._triggers = triggers
@@ -218,11 +233,13 @@ class _Run:
         events = self._pipeline.events
         best = [(final.record, final.candidate) for final in self._best]
         for record, candidate in (*self._published, *best):
-            record["far_final_hz"] = final_far_hz(candidate, events.background)
+            record["far_final_hz"] = events.final_far_hz(candidate)
         records = [record for record, _ in self._published]
         if self._best and not self._best[0].candidate.significance.published:
             self._writer.write_candidate(self._best[0], events.factors)
             records.append(self._best[0].record)
+        if self._best and not self._is_mapped(self._best[0].candidate):
+            self._writer.write_sky_map(self._best[0])
         return records
 
     def outcome(self, records: list[Record], summary: dict[str, Any]) -> Outcome:
@@ -253,11 +270,19 @@ class _Run:
             if not (published or shown):
                 continue
             final = events.describe(candidate)
+            final.record["related"] = self._warnings.before(final.record)
             self._best = heapq.nlargest(_PLOTTED, [*self._best, final], key=_ranking)
             if published:
                 self._published.append((final.record, candidate))
                 self._writer.count_published(final.record)
                 self._writer.write_candidate(final, events.factors)
+                self._warnings.add(final.record)
+            if self._is_mapped(candidate):
+                self._writer.write_sky_map(final)
+
+    def _is_mapped(self, candidate: Candidate) -> bool:
+        verdict = candidate.significance
+        return verdict.published and self._alerts.is_significant(verdict.estimate_hz)
 
 
 def _ranking(final: FinalCandidate) -> float:

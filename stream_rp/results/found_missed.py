@@ -28,6 +28,7 @@ class FoundMissed:
         self._times_s = np.array([injection.time for injection in injections])
         self._in_data = np.zeros(len(injections), bool)
         self._best: dict[int, Record] = {}
+        self._warned_s: dict[int, float] = {}
         self.changes = 0
         """Grows whenever the report changes."""
 
@@ -51,7 +52,12 @@ class FoundMissed:
         window_s = _EARLY_WITHIN_S if record["early_warning_seconds"] else _WITHIN_S
         for row in np.flatnonzero(np.abs(self._times_s - record["gps_time"]) < window_s).tolist():
             rival = self._best.get(row)
-            if rival is None or record["ranking_statistic"] > rival["ranking_statistic"]:
+            if record.get("early_warning_hz"):
+                self._warned_s[row] = max(
+                    self._warned_s.get(row, 0), record["early_warning_seconds"]
+                )
+                self.changes += 1
+            elif rival is None or record["ranking_statistic"] > rival["ranking_statistic"]:
                 self._best[row] = record
                 self.changes += 1
 
@@ -96,6 +102,7 @@ class FoundMissed:
             "mass2": injection.mass2,
             "distance": injection.distance,
             **{key: best.get(key) for key in ("id", "network_snr", "far_hz")},
+            "warned_seconds": self._warned_s.get(number),
         }
 
 

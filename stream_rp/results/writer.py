@@ -11,7 +11,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from stream_rp.bank.population import LOWEST_THRESHOLD
+from stream_rp.bank.weights import LOWEST_THRESHOLD
 from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.core.version import __version__
 from stream_rp.errors import InputError
@@ -21,6 +21,8 @@ from stream_rp.io import layout
 from stream_rp.io.atomic import atomic_path, remove_partials
 from stream_rp.io.background_hdf import write_background
 from stream_rp.io.coinc_xml import write_coinc
+from stream_rp.io.skymap_fits import write_sky_map
+from stream_rp.io.skymap_png import draw_sky_map
 from stream_rp.io.triggers_hdf import TriggerWriter
 from stream_rp.results.found_missed import FoundMissed
 from stream_rp.results.livetime import Livetime
@@ -103,6 +105,16 @@ class ResultWriter:
         with self._place(target) as path:
             write_coinc(path, final.record, final.candidate, final.snapshots, factors)
 
+    def write_sky_map(self, final: FinalCandidate) -> None:
+        """Write a candidate's skymap.fits and its picture, unless its strain has been lost."""
+        if final.sky_map is None:
+            return
+        folder = layout.candidate_dir(self.folder, final.record["id"])
+        with self._place(folder / layout.SKYMAP) as path:
+            write_sky_map(path, final.sky_map, final.record)
+        with self._place(folder / layout.SKYMAP_PICTURE) as path:
+            draw_sky_map(path, final.sky_map)
+
     @contextmanager
     def trigger_file(self, name: str) -> Iterator[TriggerWriter]:
         """Open a file for the triggers of all detectors."""
@@ -130,6 +142,10 @@ class ResultWriter:
             factors = events.factors
             summary["templates"] = len(factors.bank)
             summary["settings"] = asdict(factors.settings) | summary["settings"]
+            summary["early_warning"] = [
+                {"cut_hz": cut_hz, "background": events.background.of_warning(cut_hz).curves()}
+                for cut_hz in factors.settings.early_warning_hz
+            ]
             summary["look_ahead_seconds"] = look_ahead(factors.settings) / RATE_HZ
         summary |= facts
         summary["significant_candidates"] = self.published

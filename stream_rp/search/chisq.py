@@ -31,12 +31,19 @@ _LEAST_BAND_POWER = 1e-4
 
 @kernel
 def power_chisq(
-    weights: Array, outputs: Array, turns: float, snr: complex, edges: Array, shares: Array
+    weights: Array,
+    outputs: Array,
+    turns: float,
+    snr: complex,
+    edges: Array,
+    shares: Array,
+    whole: Array,
 ) -> tuple[float, int]:
     """Return the chi-squared, not reduced, and the number of bands that went into it.
 
     `weights` comes from `set_weights`, and `turns` is the peak's time as a fraction of the
     transform's length. `snr` is z, `edges` the first bin of each band, and `shares` the q_j.
+    Only the bands that are `whole` are tested.
     """
     cos, sin = _rotation(turns, edges[-1])
     rest = snr
@@ -53,12 +60,14 @@ def power_chisq(
             # The top band holds most of the bins, and is what the others leave.
             part = rest
         rest -= part
-        if shares[band] > _LEAST_BAND_POWER:
+        if shares[band] * whole[band] > _LEAST_BAND_POWER:
             tested_snr += part
             tested_share += shares[band]
             weighted_power += (part.real**2 + part.imag**2) / shares[band]
             bands += 1
-    chisq = weighted_power - (tested_snr.real**2 + tested_snr.imag**2) / tested_share
+    chisq = weighted_power - (tested_snr.real**2 + tested_snr.imag**2) / max(
+        tested_share, _LEAST_BAND_POWER
+    )
     return max(chisq, 0.0), bands
 
 

@@ -24,10 +24,12 @@ from stream_rp.core.time import (
     RATE_HZ,
     Segment,
     append_segment,
+    clip_segments,
     to_ns,
     to_samples,
 )
 from stream_rp.core.time import subtract as without
+from stream_rp.core.transform import output_series, transform_plan
 from stream_rp.core.vectors import (
     LANES,
     add_turned,
@@ -40,6 +42,7 @@ from stream_rp.core.vectors import (
 from stream_rp.factors.model import HOPS_PER_TRANSFORM, SLACK_S, Factors, Group, transform_s
 from stream_rp.noise.blocks import WhitenedBlock
 from stream_rp.noise.gating import TAPER
+from stream_rp.search.presence import Tracks
 from stream_rp.search.triggers import NO_TRIGGERS, PEAK, TRIGGER, join
 
 PEAK_MARGIN_S = 1 / 32
@@ -79,15 +82,34 @@ class Correlator:
         """The latest time in which what the gates took out has been put back."""
         self.noise = WhitenedBlock.noise
         """The variance of the strain in the buffer, by band."""
+        self._tracks = Tracks(factors)
+        self._history = factors.history_s * RATE_HZ
+        self._present: list[Segment] = []
+        self._gaps: list[Segment] = []
+        self.presence = self._tracks.whole
         self.searched: list[Segment] = []
         self.gates: list[Segment] = []
         self.variance = np.ones(len(factors.groups))
         """Each group's SNR variance in the latest stride. Whoever measures it sets it."""
         for block in past:
-            self.push(block)
+            self._slide(block)
 
     def push(self, block: WhitenedBlock) -> None:
         """Slide on by one stride."""
+        self._slide(block)
+        reached = Segment(self.owned.start - self._history, self.strain.end)
+        self._present = clip_segments(self._present, reached)
+        self._gaps = without([reached], self._present)
+        self.presence = self._tracks.presence(self.owned, self._gaps)
+
+    def normalized_at(self, sample: int) -> "Correlator":
+        """Return a view that is normalized as the earlier stride with this merger time was."""
+        view = copy.copy(self)
+        start = sample - (sample - self.owned.start) % self.stride
+        view.presence = self._tracks.presence(Segment(start, start + self.stride), self._gaps)
+        return view
+
+    def _slide(self, block: WhitenedBlock) -> None:
         if block.epoch != self.epoch:
             raise ValueError(
                 f"a block of epoch {block.epoch} met the factors of epoch {self.epoch}"
@@ -95,6 +117,7 @@ class Correlator:
         if block.noise != self.noise:
             self.noise = block.noise
             self.buffer = self._empty_buffer()
+            self._present = []
         silenced = np.zeros_like(block.data) if block.silenced is None else block.silenced
         if block.start < self.lifted.end:
             block = replace(block, data=block.data + silenced)
@@ -106,8 +129,20 @@ class Correlator:
             segments[:] = [segment for segment in segments if segment.end > self.strain.start]
             for segment in new:
                 append_segment(segments, segment)
+        for segment in block.present:
+            append_segment(self._present, segment)
         if block.unfit:
             self.searched = without(self.searched, [part.segment for part in block.unfit])
+
+    @property
+    def output_variance(self) -> Array:
+        """Each group's variance in noise, of the part of its templates that has met strain."""
+        return np.asarray(self.variance * self.presence.shares)
+
+    @property
+    def sensitivity(self) -> Array:
+        """The factor on each group's `sigmasq`, for the noise and the strain that there are."""
+        return np.asarray(self.presence.shares / self.variance)
 
     def silenced_snr(self, gate: Segment) -> float:
         """Return the SNR of what a gate has taken out, for a template that is just that."""
@@ -117,7 +152,7 @@ class Correlator:
     def with_gate_lifted(self, gate: Segment) -> "Correlator":
         """Return a copy that holds what a gate has taken out, and what it is yet to take."""
         lifted = copy.copy(self)
-        for name in ("buffer", "strain", "_silenced", "searched", "gates", "variance"):
+        for name in ("buffer", "strain", "_silenced", "_present", "searched", "gates", "variance"):
             setattr(lifted, name, copy.deepcopy(getattr(self, name)))
         lifted.lifted = Segment(gate.start - TAPER, gate.end + _RINGING)
         segment = self._so_far(lifted.lifted)
@@ -151,6 +186,28 @@ class Correlator:
         spectra = self.buffer.spectra
         return output_spectra(group.coefficients, group.lags, group.bin_starts, spectra, rows)
 
+    def series(self, group: Group, segment: Segment) -> Array:
+        """Return the conjugates of the surrogates' outputs at the (samples, rank) of `segment`.
+
+        They are zero where they are not known.
+        """
+        series = np.zeros((segment.end - segment.start, group.rank), np.complex64)
+        plan = transform_plan(self.length_s * RATE_HZ)
+        # Fill from the end backwards, each part from the latest stride that knows it.
+        unfilled_end = segment.end
+        for ago in range(self.spare + 1):
+            known = self.known(ago)
+            first = max(known.start, segment.start)
+            last = min(known.end, unfilled_end)
+            if first < last:
+                part = output_series(
+                    self.outputs(group, ago), plan, first - known.start, last - first
+                )
+                rows = slice(first - segment.start, last - segment.start)
+                series[rows] = part.view(np.complex64)[:, : group.rank]
+                unfilled_end = first
+        return series
+
     def as_triggers(self, peaks: Mapping[int, Array], ago: int = 0) -> Array:
         """Make triggers of the `PEAK` arrays of some groups, given by the groups' numbers."""
         peaks = {number: own for number, own in peaks.items() if len(own)}
@@ -163,7 +220,7 @@ class Correlator:
             rows = own["row"].astype(int)
             template_ids.append(group.plan.template_ids[rows])
             sigmasq.append(group.sigmasq[rows])
-        variance = np.repeat(self.variance[list(peaks)], [len(own) for own in peaks.values()])
+        numbers = np.repeat(list(peaks), [len(own) for own in peaks.values()])
 
         found = join(peaks.values(), PEAK)
         # Amplitude and phase take two degrees of freedom. The time is fitted too, and takes one.
@@ -172,11 +229,13 @@ class Correlator:
         triggers = np.empty(len(found), TRIGGER)
         triggers["time_ns"] = to_ns(self.known(ago).start) + after_ns
         triggers["template_id"] = np.concatenate(template_ids)
-        triggers["snr"] = np.sqrt((found["real"] ** 2 + found["imag"] ** 2) / variance)
+        triggers["snr"] = (
+            np.hypot(found["real"], found["imag"]) / self.output_variance[numbers] ** 0.5
+        )
         triggers["phase"] = np.arctan2(found["imag"], found["real"])
-        triggers["chisq"] = found["chisq"] / dof / variance
+        triggers["chisq"] = found["chisq"] / dof / self.variance[numbers]
         triggers["chisq_dof"] = dof
-        triggers["sigmasq"] = np.concatenate(sigmasq) / variance
+        triggers["sigmasq"] = np.concatenate(sigmasq) * self.sensitivity[numbers]
         return triggers
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_rp.bank.population import PEAKS_HZ, look_thresholds
+from stream_rp.bank.weights import PEAKS_HZ, group_threshold, look_thresholds
 from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import Mapper
 from stream_rp.core.time import LONG_AGO, NS_PER_S, clip_segments, to_ns
@@ -65,7 +65,7 @@ class Engine:
         self.ringing_skipped = 0
         """In how many groups that happened in the latest stride."""
         self.correlator = correlator
-        templates = len(correlator.factors.bank)
+        templates = correlator.factors.id_count
         self._last_time_ns = np.full(templates, to_ns(LONG_AGO), np.int64)
         self._last_snr = np.zeros(templates, np.float32)
         self._thresholds = group_thresholds(correlator.factors, search)
@@ -159,9 +159,10 @@ class Engine:
         """Scan some of the groups, in a stride whose processing `began` at the given time."""
         correlator = self.correlator
         groups = correlator.factors.groups
+        variance = correlator.output_variance
         results = []
         for number in numbers:
-            sigma = math.sqrt(correlator.variance[number])
+            sigma = math.sqrt(variance[number])
             if preview is not None and number in preview.scans:
                 needs_scan, mean_power = preview.look(number, sigma)
                 if not needs_scan:
@@ -172,6 +173,7 @@ class Engine:
                 self._scans[number],
                 correlator.outputs(groups[number]),
                 sigma,
+                correlator.presence.whole_bands[number],
                 time.perf_counter() - began > due_s,
             )
             results.append(_GroupResult(as_peaks(rows), mean_power, ringing_skipped))
@@ -214,7 +216,7 @@ def group_thresholds(factors: Factors, search: SearchSettings) -> Array:
     if search.snr_threshold is not None:
         return np.full(len(factors.groups), float(search.snr_threshold))
     thresholds = look_thresholds(factors.bank)
-    return np.array([thresholds[group.plan.template_ids].min() for group in factors.groups])
+    return np.array([group_threshold(thresholds, g.plan.template_ids) for g in factors.groups])
 
 
 def _largest_power(peaks: Array) -> float:

@@ -25,7 +25,8 @@ class Outputs:
 
     def __init__(self, correlator: Correlator) -> None:
         self.factors: Factors = correlator.factors
-        self.variance = correlator.variance.copy()
+        self.variance = correlator.output_variance
+        self.sensitivity = correlator.sensitivity
         self.known = Segment(*(sample // STEP for sample in correlator.known()))
         self._buffer = correlator.buffer
         self._pushes = correlator.buffer.pushes

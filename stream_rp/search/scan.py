@@ -99,7 +99,7 @@ class _Loud(NamedTuple):
 
 @kernel
 def scan_group(
-    group: GroupScan, outputs: Array, sigma: float, hurried: bool
+    group: GroupScan, outputs: Array, sigma: float, whole_bands: Array, hurried: bool
 ) -> tuple[Array, float, bool]:
     """Return the peaks that reach the threshold, the mean SNR squared, and if ringing was skipped.
 
@@ -121,7 +121,8 @@ def scan_group(
         threshold = raised
 
     loud = _screen(group, series, edge, count, (first - plan.step, last), threshold)
-    return _measure(group, outputs, series, origin, loud, threshold, sigma), mean_power, is_raised
+    peaks = _measure(group, outputs, series, origin, loud, threshold, sigma, whole_bands)
+    return peaks, mean_power, is_raised
 
 
 @kernel
@@ -260,6 +261,7 @@ def _measure(
     loud: _Loud,
     threshold: float,
     sigma: float,
+    whole_bands: Array,
 ) -> Array:
     """Return the peaks of the templates that have loud samples. The series begins at `origin`."""
     rows = np.flatnonzero(loud.counts)
@@ -272,7 +274,7 @@ def _measure(
         if position >= 0:
             turns = (origin + position) / len(group.transform[0])
             set_weights(weights, group.q[row])
-            bands = group.band_edges[row], group.band_power[row]
+            bands = group.band_edges[row], group.band_power[row], whole_bands
             chisq, used = power_chisq(weights, outputs, turns, snr, *bands)
             peaks[found] = (float(row), turns, snr.real, snr.imag, chisq, float(used))
             found += 1

@@ -26,23 +26,15 @@ class SnrSeries:
         self._group = correlator.factors.groups[self._number]
         self._length = correlator.length_s * RATE_HZ
         self.variance = float(correlator.variance[self._number])
-        self.sigmasq = float(self._group.sigmasq[self._row]) / self.variance
+        """That of the whitened noise."""
+        sigmasq = self._group.sigmasq[self._row] * correlator.sensitivity[self._number]
+        self.sigma = float(np.sqrt(sigmasq))
+        self._deviation = float(np.sqrt(correlator.output_variance[self._number]))
 
     def snr_series(self, segment: Segment) -> Array:
         """Return the complex SNR at the samples of `segment`, and zero where it is not known."""
-        series = np.zeros(segment.end - segment.start, np.complex64)
-        # Fill from the end backwards, each part from the latest stride that knows it.
-        unfilled_end = segment.end
-        for ago in range(self._correlator.spare + 1):
-            known = self._correlator.known(ago)
-            first = max(known.start, segment.start)
-            last = min(known.end, unfilled_end)
-            if first < last:
-                exact = self._series(self._correlator.outputs(self._group, ago))
-                part = exact[first - known.start : last - known.start]
-                series[first - segment.start : last - segment.start] = part
-                unfilled_end = first
-        return series / np.float32(np.sqrt(self.variance))
+        outputs = self._correlator.series(self._group, segment)
+        return np.asarray((outputs @ self._group.q[self._row]).conj() / np.float32(self._deviation))
 
     def peak(self, segment: Segment) -> np.void | None:
         """Return the loudest point of `segment` as a trigger, however weak it is."""
@@ -88,7 +80,8 @@ class SnrSeries:
                 spectrum[bins[in_window]] = coefficients[in_window]
                 window = fft.ifft(spectrum, norm="forward")
                 strain[first:last] += window[first - start : last - start]
-        snr = trigger["snr"] * np.exp(1j * trigger["phase"]) * np.sqrt(self.variance)
+        # A signal gives the output a times its amplitude, where a is its share in the data.
+        snr = trigger["snr"] * np.exp(1j * trigger["phase"]) * self.variance / self._deviation
         return np.asarray((snr * strain).real * np.sqrt(2 / self._length), np.float32)
 
     def _latest_stride_reaching(self, sample: int) -> int:
@@ -106,8 +99,9 @@ class SnrSeries:
         snr = complex(phases @ self._spectrum(outputs))
         weights = np.zeros((2, outputs[:, 0].size), np.float32)
         set_weights(weights, group.q[row])
+        whole = self._correlator.presence.whole_bands[self._number]
         chisq, bands = power_chisq(
-            weights, outputs, turns, snr, group.band_edges[row], group.band_power[row]
+            weights, outputs, turns, snr, group.band_edges[row], group.band_power[row], whole
         )
         peaks = np.empty(1, PEAK)
         peaks["row"] = row

@@ -5,23 +5,26 @@ of any template in a detector below threshold, with no round trip to a worker.
 """
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from stream_rp.core.arrays import Array
+from stream_rp.core.time import to_sample
 from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.finder import CandidateFinder
 from stream_rp.events.gated import GateReviewer
 from stream_rp.events.network import KEPT_S
+from stream_rp.events.significance import final_far_hz
 from stream_rp.events.snapshot import gather
 from stream_rp.factors.model import Factors
+from stream_rp.inference.source import Source, infer
 from stream_rp.search.correlator import Correlator
 from stream_rp.search.engine import group_thresholds
 from stream_rp.search.triggers import at_merger, join
 from stream_rp.settings import SearchSettings
-from stream_rp.stages.messages import FinalCandidate, Findings, Stride, TriggerBatch
+from stream_rp.stages.messages import FinalCandidate, Findings, Record, Stride, TriggerBatch
 from stream_rp.stages.worker import warm_up_worker
 
 _log = logging.getLogger(__name__)
@@ -30,7 +33,8 @@ _log = logging.getLogger(__name__)
 class Events:
     """Joins the shards of all detectors, stride by stride.
 
-    `injected_ns` holds the ascending times of known injections, which stay out of the background.
+    Known injections stay out of the background. `injected_ns` gives their ascending times, as
+    templates that end at some frequency see them.
     """
 
     def __init__(
@@ -38,10 +42,20 @@ class Events:
         factors: Factors,
         search: SearchSettings,
         background: Background,
-        injected_ns: Array | None = None,
+        injected_ns: Callable[[float], Array] = lambda _: np.empty(0, np.int64),
     ) -> None:
         self._search = search
-        self._finder = CandidateFinder(factors, search, background, injected_ns)
+        self._finders = {
+            cut: CandidateFinder(
+                factors,
+                search,
+                background.of_warning(cut_hz) if cut else background,
+                cut,
+                injected_ns(cut_hz),
+            )
+            for cut, cut_hz in enumerate(factors.settings.cuts_hz)
+            if factors.groups_of(cut)
+        }
         self._gates = GateReviewer(search)
         self.background = background
         self.factors = factors
@@ -67,7 +81,13 @@ class Events:
             _log.warning("%s", gate)
         self.correlators.update(review.correlators)
         owned = correlators[names[0]].owned
-        announced, final = self._finder.process(owned, review.triggers, review.correlators, missing)
+        announced: list[Candidate] = []
+        final: list[Candidate] = []
+        for cut, finder in self._finders.items():
+            own = {name: self._of_cut(table, cut) for name, table in review.triggers.items()}
+            new, closed = finder.process(owned, own, review.correlators, missing)
+            announced += new
+            final += closed
         advance_ns = self.factors.advance_ns
         return Findings(
             strides=strides,
@@ -79,12 +99,38 @@ class Events:
 
     def flush(self) -> Findings:
         """Make the open candidates final, since the data have stopped."""
-        return Findings(final=self._finder.flush())
+        return Findings(final=[one for own in self._finders.values() for one in own.flush()])
+
+    def announcement(self, candidate: Candidate) -> Record:
+        """Return a candidate that has just been announced, with a first guess at its source."""
+        source = infer(candidate, self.correlators, self.background.population, in_haste=True)
+        return self._record(candidate, source)
 
     def describe(self, candidate: Candidate) -> FinalCandidate:
-        """Add the series behind a candidate. Call it before the next stride."""
-        snapshots = gather(candidate, self.correlators)
-        return FinalCandidate(candidate.record(self.factors), candidate, snapshots)
+        """Add a final candidate's source and series. Call it before the next stride."""
+        time = to_sample(candidate.time_ns)
+        correlators = {name: own.normalized_at(time) for name, own in self.correlators.items()}
+        source = infer(candidate, correlators, self.background.population)
+        return FinalCandidate(
+            record=self._record(candidate, source) | {"revision": candidate.revision + 1},
+            candidate=candidate,
+            snapshots=gather(candidate, correlators),
+            sky_map=source.sky_map if source else None,
+        )
+
+    def final_far_hz(self, candidate: Candidate) -> float:
+        """Return a candidate's estimated rate from all the background so far."""
+        finder = self._finders[self.factors.cut_of(candidate.template)]
+        return final_far_hz(candidate, finder.background)
+
+    def _record(self, candidate: Candidate, source: Source | None) -> Record:
+        fields = source.fields(candidate.significance.p_astro) if source else {}
+        return candidate.record(self.factors) | fields
+
+    def _of_cut(self, triggers: Array, cut: int) -> Array:
+        if len(self._finders) == 1:
+            return triggers
+        return np.asarray(triggers[triggers["template_id"] // len(self.factors.bank) == cut])
 
     def _slide(self, detector: str, stride: Stride) -> Correlator:
         if stride.refill is not None:
@@ -116,3 +162,5 @@ def warm_up_events(factors: Factors) -> None:
     search = SearchSettings()
     events = Events(one_group, search, Background(one_group, search))
     events.process({"H1": stride, "L1": stride}, {"H1": [batch], "L1": [batch]})
+    for candidate in events.flush().final[:1]:
+        events.describe(candidate)

@@ -16,6 +16,7 @@ from stream_rp.events.candidate import Candidate
 from stream_rp.events.gated import LoudGate
 from stream_rp.events.snapshot import Snapshot
 from stream_rp.factors.model import Factors
+from stream_rp.inference.sky_map import SkyMap
 from stream_rp.noise.blocks import WhitenedBlock
 
 Record = dict[str, Any]
@@ -106,3 +107,4 @@ class FinalCandidate:
     record: Record
     candidate: Candidate
     snapshots: Mapping[str, Snapshot]
+    sky_map: SkyMap | None = None

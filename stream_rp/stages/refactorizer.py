@@ -8,10 +8,11 @@ import logging
 import math
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from stream_rp.bank.early_warning import require_warnings
 from stream_rp.bank.table import Bank
 from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import Mapper, Progress, silent
@@ -24,7 +25,7 @@ from stream_rp.noise.drift import Hysteresis, expected_losses
 from stream_rp.noise.estimation import PsdEstimate
 from stream_rp.noise.monitor import misfit
 from stream_rp.noise.psd import Psd, design_psd
-from stream_rp.settings import FactorSettings, SearchSettings
+from stream_rp.settings import FactorSettings, SearchSettings, post_merger_for
 from stream_rp.stages.messages import FailedRefactorization, Refactorization
 
 _log = logging.getLogger(__name__)
@@ -48,6 +49,16 @@ class InitialFactors:
     """By detector. The key "" serves any."""
     ready: Factors | None = None
     """The factors themselves, if they were built ahead of time."""
+
+    @classmethod
+    def suited(
+        cls, bank: Bank, settings: FactorSettings, psds: Mapping[str, Psd], *, as_given: bool
+    ) -> "InitialFactors":
+        """Check the settings against the bank. Unless `as_given`, it decides the look-ahead."""
+        require_warnings(bank.starting_from(settings.f_lower_hz), settings.early_warning_hz)
+        if not as_given:
+            settings = replace(settings, post_merger_s=post_merger_for(bank.heaviest))
+        return cls(bank, settings, psds)
 
     @classmethod
     def of(cls, factors: Factors) -> "InitialFactors":
@@ -232,13 +243,13 @@ class Refactorizer:
 
 
 def _losses(factors: Factors, estimate: PsdEstimate) -> tuple[Array, float]:
-    """Return each group's loss of SNR to drift, and the typical variance of the SNR."""
-    power = np.array([group.plan.mean_power for group in factors.groups])
+    """Return each uncut group's loss of SNR to drift, and the typical variance of the SNR."""
+    power = np.array([factors.groups[number].plan.mean_power for number in factors.groups_of(0)])
     return expected_losses(power, factors.groups[0].plan.survey_hz, factors.whitening, estimate)
 
 
 def _total_loss(factors: Factors, estimate: PsdEstimate) -> float:
     """Return the worst group's 1 - (1 - loss to drift) (1 - loss to the factorization)."""
     kept_by_filter = 1 - _losses(factors, estimate)[0]
-    kept_by_factors = [1 - group.snr_loss.max() for group in factors.groups]
+    kept_by_factors = [1 - factors.groups[n].snr_loss.max() for n in factors.groups_of(0)]
     return float(np.max(1 - kept_by_filter * kept_by_factors))

@@ -1,5 +1,7 @@
 """Placed banks cover their regions."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from pycbc.filter import match
@@ -8,7 +10,7 @@ from pycbc.waveform import TemplateBank
 import oracle
 from helpers import bank_around
 from stream_rp.bank.table import Bank, chirp_mass
-from stream_rp.io.banks import load_bank
+from stream_rp.io.banks import built_in_bank, load_bank, write_bank
 
 
 def fitting_factor(bank, source, duration=32):
@@ -39,7 +41,31 @@ def test_a_placed_bank_covers_its_region_and_opens_in_pycbc(cli, tmp_path):
 @pytest.mark.parametrize(
     "source", [(5, 5, 0.9, 0.9), (50, 5, -0.9, 0), (150, 15, 0.9, -0.9), (150, 150, -0.9, -0.9)]
 )
-def test_the_default_bank_covers_the_corners_of_its_region(source):
+def test_the_bank_bbh_covers_the_corners_of_its_region(source):
     names = ("mass1", "mass2", "spin1z", "spin2z")
     corner = Bank.from_columns({n: np.array([v]) for n, v in zip(names, source, strict=True)})
-    assert fitting_factor(load_bank(None), corner) >= 0.97
+    assert fitting_factor(built_in_bank("bbh"), corner) >= 0.97
+
+
+def test_a_bank_is_extended_to_neutron_stars_and_their_partners(cli, tmp_path):
+    first, path = tmp_path / "first.hdf", tmp_path / "bank.hdf"
+    common = "bank", "place", "--f-lower", 60, "--max-spin", 0.2, "--max-mass", 3.5
+    cli(*common, "--min-mass", 3.2, "--out", first)
+    partners = "--max-partner-mass", 5, "--max-partner-spin", 0.1
+    cli(*common, "--min-mass", 2.7, *partners, "--extend", first, "--out", path)
+    bank, kept = load_bank(path), load_bank(first)
+    assert bank.take(slice(len(kept))).digest() == kept.digest()
+    mixed = (bank.mass1 > 3) & (bank.mass2 < 3)
+    assert 4.8 < bank.mass1[mixed].max() <= 5 and np.abs(bank.spin1z[mixed]).max() <= 0.1
+    rng = np.random.default_rng(0)
+    for masses in (*rng.uniform((3, 2.7), (5, 3), (8, 2)), *rng.uniform(2.7, 3.5, (8, 2))):
+        source = bank_around(*masses, 1, spin1z=rng.uniform(-0.05, 0.05)).starting_from(60)
+        assert fitting_factor(bank, source, 8) > 0.965
+
+
+def test_the_default_bank_begins_with_bbh_which_a_file_can_replace(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    bbh = load_bank(Path("bbh"))
+    assert len(bbh) == 31_590 and load_bank(None).take(slice(31_590)).digest() == bbh.digest()
+    write_bank(tmp_path / "bbh", bank_around(30, 20), {})
+    assert len(load_bank(Path("bbh"))) == 24

@@ -5,12 +5,11 @@ import pytest
 from pycbc.detector import Detector
 from scipy import integrate
 
-from helpers import bank_around
-from stream_rp.bank.population import look_thresholds, source_shares
-from stream_rp.bank.table import Bank, chirp_mass
+from stream_rp.bank.table import chirp_mass
+from stream_rp.bank.weights import look_thresholds
 from stream_rp.events.likelihood import likelihood, likelihood_table, network_gain
 from stream_rp.events.sky import light_travel_s, sky_samples
-from stream_rp.io.banks import load_bank
+from stream_rp.io.banks import built_in_bank
 from stream_rp.search.history import SERIES_RATE_HZ
 
 TIMES = np.arange(-100, 101)
@@ -93,20 +92,8 @@ def test_the_network_gain_is_the_sum_over_pycbcs_sky(others, error):
     assert np.log(gain) == pytest.approx(np.log(expected / likelihood(own**2)), abs=error)
 
 
-def test_a_denser_part_of_a_bank_expects_no_more_signals():
-    light, heavy = bank_around(10, 9, count=50).columns(), bank_around(40, 36, count=50).columns()
-
-    def share_of_light(copies):
-        columns = {n: np.concatenate([heavy[n], *[light[n]] * copies]) for n in light}
-        return source_shares(Bank.from_columns(columns))[50:].sum()
-
-    assert share_of_light(10) == pytest.approx(share_of_light(1), rel=0.01)
-    # The density in ln(chirp mass) is 1 / M, and these two cover the same width.
-    assert share_of_light(1) == pytest.approx(4 / 5, abs=0.04)
-
-
 def test_where_templates_are_many_the_threshold_is_higher():
-    bank = load_bank(None)
+    bank = built_in_bank("bbh")
     chirp, thresholds = chirp_mass(bank.mass1, bank.mass2), look_thresholds(bank)
     assert np.median(thresholds[chirp < 6]) > np.median(thresholds[chirp > 30]) + 0.4
     assert thresholds.min() >= 4.5

@@ -6,7 +6,7 @@ from searching import near, ranking_at, search
 
 from helpers import GPS, bank_around, factors_for, scene_of
 from stream_rp.events.background import GlitchRate
-from stream_rp.io.banks import load_bank
+from stream_rp.io.banks import built_in_bank
 from stream_rp.simulation.scene import Simulator
 from stream_rp.simulation.signals import Glitch, Injection
 
@@ -16,7 +16,7 @@ LIGO = ("H1", "L1")
 @pytest.fixture(scope="module")
 def heavy():
     """The default bank's heaviest templates, which glitches mimic best."""
-    bank = load_bank(None)
+    bank = built_in_bank("bbh")
     return factors_for(bank.take(bank.mass1 * bank.mass2 > 30**2))
 
 

@@ -7,7 +7,7 @@ import pytest
 import oracle
 from helpers import bank_around, factors_for, find_triggers, measured_losses, near, psd
 from stream_rp import InputError
-from stream_rp.bank.coarse import coarse_waveforms
+from stream_rp.bank.coarse import coarse_frequencies, coarse_waveforms
 from stream_rp.bank.grouping import expected_rank
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.factors.build import factorize
@@ -67,7 +67,7 @@ def test_grouping_keeps_the_rank_low_and_foresees_it(data):
     factors = factors_for(bank)
     groups = [group.plan.template_ids for group in factors.groups]
     assert sorted(np.concatenate(groups)) == list(range(4096))
-    coarse = coarse_waveforms(bank)
+    coarse = coarse_waveforms(bank, coarse_frequencies(20))
     weights = factors.whitening.weights(coarse.frequencies_hz)
     ranks = [expected_rank(coarse, rows, weights) for rows in groups]
     np.testing.assert_allclose(ranks, [group.rank for group in factors.groups], rtol=0.25)
@@ -140,7 +140,7 @@ def test_factors_for_short_data_are_smaller_and_keep_all_of_the_signal_that_is_t
         # Times sigma, the SNR is the plain product of signal and template.
         outputs.append((trigger["snr"], trigger["snr"] * np.sqrt(trigger["sigmasq"])))
     assert outputs[1][1] == pytest.approx(outputs[0][1], rel=0.003)
-    assert 40 > outputs[1][0] > 1.05 * outputs[0][0]
+    assert 40 > outputs[1][0] == pytest.approx(outputs[0][0], rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,6 @@ import pytest
 from helpers import bank_around
 from oracle import DESIGN
 from stream_rp.bank import coarse
-from stream_rp.factors import planning
 from stream_rp.io.banks import write_bank
 from stream_rp.io.factors_hdf import read_factors
 from stream_rp.io.span_cache import cached_groups
@@ -38,8 +37,7 @@ def weights(cli, tmp_path, folder):
 
 def test_a_second_build_makes_no_waveform_whatever_its_psd(weights, monkeypatch):
     first = weights()
-    for module in (coarse, planning):
-        monkeypatch.delattr(module, "templates_at")
+    monkeypatch.delattr(coarse, "templates_at")
     np.testing.assert_array_equal(weights(), first)
     assert not np.array_equal(weights(psd="aLIGOEarlyHighSensitivityP1200087"), first)
 

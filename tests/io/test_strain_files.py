@@ -1,6 +1,7 @@
 """Strain, caches and segment lists as people really have them."""
 
 import json
+import re
 import threading
 from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -105,12 +106,15 @@ def test_caches_patterns_and_folders_name_the_same_files(search, strain, tmp_pat
     assert "no file matches" in search(folder / "L-*.h5", status=2)
 
 
-def test_an_event_is_fetched_once_and_a_dead_server_is_named(search, strain, tmp_path):
+def test_an_event_is_fetched_once_and_a_dead_server_is_named(cli, search, strain, tmp_path):
     content, asked = write_gwosc(tmp_path / "h.hdf5", strain).read_bytes(), []
+    lengths = []
+    write_bank(tmp_path / "long.hdf", bank_around(3, 2), {})
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             asked.append(path := self.path.partition("?")[0])
+            lengths.extend(re.findall(r"duration=(\d+)", self.path))
             files = [{"download_url": f"{url}/files/H-H1_GWOSC-{GPS}-48.hdf5"}]
             body = {
                 "/api/v2/event-versions/GW1": json.dumps(
@@ -134,9 +138,13 @@ def test_an_event_is_fetched_once_and_a_dead_server_is_named(search, strain, tmp
         threading.Thread(target=server.serve_forever, daemon=True).start()
         for _ in range(2):
             search("--event", "GW1", "--gwosc", url)
+        assert set(lengths) == {"32"}
+        long = "--bank", tmp_path / "long.hdf", "--out", tmp_path / "long", "--no-report"
+        cli("replay", "--event", "GW1", "--gwosc", url, *long)
+        assert lengths[-1] == "4096"
         assert "knows no such event" in search("--event", "GW2", "--gwosc", url, status=2)
         server.shutdown()
-    assert sum(path.startswith("/files") for path in asked) == 1
+    assert sum(path.startswith("/files") for path in asked) == 2
     assert read_events(tmp_path / "out")[-1]["gps_time"] == pytest.approx(GPS + 40.3, abs=0.01)
     assert "offline" in search(
         "--event", "GW1", "--gwosc", f"http://127.0.0.1:{free_port()}", status=2

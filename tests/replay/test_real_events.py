@@ -6,7 +6,7 @@ import pytest
 from helpers import read_events, read_summary
 from oracle import DESIGN
 from stream_rp.bank.table import chirp_mass
-from stream_rp.io.banks import load_bank, write_bank
+from stream_rp.io.banks import built_in_bank, write_bank
 
 YEAR_S = 365.25 * 86400
 EVENTS = {
@@ -21,8 +21,8 @@ EVENTS = {
 
 @pytest.fixture(scope="module")
 def heavier_bank(tmp_path_factory):
-    """The default bank without its many light templates. benchmarks/real_events.py runs it all."""
-    bank, path = load_bank(None), tmp_path_factory.mktemp("bank") / "bank.hdf"
+    """The bank bbh without its many light templates. benchmarks/real_events.py runs the default."""
+    bank, path = built_in_bank("bbh"), tmp_path_factory.mktemp("bank") / "bank.hdf"
     write_bank(path, bank.take(chirp_mass(bank.mass1, bank.mass2) > 9), {})
     return path
 
@@ -47,6 +47,19 @@ def test_the_event_is_the_only_loud_candidate(search, name, tmp_path):
     assert event["network_snr"] == pytest.approx(np.linalg.norm(snrs), rel=0.1)
     for livetime in read_summary(tmp_path)["detectors"].values():
         assert set(livetime["gap_reasons"]) <= {"missing"}
+
+
+def test_gw190425_has_the_snr_of_its_last_16_seconds(cli, data, tmp_path):
+    bank = built_in_bank("default")
+    near = np.abs(chirp_mass(bank.mass1, bank.mass2) - 1.487) < 0.02
+    write_bank(tmp_path / "bank.hdf", bank.take(near), {})
+    files = (data / "strain" / "GW190425").glob("*.gwf")
+    cli("replay", *files, "--bank", tmp_path / "bank.hdf", "--no-report", "--out", tmp_path)
+    event = max(read_events(tmp_path), key=lambda event: event["ranking_statistic"])
+    assert event["gps_time"] == pytest.approx(1240215503.019, abs=0.02)
+    assert 10.7 < event["network_snr"] < 11.5  # PyCBC finds 11.1 in this file.
+    assert event["classification"]["BNS"] > 0.9 * event["p_astro"]
+    assert event["distance_interval_mpc"][0] < 160 < event["distance_interval_mpc"][2]
 
 
 @pytest.mark.parametrize("frozen", [(), ("--no-refactorize",)], ids=["following", "frozen"])

@@ -159,7 +159,7 @@ def test_the_sky_map_holds_the_source_and_both_are_uploaded(search, gracedb, tmp
     search(tmp_path / "frames", "--skymap", "--gracedb", url)
     (folder,) = (tmp_path / "candidates").iterdir()
     sky = crossmatch(
-        read_sky_map(folder / "skymap.fits", moc=True),
+        read_sky_map(folder / "skymap.fits", moc=True)["UNIQ", "PROBDENSITY"],
         SkyCoord(2, -0.4, unit="rad"),
         contours=[0.9],
     )
@@ -167,8 +167,10 @@ def test_the_sky_map_holds_the_source_and_both_are_uploaded(search, gracedb, tmp
     assert [path for path, _ in posted] == ["/api/events/", "/api/events/T1/log/"]
     for (_, body), name in zip(posted, ("coinc.xml.gz", "skymap.fits"), strict=True):
         assert (folder / name).read_bytes() in body
-    search(tmp_path / "frames", "--gracedb", url)
-    assert len(posted) == 2
+    assert b"BAYESTAR sky map" in posted[1][1]
+    for _ in range(2):
+        search(tmp_path / "frames", "--gracedb", url)
+    assert len(posted) == 3 and b"stream-rp sky map" in posted[2][1]
     error = search(
         tmp_path / "frames", "--gracedb", f"http://127.0.0.1:{free_port()}/api/", status=2
     )

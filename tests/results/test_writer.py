@@ -32,8 +32,10 @@ def test_a_replay_keeps_no_sky_map_of_an_earlier_one(cli, tmp_path):
         for file in ("skymap.fits", "skymap.png"):
             (out / "candidates" / name / file).write_text("of another search")
     cli(*command)
-    assert [p.name for p in (out / "candidates").rglob("*")] == [event["id"], "coinc.xml.gz"]
-    assert '"files":["coinc.xml.gz"]' in (out / "report.html").read_text()
+    (folder,) = (out / "candidates").iterdir()
+    assert folder.name == event["id"]
+    assert (folder / "skymap.fits").read_bytes().startswith(b"SIMPLE")
+    assert (folder / "skymap.png").read_bytes().startswith(b"\x89PNG")
 
 
 def second_with_a_gap(number):

@@ -71,7 +71,6 @@ def in_own_process(*arguments):
         ("replay --span 100", "--span has no effect without --dask or --scheduler"),
         ("replay --gwosc http://a", "--gwosc has no effect without --event"),
         ("replay --gracedb-group CBC", "--gracedb-group has no effect without --gracedb"),
-        ("events --alert-far 1/60", "--alert-far has no effect without --skymap or --gracedb"),
         ("refactorizer --no-refactorize --drift-threshold .1", "with --no-refactorize"),
         ("factorize --scheduler a --threads 2", "--threads has no effect with --scheduler"),
         ("factorize --scheduler a --no-dask", "--no-dask has no effect with --scheduler"),

@@ -24,7 +24,7 @@ from lab import ROOT, free_port, get, tool, until, write_frame, write_second
 from oracle import DESIGN, RATE
 from stream_rp.bank.table import chirp_mass
 from stream_rp.core.time import Segment
-from stream_rp.io.banks import load_bank, write_bank
+from stream_rp.io.banks import built_in_bank, write_bank
 from stream_rp.simulation.scene import Simulator, write_frames
 from stream_rp.simulation.signals import Glitch, Injection
 from stream_rp_services.bus import wire
@@ -57,7 +57,7 @@ def daemon_triggers(out, detector):
 
 
 def test_gw150914_as_frames_reaches_mosquitto_sub(lab, data, tmp_path):
-    bank, port, out = load_bank(None), free_port(), tmp_path / "out"
+    bank, port, out = built_in_bank("bbh"), free_port(), tmp_path / "out"
     write_bank(tmp_path / "bank.hdf", bank.take(chirp_mass(bank.mass1, bank.mass2) > 20), {})
     tool("mosquitto")
     options = "--bank", tmp_path / "bank.hdf", "--broker", f"mqtt://127.0.0.1:{port}"
@@ -82,8 +82,14 @@ def test_gw150914_as_frames_reaches_mosquitto_sub(lab, data, tmp_path):
     assert event["network_snr"] > 22 and list(event["detectors"]) == ["H1", "L1"]
     assert get(f"{run.url}/healthz")[0] == 200
     assert run.stop() == 0
-    assert (out / "events.jsonl").read_text() == subscriber.log
-    assert (out / "candidates" / event["id"] / "coinc.xml.gz").exists()
+    (final,) = read_events(out)
+    assert (final["id"], final["revision"]) == (event["id"], event["revision"] + 1)
+    for version in (event, final):
+        assert version["classification"]["BBH"] > 0.99
+        low, _, high = version["distance_interval_mpc"]
+        assert low < 440 < high  # GWTC-1's
+    for name in ("coinc.xml.gz", "skymap.fits", "skymap.png"):
+        assert (out / "candidates" / event["id"] / name).exists()
     assert "Traceback" not in run.log
 
 
@@ -296,6 +302,27 @@ def test_a_neutron_star_warning_is_on_the_bus_before_the_merger(lab, tmp_path):
     event = until(lambda: [e for e in listener.events if e["network_snr"] > 12])[-1]
     assert event["gps_time"] == pytest.approx(GPS + 170.4, abs=0.2)
     assert 20 < event["early_warning_seconds"] < 30
+
+
+def test_warnings_and_their_merger_are_related_across_a_restart(lab, tmp_path):
+    write_bank(tmp_path / "bank.hdf", bank_around(1.4, 1.4, count=16, width=2e-4), {})
+    simulator = Simulator(scene_of(injections=[Injection(90.4, 1.4, 1.4, snr=45, f_lower=26)]))
+    port, out = free_port(), tmp_path / "out"
+    search = "--bank", tmp_path / "bank.hdf", "--psd", DESIGN, "--f-lower", 26, "--no-refactorize"
+    write_seconds(simulator, tmp_path, range(62))
+    listener = lab.listen(port)
+    options = *search, "--early-warning", "35,50", "--broker-port", port, "--out", out
+    run = lab.service("run", *folders(tmp_path), *options)
+    (first,) = until(lambda: list(out.glob("candidates/*_35Hz/skymap.png")), "the first warning")
+    os.kill(run.children()["events"], signal.SIGKILL)
+    write_seconds(simulator, tmp_path, range(62, 96))
+    until(lambda: [e for e in read_events(out) if e["network_snr"] > 35], "the merger")
+    assert run.stop() == 0
+    *warnings, merger = (event for event in read_events(out) if event["ranking_statistic"] > 15)
+    assert [event["early_warning_hz"] for event in warnings] == [35, 50]
+    assert merger["related"] == [event["id"] for event in warnings]
+    assert warnings[1]["related"] == [first.parent.name]
+    assert merger in listener.events
 
 
 def test_tls_checks_the_broker(lab, tmp_path):

@@ -44,7 +44,9 @@ def look_at_candidate(page, detectors):
     page.locator("#candidates tbody button").first.click()
     expect(page.locator("#detail .heatmaplayer image")).to_have_count(detectors)
     expect(page.locator("#detail .scatterlayer .trace")).to_have_count(3 * detectors)
-    expect(page.locator("#detail a")).to_have_text(["coinc.xml.gz"])
+    expect(page.locator("#detail a")).to_have_text(["coinc.xml.gz", "skymap.fits", "skymap.png"])
+    expect(page.locator("#detail img")).to_have_js_property("naturalWidth", 880)
+    expect(page.locator("#source")).to_contain_text(re.compile(r"BBH \d+%.* chirp mass is \d"))
     why = page.locator("#why").inner_text()
     ranking, *terms = map(float, re.findall(r"[-+]?\d+\.\d\b", why.split(". ")[0]))
     assert len(terms) == 4 and sum(terms) == pytest.approx(ranking, abs=0.25)
@@ -76,7 +78,7 @@ def test_the_live_demo_in_a_browser_and_in_prometheus(lab, page, tmp_path):
     expect(page.locator("#detectors li")).to_have_count(2)
     expect(rows.nth(rows.count())).to_be_visible()
     look_at_candidate(page, detectors=2)
-    link = page.locator("#detail a").get_attribute("href")
+    link = page.locator("#detail a").first.get_attribute("href")
     page.get_by_role("button", name="Close").click()
     expect(rows.nth(2)).to_be_visible()
     page.get_by_role("button", name="SNR", exact=True).click()
@@ -85,6 +87,7 @@ def test_the_live_demo_in_a_browser_and_in_prometheus(lab, page, tmp_path):
 
     (out,) = tmp_path.glob("live-*")
     (tmp_path / "private").write_text("outside the output folder")
+    (out / link).with_name("skymap.fits").unlink()
     (out / link).with_name("skymap.fits").symlink_to(tmp_path / "private")
     assert raw_status(demo.port, f"/{link}") == 200
     escapes = (

@@ -139,7 +139,8 @@ def test_a_batch_lost_long_ago_is_still_asked_for(collector):
 
 
 def record(name, ranking):
-    times = {"gps_time": FIRST, "early_warning_seconds": 0}
+    times = {"gps_time": FIRST, "early_warning_seconds": 0, "early_warning_hz": None}
+    times |= {"template": {"chirp_mass": 20.0}, "related": []}
     return {**times, "id": name, "revision": 0, "ranking_statistic": ranking, "network_snr": 10}
 
 

@@ -1,35 +1,20 @@
 """Options from a TOML file, and options turned back into flags for another process."""
 
 import argparse
-import difflib
 import logging
 import os
-import re
 import reprlib
-import tomllib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from stream_rp.core import limits
 from stream_rp.errors import InputError
 from stream_rp.io.reading import reading
-from stream_rp.io.text import open_text
-from stream_rp_services.cli.parser import Parser
+from stream_rp.io.toml import read_toml, require_known
+from stream_rp_services.cli.parser import OptionalValue, Parser
 
 _log = logging.getLogger(__name__)
-_STRING_OR_COMMENT = re.compile(
-    r"""
-      "{3} (?: [^\\] | \\.? )*? (?: "{3,5} | \Z )
-    | '{3} .*? (?: '{3,5} | \Z )
-    | " (?: [^"\\\n] | \\. )* "?
-    | ' [^'\n]* '?
-    | \# [^\n]*
-    """,
-    re.VERBOSE | re.DOTALL,
-)
-"""One that is left open matches too, so that no text is scanned twice."""
 
 
 class _Entry(NamedTuple):
@@ -96,25 +81,9 @@ def as_flags(values: Mapping[str, Any], parser: Parser) -> list[str]:
     return flags
 
 
-def require_known(kind: str, names: Iterable[str], known: Collection[str]) -> None:
-    """Refuse a misspelt name, and offer the nearest right one."""
-    for name in names:
-        if name not in known:
-            near = difflib.get_close_matches(name, known, n=1)
-            hint = f"did you mean {near[0]}?" if near else f"there are {', '.join(sorted(known))}"
-            spelt = name if name.isprintable() and 0 < len(name) < 80 else reprlib.repr(name)
-            raise InputError(f"there is no {kind} called {spelt}; {hint}")
-
-
 def _read(path: Path, commands: Mapping[str, Parser]) -> _Document:
     """Return a file's entries, all of which name options."""
-    with open_text(path, most_bytes=limits.CONFIG_BYTES) as file:
-        text = file.read()
-    limits.require_at_most(_nesting(text), limits.NESTING, "levels of nesting")
-    try:
-        content = tomllib.loads(text)
-    except ValueError as error:  # Besides its own error, tomllib lets that of `int` through.
-        raise InputError(f"it is not valid TOML: {error}") from error
+    content = read_toml(path)
     if not content:
         _log.warning("%s: the file sets no option", path)
 
@@ -135,25 +104,6 @@ def _read(path: Path, commands: Mapping[str, Parser]) -> _Document:
             require_known(f"option of {name}", map(_normal, value), _actions(commands[name]))
             document.tables.setdefault(name, []).extend(map(_Entry._make, value.items()))
     return document
-
-
-def _nesting(text: str) -> int:
-    """Return how deep the brackets and dotted keys of TOML go.
-
-    This comes before tomllib, which recurses on brackets, and takes memory as the square of the
-    number of parts in a dotted key.
-    """
-    brackets = 0
-    dots = 0
-    deepest = 0
-    for mark in re.findall(r"[][{}.,=\n]", _STRING_OR_COMMENT.sub("", text)):
-        if mark in "[{":
-            brackets += 1
-        elif mark in "]}":
-            brackets = max(0, brackets - 1)
-        dots = dots + 1 if mark == "." else 0
-        deepest = max(deepest, brackets + dots)
-    return deepest
 
 
 def _normal(key: str) -> str:
@@ -213,6 +163,11 @@ def _convert(entry: _Entry, action: argparse.Action) -> Any:
         return not entry.value if _normal(entry.key).startswith("no-") else entry.value
     if entry.value is True and action.const is not None:
         return action.const  # As the flag does without a value.
+    if isinstance(action, OptionalValue):
+        if entry.value is False or entry.value == []:
+            return None
+        if isinstance(entry.value, list):
+            return _convert_one(entry.key, ",".join(map(str, entry.value)), action)
     takes_many = action.nargs in ("*", "+") or isinstance(action, argparse._AppendAction)
     if not takes_many:
         return _convert_one(entry.key, entry.value, action)
@@ -234,6 +189,7 @@ def _convert_one(key: str, value: object, action: argparse.Action) -> Any:
     except UnicodeError as error:
         raise InputError(f"{key} cannot be written in this locale; set LC_ALL=C.UTF-8") from error
     try:
-        return action.type(text) if callable(action.type) else text
+        parse = action.parse if isinstance(action, OptionalValue) else action.type
+        return parse(text) if callable(parse) else text
     except (ValueError, argparse.ArgumentTypeError) as error:
         raise InputError(f"{key} cannot be {reprlib.repr(value)}: {error}") from error

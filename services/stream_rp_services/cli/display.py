@@ -112,6 +112,7 @@ def recovery_table(recovery: Mapping[str, Any]) -> str:
 
 def candidate_table(records: Sequence[Mapping[str, Any]], detectors: Sequence[str]) -> str:
     """Show candidates in the form of events.jsonl."""
+    any_early = any(record["early_warning_seconds"] for record in records)
 
     def row(record: Mapping[str, Any]) -> list[str]:
         template = record["template"]
@@ -120,6 +121,7 @@ def candidate_table(records: Sequence[Mapping[str, Any]], detectors: Sequence[st
         return [
             f"{record['gps_time']:.3f}",
             false_alarms(record["far_estimate_hz"], is_modelled),
+            _likely_class(record),
             f"{record['ranking_statistic']:.1f}",
             f"{record['network_snr']:.1f}",
             *(
@@ -128,8 +130,24 @@ def candidate_table(records: Sequence[Mapping[str, Any]], detectors: Sequence[st
             ),
             f"{template['chirp_mass']:.2f}",
             f"{template['mass1']:.1f} + {template['mass2']:.1f}",
+            *([f"{record['early_warning_seconds']:.0f} s"] if any_early else []),
         ]
 
     each = (f"{detector} SNR (chisq)" for detector in detectors)
-    header = ["GPS time", "false alarms", "ranking", "network SNR", *each, "chirp mass", "masses"]
-    return table(header, map(row, records))
+    header = [
+        "GPS time",
+        "false alarms",
+        "source",
+        "ranking",
+        "network SNR",
+        *each,
+        "chirp mass",
+        "masses",
+    ]
+    return table(header + ["warning"] * any_early, map(row, records))
+
+
+def _likely_class(record: Mapping[str, Any]) -> str:
+    classes = record.get("classification") or {"signal": record["p_astro"]}
+    name = max(classes, key=classes.__getitem__)
+    return f"{'noise' if name == 'Terrestrial' else name} {classes[name]:.0%}"

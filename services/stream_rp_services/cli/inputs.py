@@ -1,6 +1,7 @@
 """Opening the channels, strain, injections, bank and factors that the options name."""
 
 import argparse
+import logging
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,8 +9,9 @@ from typing import TYPE_CHECKING
 
 from stream_rp.api import warn_of_unused_psds
 from stream_rp.errors import InputError
-from stream_rp.settings import FactorSettings, hop_for_stride, post_merger_for
-from stream_rp_services.cli.options import FACTOR_OPTIONS, from_args
+from stream_rp.io.layout import BACKGROUND, STATE
+from stream_rp.settings import FactorSettings, hop_for_stride
+from stream_rp_services.cli.options import FACTOR_OPTIONS, Frequencies, from_args
 
 if TYPE_CHECKING:
     from stream_rp.bank.table import Bank
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
     from stream_rp.replay.archive import Archive
     from stream_rp.simulation.signals import Injection
     from stream_rp.stages.refactorizer import InitialFactors
+
+_log = logging.getLogger(__name__)
 
 
 def channels(args: argparse.Namespace) -> "Channels":
@@ -65,11 +69,8 @@ def bank(args: argparse.Namespace) -> "Bank":
     return templates
 
 
-def starting_point(args: argparse.Namespace, detectors: Collection[str] = ()) -> "InitialFactors":
-    """Return the factors to start from, or what to build them from.
-
-    `detectors` are those that are searched, if that is known.
-    """
+def starting_point(args: argparse.Namespace) -> "InitialFactors":
+    """Return the factors to start from, or what to build them from."""
     from stream_rp.io.psds import load_psds
     from stream_rp.stages.refactorizer import InitialFactors
 
@@ -77,17 +78,44 @@ def starting_point(args: argparse.Namespace, detectors: Collection[str] = ()) ->
         return InitialFactors.of(_stored_factors(args))
     settings = from_args(FactorSettings, args)
     psds = load_psds(args.psd, settings.f_lower_hz) if args.psd else {}
-    if detectors:
-        warn_of_unused_psds(psds, detectors)
-    templates = bank(args)
-    return InitialFactors(templates, suited(settings, templates, args), psds)
+    return InitialFactors.suited(
+        bank(args), settings, psds, as_given=args.post_merger_s is not None
+    )
 
 
-def suited(settings: FactorSettings, templates: "Bank", args: argparse.Namespace) -> FactorSettings:
-    """Return the settings with no more look-ahead than the bank needs, unless that was given."""
-    if args.post_merger_s is not None:
-        return settings
-    return replace(settings, post_merger_s=post_merger_for(templates.heaviest))
+def warn_of_psds(start: "InitialFactors", detectors: Collection[str]) -> None:
+    """Warn of given PSDs that serve none of the detectors that are searched."""
+    if start.ready is None:
+        warn_of_unused_psds(start.psds, detectors)
+
+
+def keep_earlier_bank(args: argparse.Namespace, earlier: Path | None) -> None:
+    """Without --bank, keep the bank bbh if an `earlier` background or output folder has it."""
+    from stream_rp.io.background_hdf import bank_digest
+    from stream_rp.io.banks import built_in_bank
+    from stream_rp.io.factors_hdf import factors_bank
+
+    if args.bank or args.factors or earlier is None:
+        return
+    if earlier.is_dir():
+        # A replay's results are replaced. A daemon's go on, and have factors before a background.
+        factor_files = sorted((earlier / STATE / "factors").glob("[!.]*.hdf"))
+        digests = [factors_bank(path).digest() for path in factor_files[:1]]
+        if not digests and (earlier / STATE).is_dir() and (earlier / BACKGROUND).exists():
+            digests = [bank_digest(earlier / BACKGROUND)]
+    else:
+        digests = [bank_digest(earlier)] if earlier.exists() else []
+    if not digests:
+        return
+    templates = built_in_bank("bbh")
+    if args.approximant:
+        templates = templates.with_approximant(args.approximant)
+    if templates.starting_from(from_args(FactorSettings, args).f_lower_hz).digest() in digests:
+        message = (
+            "%s is of the bank bbh, which has no neutron stars. For those, give --bank default"
+        )
+        _log.warning(message, earlier)
+        args.bank = Path("bbh")
 
 
 def _stored_factors(args: argparse.Namespace) -> "Factors":
@@ -106,6 +134,12 @@ def _stored_factors(args: argparse.Namespace) -> "Factors":
             raise InputError(
                 f"{args.factors}: it was built with {setting.flag} {built:.10g}, not the one given"
             )
+    cuts_hz = factors.settings.early_warning_hz
+    if args.early_warning_hz is not None and set(args.early_warning_hz) != set(cuts_hz):
+        built = (
+            f"with --early-warning {Frequencies(cuts_hz)}" if cuts_hz else "without --early-warning"
+        )
+        raise InputError(f"{args.factors}: it was built {built}")
     hop_s = factors.settings.hop_s
     if args.stride_s is None:
         args.stride_s = factors.settings.stride_s

@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+from functools import partial
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -12,7 +13,7 @@ _log = logging.getLogger(__name__)
 DEFAULT_HOST = "https://gwosc.org"
 _TIMEOUT_S = 30
 """A choice: how long the server may stay silent during a download."""
-_SHORT_S = 32
+SHORT_S = 32
 _LONG_S = 4096
 """The two lengths of the files that GWOSC publishes for an event."""
 
@@ -34,15 +35,19 @@ def fetch_event(event: str, host: str, folder: Path, *, short: bool) -> tuple[fl
     import requests
     from gwosc import datasets, locate
 
-    duration_s = _SHORT_S if short else _LONG_S
+    def locate_files(detector: str) -> list[str]:
+        find = partial(locate.get_event_urls, event, detector=detector, host=host)
+        if not short and (urls := find(duration=_LONG_S)):
+            return list(urls)
+        urls = find(duration=SHORT_S)
+        if urls and not short:
+            _log.warning("--event %s: %s has only %d s of %s", event, host, SHORT_S, detector)
+        return list(urls)
+
     try:
         gps_time = float(datasets.event_gps(event, host=host))
-        urls = {
-            detector: locate.get_event_urls(
-                event, detector=detector, host=host, duration=duration_s
-            )
-            for detector in sorted(datasets.event_detectors(event, host=host))
-        }
+        detectors = sorted(datasets.event_detectors(event, host=host))
+        urls = {detector: locate_files(detector) for detector in detectors}
         paths = [_download(event, url, folder) for own in urls.values() for url in own]
     except InputError:
         raise
@@ -71,6 +76,6 @@ def _download(event: str, url: str, folder: Path) -> Path:
         return path
     _log.info("downloading %s", url)
     remote = open_remote_file(url, cache=False, remote_timeout=_TIMEOUT_S, show_progress=False)
-    with remote as source, atomic_path(path) as partial, partial.open("wb") as target:
+    with remote as source, atomic_path(path) as hidden, hidden.open("wb") as target:
         shutil.copyfileobj(source, target)
     return path

@@ -13,6 +13,7 @@ from stream_rp.core.gps import parse_time
 from stream_rp.core.parallel import available_cores
 from stream_rp.errors import InputError
 from stream_rp.settings import (
+    EARLY_WARNING_HZ,
     PROJECTIONS,
     FactorSettings,
     SearchSettings,
@@ -20,7 +21,14 @@ from stream_rp.settings import (
     require_range,
 )
 from stream_rp_services.bus import address
-from stream_rp_services.cli.parser import Approximants, Condition, Parser, Switch, without
+from stream_rp_services.cli.parser import (
+    Approximants,
+    Condition,
+    OptionalValue,
+    Parser,
+    Switch,
+    without,
+)
 
 _log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -59,6 +67,18 @@ def gps_time(text: str) -> float:
         return parse_time(text)
     except InputError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
+
+
+class Frequencies(tuple[float, ...]):
+    """Frequencies in Hz, which are written with commas between them."""
+
+    @classmethod
+    def parse(cls, text: str) -> "Frequencies":
+        """Parse a list such as 29,35."""
+        return cls(map(number, text.split(",")))
+
+    def __str__(self) -> str:
+        return ",".join(f"{value:.15g}" for value in self)
 
 
 class Setting(NamedTuple):
@@ -190,6 +210,16 @@ def add_factor_options(parser: Parser) -> None:
     """Add the options that decide the factors, besides the bank and the PSD."""
     add_approximant(parser)
     add_settings(parser, FactorSettings, FACTOR_OPTIONS)
+    parser.add_argument(
+        "--early-warning",
+        dest="early_warning_hz",
+        action=OptionalValue,
+        nargs="?",
+        const=Frequencies(EARLY_WARNING_HZ),
+        type=Frequencies.parse,
+        metavar="HZ,HZ,...",
+        help=f"add neutron-star templates, cut there (usually {Frequencies(EARLY_WARNING_HZ)})",
+    )
     add_threads(parser)
 
 
@@ -198,7 +228,8 @@ def add_bank_options(parser: Parser) -> None:
     parser.add_argument(
         "--bank",
         type=Path,
-        help="bank in HDF5, LIGO_LW or CSV (default: black holes of 5-150 Msun)",
+        help="bank in HDF5, LIGO_LW or CSV; or bbh, for black holes of 5-150 Msun "
+        "(default: neutron stars and black holes of 1-250 Msun)",
     )
     parser.add_argument("--factors", type=Path, metavar="FILE", help="start from this factor file")
     parser.rivals += [{"factors", other} for other in ("bank", "psd", "approximant")]
@@ -267,9 +298,15 @@ def add_injections(parser: Parser) -> None:
     )
 
 
+def add_population(parser: Parser) -> None:
+    """Add --population."""
+    text = "TOML of the masses, spins and rates that are expected (default: like GWTC-3's)"
+    parser.add_argument("--population", type=Path, metavar="FILE", help=text)
+
+
 def add_alert_options(parser: Parser) -> None:
     """Add the options that say what is done with a significant candidate."""
-    parser.add_argument("--skymap", action=Switch, help="make sky maps with BAYESTAR")
+    parser.add_argument("--skymap", action=Switch, help="replace our sky maps by BAYESTAR's")
     parser.add_argument("--gracedb", metavar="URL", help="upload to this GraceDB API (default: no)")
     parser.add_argument("--gracedb-group", metavar="NAME", help="(default Test)")
     parser.add_argument("--gracedb-pipeline", metavar="NAME", help="(default pycbc)")
@@ -281,7 +318,6 @@ def add_alert_options(parser: Parser) -> None:
         help="highest false-alarm rate that gets a sky map and an upload (default 1/3600)",
     )
     parser.no_effect(without("--gracedb"), "--gracedb-group", "--gracedb-pipeline")
-    parser.no_effect(without("--skymap", "--gracedb"), "--alert-far")
 
 
 def add_search_options(parser: Parser) -> None:
@@ -293,6 +329,7 @@ def add_search_options(parser: Parser) -> None:
     add_settings(parser, SearchSettings, _SEARCH_OPTIONS)
     add_projection_options(parser)
     add_injections(parser)
+    add_population(parser)
     add_alert_options(parser)
 
 

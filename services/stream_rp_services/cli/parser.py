@@ -119,6 +119,31 @@ class Approximants(_Store):
         super().__call__(parser, namespace, specs, option_string)
 
 
+class OptionalValue(_Store):
+    """Takes a value if one follows, and leaves a file that follows."""
+
+    def __init__(self, *args: Any, type: Callable[[str], Any], **keywords: Any) -> None:
+        super().__init__(*args, **keywords)
+        self.parse = type
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: Any,
+        option_string: str | None = None,
+    ) -> None:
+        if isinstance(values, str):
+            try:
+                values = self.parse(values)
+            except argparse.ArgumentTypeError as error:
+                if not (os.path.lexists(values) or re.search(r"[*?/]", values)):
+                    raise argparse.ArgumentError(self, str(error)) from error
+                vars(namespace).setdefault(_LEFT_OVER, []).append(values)
+                values = self.const
+        super().__call__(parser, namespace, values, option_string)
+
+
 class Parser(argparse.ArgumentParser):
     """The options of one command."""
 
@@ -142,7 +167,7 @@ class Parser(argparse.ArgumentParser):
     def parse_known_args(  # type: ignore[override]
         self, args: Sequence[str] | None = None, namespace: argparse.Namespace | None = None
     ) -> tuple[argparse.Namespace, list[str]]:
-        """Parse, and give the files that followed --approximant to the positional argument."""
+        """Parse, and give the files that followed an option's values to the positional argument."""
         parsed, unknown = super().parse_known_args(args, namespace or argparse.Namespace())
         words = vars(parsed).pop(_LEFT_OVER, [])
         for action in self.options:

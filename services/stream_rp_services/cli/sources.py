@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from stream_rp.core.time import RATE_HZ, Segment, clip_segments
 from stream_rp.errors import InputError
+from stream_rp.io.toml import require_known
 from stream_rp.settings import DETECTORS, require_range
-from stream_rp_services.cli import config, inputs, options
+from stream_rp_services.cli import inputs, options
 from stream_rp_services.cli.options import integer, number
 from stream_rp_services.cli.parser import Parser, along_with, without
 
@@ -87,7 +88,7 @@ class Sources:
         require_range("speed", self._speed, 0.01, math.inf)
         self._channels = inputs.channels(args)
         present = self._find_detectors()
-        config.require_known("detector in the source", args.detectors or [], present)
+        require_known("detector in the source", args.detectors or [], present)
         self.detectors = sorted(set(args.detectors or present))
         """Those that are to be searched."""
         self.finite = bool(args.play or (args.simulate and args.duration))
@@ -167,7 +168,7 @@ def scene(
     from stream_rp.simulation.signals import Glitch, Injection
 
     detectors = list(dict.fromkeys(args.detectors or Scene.detectors))
-    config.require_known("detector", detectors, DETECTORS)
+    require_known("detector", detectors, DETECTORS)
     if psd and psd.partition("=")[0].upper() in DETECTORS and not Path(psd).exists():
         raise InputError(
             f"{psd}: a simulation starts with one PSD for all detectors; "
@@ -223,11 +224,11 @@ def _key_values(kind: type, text: str, option: str) -> dict[str, Any]:
     for item in text.split(","):
         key, equals, value = (part.strip() for part in item.partition("="))
         if not equals:
-            config.require_known("key", [key] if key.isidentifier() else [], known)
+            require_known("key", [key] if key.isidentifier() else [], known)
             raise InputError(
                 f"{item!r} is not KEY=VALUE (a comma separates, and is no decimal point)"
             )
-        config.require_known("key", [key], known)
+        require_known("key", [key], known)
         parsed = value if known[key].type is str else _finite(key, value)
         if key in values and values[key] != parsed:
             _log.warning("%s: %s is given more than once: %s is used", option, key, value)

@@ -57,6 +57,7 @@ class History:
 
 
 _Number = Annotated[float, Meta(ge=-1e12, le=1e12)]
+_Probability = Annotated[float, Meta(ge=0, le=1)]
 _Rate = Annotated[float, Meta(gt=0, le=1e12)]
 
 
@@ -89,6 +90,12 @@ class _Record(Struct):
     early_warning_seconds: Amount = 0.0
     far_estimate_hz: _Rate | None = None
     ranking_terms: Annotated[dict[Name, _Number], Meta(max_length=16)] = {}
+    early_warning_hz: Amount | None = None
+    p_astro: _Probability | None = None
+    classification: Annotated[dict[Name, _Probability], Meta(max_length=16)] | None = None
+    chirp_mass_interval: tuple[Amount, Amount, Amount] | None = None
+    distance_interval_mpc: tuple[Amount, Amount, Amount] | None = None
+    related: Annotated[list[Name], Meta(max_length=256)] = []
 
 
 def parse_record(payload: bytes) -> dict[str, Any]:

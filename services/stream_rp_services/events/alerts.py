@@ -1,4 +1,4 @@
-"""Sky maps and uploads to GraceDB. Both are optional, and come after the candidate is out."""
+"""BAYESTAR's sky maps, and uploads to GraceDB. Both are optional, and follow the candidate."""
 
 import json
 import logging
@@ -16,6 +16,7 @@ from stream_rp.events.candidate import estimated_far_hz
 from stream_rp.io.atomic import atomic_path
 from stream_rp.io.layout import COINC, SKYMAP, SKYMAP_PICTURE, candidate_dir
 from stream_rp.io.reading import require_version
+from stream_rp.io.skymap_fits import is_own_sky_map
 from stream_rp.settings import AlertSettings
 
 _log = logging.getLogger(__name__)
@@ -43,20 +44,18 @@ class Alerts:
         if settings.gracedb:
             _require_extra("gracedb")
 
-    def wants(self, record: Mapping[str, Any]) -> bool:
+    def is_significant(self, record: Mapping[str, Any]) -> bool:
         """Tell whether a candidate is rare enough, by the best estimate of its rate."""
-        if not self._settings.skymap and not self._settings.gracedb:
-            return False
-        far_hz = estimated_far_hz(record)
-        return far_hz is not None and far_hz <= self._settings.alert_far_hz
+        return self._settings.is_significant(estimated_far_hz(record))
+
+    def wants(self, record: Mapping[str, Any]) -> bool:
+        """Tell whether there is anything to do for a candidate."""
+        return bool(self._settings.skymap or self._settings.gracedb) and self.is_significant(record)
 
     def send_all(self, records: Iterable[Mapping[str, Any]]) -> None:
         """Serve every candidate of a replay that qualifies, and then report what failed."""
         failures = []
         for record in filter(self.wants, records):
-            folder = candidate_dir(self._out, record["id"])
-            for stale in (SKYMAP, SKYMAP_PICTURE):
-                (folder / stale).unlink(missing_ok=True)
             try:
                 self.send(record["id"])
             except AlertError as error:
@@ -73,7 +72,7 @@ class Alerts:
             steps.append(self._upload)
         if self._settings.skymap:
             steps.append(self._localize)
-        if self._settings.gracedb and self._settings.skymap:
+        if self._settings.gracedb:
             steps.append(self._upload)
         failures = []
         for step in steps:
@@ -85,7 +84,7 @@ class Alerts:
             raise AlertError(f"{candidate_id}: {'; '.join(dict.fromkeys(failures))}")
 
     def _localize(self, folder: Path) -> None:
-        if (folder / SKYMAP_PICTURE).exists():
+        if (folder / SKYMAP).exists() and not is_own_sky_map(folder / SKYMAP):
             return
         with tempfile.TemporaryDirectory(dir=folder, prefix=".") as name:
             work = Path(name)
@@ -94,9 +93,9 @@ class Alerts:
             _run_tool("bayestar_localize_coincs", coinc, coinc, *_SIGNAL_MODEL, "--output", work)
             picture = work / SKYMAP_PICTURE
             _run_tool("ligo_skymap_plot", work / "0.fits", "--output", picture, *_PICTURE_OPTIONS)
-            (work / "0.fits").replace(folder / SKYMAP)
             picture.replace(folder / SKYMAP_PICTURE)
-        _log.info("%s has a sky map", folder.name)
+            (work / "0.fits").replace(folder / SKYMAP)
+        _log.info("%s has BAYESTAR's sky map", folder.name)
 
     def _upload(self, folder: Path) -> None:
         """Create the event, and add its sky map if it has one. A receipt prevents repeats."""
@@ -118,15 +117,19 @@ class Alerts:
                     )
                     receipt["graceid"] = created.json()["graceid"]
                     _log.info("%s is %s in GraceDB", folder.name, receipt["graceid"])
-                elif (folder / SKYMAP).exists() and not receipt["skymap"]:
+                elif (folder / SKYMAP).exists():
+                    is_own = is_own_sky_map(folder / SKYMAP)
+                    key = "own_skymap" if is_own else "skymap"
+                    if receipt.get(key):
+                        return
                     client.write_log(
                         receipt["graceid"],
-                        "BAYESTAR sky map",
+                        "stream-rp sky map" if is_own else "BAYESTAR sky map",
                         SKYMAP,
                         filecontents=(folder / SKYMAP).read_bytes(),
                         tag_name=["sky_loc"],
                     )
-                    receipt["skymap"] = True
+                    receipt[key] = True
         except Exception as error:  # The client's errors share no narrower base class.
             raise AlertError(f"the upload to {settings.gracedb} failed ({error})") from error
         with atomic_path(path) as partial:

@@ -12,6 +12,8 @@ from pathlib import Path
 
 from stream_rp.core.time import NS_PER_S
 from stream_rp.events.clustering import CLUSTER_NS
+from stream_rp.events.related import Warnings
+from stream_rp.inference.source import FIELDS
 from stream_rp.io.layout import EVENTS
 from stream_rp.results.writer import ResultWriter, json_line
 from stream_rp.stages.messages import Record
@@ -41,13 +43,19 @@ class CandidateDatabase:
         self._database = database
         self._writer = writer
         self._path = writer.folder / EVENTS
-        self._inherited = dict(database.execute("SELECT id, time_ns FROM candidates"))
+        self._inherited: dict[str, tuple[int, float | None]] = {}
+        """The time and the cut of each candidate of an earlier process."""
+        self._warnings = Warnings()
+        for time_ns, line in database.execute("SELECT time_ns, line FROM candidates ORDER BY 1"):
+            record = json.loads(line)
+            self._inherited[record["id"]] = time_ns, record.get("early_warning_hz")
+            self._warnings.add(record)
         self._aliases: dict[str, str] = {}
         self._mend_file()
 
     def announce(self, record: Record, time_ns: int) -> Record | None:
         """Put a version into the outbox, unless one as good is out already. Return it if it is."""
-        own_id = self._identify(record["id"], time_ns)
+        own_id = self._identify(record, time_ns)
         old, stage = self._find(own_id)
         if old is not None:
             keys = ("ranking_statistic", "network_snr")
@@ -57,25 +65,34 @@ class CandidateDatabase:
             record = {**record, "id": own_id, "revision": old["revision"] + 1}
         else:
             record = {**record, "revision": 0}
+        record["related"] = self._warnings.before(record)
+        self._warnings.add(record)
         with self._database:
             row = own_id, time_ns, json_line(record)
             self._database.execute("REPLACE INTO candidates VALUES (?, ?, ?, 'open')", row)
             self._database.execute("INSERT INTO outbox (line) VALUES (?)", row[2:])
         return record
 
-    def close(self, finder_id: str) -> Record:
-        """Write a candidate's last published version to the file, once, and return it."""
+    def close(self, finder_id: str, final: Record | None = None) -> Record:
+        """Publish what `final` says of the source. Write that version once, and return it."""
         own_id = self._aliases.pop(finder_id, finder_id)
         record, stage = self._find(own_id)
         assert record is not None
         if stage == "open":
-            self._set_stage(own_id, "final")
+            with self._database:
+                if final and (source := {key: final[key] for key in FIELDS if key in final}):
+                    record |= source | {"revision": record["revision"] + 1}
+                    self._database.execute(
+                        "INSERT INTO outbox (line) VALUES (?)", [json_line(record)]
+                    )
+                update = "UPDATE candidates SET stage = 'final', line = ? WHERE id = ?"
+                self._database.execute(update, (json_line(record), own_id))
             self._write(own_id, record)
         return record
 
     def close_inherited(self, before_ns: int) -> None:
         """Close what an earlier process left open and this one has not found again."""
-        for own_id in [key for key, time_ns in self._inherited.items() if time_ns < before_ns]:
+        for own_id in [key for key, (at, _) in self._inherited.items() if at < before_ns]:
             if own_id not in self._aliases.values():
                 self.close(own_id)
                 del self._inherited[own_id]
@@ -85,9 +102,14 @@ class CandidateDatabase:
         old = "DELETE FROM candidates WHERE stage = 'written' AND time_ns < ?"
         self._database.execute(old, (now_ns - _KEPT_NS,))
 
-    def _identify(self, finder_id: str, time_ns: int) -> str:
+    def _identify(self, record: Record, time_ns: int) -> str:
+        finder_id = record["id"]
         if finder_id not in self._aliases:
-            near = (key for key, at in self._inherited.items() if abs(at - time_ns) < CLUSTER_NS)
+            near = (
+                key
+                for key, (at, cut_hz) in self._inherited.items()
+                if abs(at - time_ns) < CLUSTER_NS and cut_hz == record["early_warning_hz"]
+            )
             self._aliases[finder_id] = next(near, finder_id)
         return self._aliases[finder_id]
 
@@ -96,13 +118,13 @@ class CandidateDatabase:
         row = self._database.execute(query, (own_id,)).fetchone()
         return (json.loads(row[0]), row[1]) if row else (None, "")
 
-    def _set_stage(self, own_id: str, stage: str) -> None:
+    def _mark_written(self, own_id: str) -> None:
         with self._database:
-            self._database.execute("UPDATE candidates SET stage = ? WHERE id = ?", (stage, own_id))
+            self._database.execute("UPDATE candidates SET stage = 'written' WHERE id = ?", [own_id])
 
     def _write(self, own_id: str, record: Record) -> None:
         self._writer.append_event(record)
-        self._set_stage(own_id, "written")
+        self._mark_written(own_id)
 
     def _mend_file(self) -> None:
         """Finish the writing that a crash broke off."""
@@ -118,6 +140,6 @@ class CandidateDatabase:
                 file.write(b"\n")
         for own_id, line in rows:
             if line.encode() + b"\n" in whole + newline:
-                self._set_stage(own_id, "written")
+                self._mark_written(own_id)
             else:
                 self._write(own_id, json.loads(line))

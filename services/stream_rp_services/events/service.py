@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from stream_rp.bank.population import Population
 from stream_rp.core.time import NS_PER_S, strides_in, to_ns, to_samples
 from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate
@@ -53,6 +54,8 @@ class EventsService(Service):
         detectors: Iterable[str],
         search: SearchSettings,
         waits: WaitSettings,
+        *,
+        population: Population,
         injections: Sequence[Injection],
         alerts: Alerts,
         out: Path,
@@ -60,6 +63,7 @@ class EventsService(Service):
     ) -> None:
         super().__init__("events", address)
         self._search = search
+        self._population = population
         self._stride = to_samples(search.stride_s)
         self._writer = ResultWriter(out, search, injections)
         self._database = open_events_database(out / STATE / "events.sqlite")
@@ -160,7 +164,7 @@ class EventsService(Service):
         batch = conversions.trigger_batch(message)
         if (
             message.layout != self._factors.layout
-            or np.any(batch.triggers["template_id"].view(np.uint32) >= len(factors.bank))
+            or np.any(batch.triggers["template_id"].view(np.uint32) >= factors.id_count)
             or np.any(batch.groups >= len(factors.groups))
         ):
             raise Refused("invalid", "its triggers are from another bank")
@@ -249,7 +253,7 @@ class EventsService(Service):
     def _start_stage(self) -> Events:
         """Return the stage, with the background of an earlier run of this search."""
         factors = next(iter(self._factors.loaded.values())).factors
-        background = Background(factors, self._search)
+        background = Background(factors, self._search, self._population)
         path = self._writer.folder / BACKGROUND
         if path.exists():
             try:
@@ -257,8 +261,7 @@ class EventsService(Service):
             except OtherSearchError as error:
                 aside = set_aside(path)
                 _log.warning("%s; it is now %s, and a new background begins", error, aside.name)
-        injected_ns = self._writer.found_missed.trigger_times_ns(factors.settings.f_upper_hz)
-        return Events(factors, self._search, background, injected_ns)
+        return Events(factors, self._search, background, self._writer.found_missed.trigger_times_ns)
 
     def _note_missing(self, verdict: Verdict, strides: int) -> None:
         missing = tuple(verdict.missing)
@@ -301,7 +304,7 @@ class EventsService(Service):
             self._loudest[name] = min(loudest, 1e9)
 
     def _announce(self, stage: Events, candidate: Candidate) -> None:
-        if record := self._candidates.announce(candidate.record(stage.factors), candidate.time_ns):
+        if record := self._candidates.announce(stage.announcement(candidate), candidate.time_ns):
             self._outbox.filled.set()
             self.metrics.candidates.labels("revised" if record["revision"] else "first").inc()
             _log.info(
@@ -313,9 +316,10 @@ class EventsService(Service):
     def _close(self, stage: Events, candidates: Sequence[Candidate]) -> None:
         for candidate in candidates:
             if candidate.significance.published:
-                record = self._candidates.close(candidate.id)
-                final = replace(stage.describe(candidate), record=record)
-                self._uploads.add(final, stage.factors)
+                final = stage.describe(candidate)
+                record = self._candidates.close(candidate.id, final.record)
+                self._outbox.filled.set()
+                self._uploads.add(replace(final, record=record), stage.factors)
                 self._details.append(conversions.details_message(record["id"], final.snapshots))
                 self.bus.publish(self._details[-1])
 

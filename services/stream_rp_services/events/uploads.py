@@ -1,4 +1,4 @@
-"""What follows a final candidate, away from the search: coinc.xml, and then the alerts."""
+"""What follows a final candidate, away from the search: its files, and then the alerts."""
 
 import asyncio
 import logging
@@ -47,7 +47,7 @@ class Uploads:
         return not self.unwritten and all(key in self._failures for key in self._waiting())
 
     async def write_files(self) -> None:
-        """Write each queued coinc.xml."""
+        """Write each queued candidate's sky map and coinc.xml."""
         while True:
             await until_set(self._queued, 1)
             while self.unwritten:
@@ -87,7 +87,10 @@ class Uploads:
 
     def _write_first(self) -> None:
         final, factors = self.unwritten[0]
+        # coinc.xml comes last, so after a restart it tells that all is there.
         if not (candidate_dir(self._writer.folder, final.record["id"]) / COINC).exists():
+            if self._alerts.is_significant(final.record):
+                self._writer.write_sky_map(final)
             self._writer.write_candidate(final, factors)
 
     def _written(self) -> None:

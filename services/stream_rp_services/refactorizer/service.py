@@ -230,9 +230,9 @@ class RefactorizerService(Service):
 
 def _origin(initial: InitialFactors, search: SearchSettings) -> str:
     """Return a text that differs between searches whose saved factors do not serve each other."""
-    origin = hashlib.sha256(
-        f"{initial.bank.digest()}{initial.settings}{search.refactorize}".encode()
-    )
+    # Release 0.1 had no early warnings among its settings, and its factors still serve.
+    settings = str(initial.settings).replace(", early_warning_hz=()", "")
+    origin = hashlib.sha256(f"{initial.bank.digest()}{settings}{search.refactorize}".encode())
     for psd in initial.psds.values():
         origin.update(psd.values.tobytes())
     return origin.hexdigest()

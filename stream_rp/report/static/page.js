@@ -35,6 +35,25 @@ function whyItRanks(c) {
   return parts.join(" ");
 }
 
+// Nor have they a source.
+function classesOf(c) {
+  return Object.entries(c.classification ?? {}).sort((a, b) => b[1] - a[1]).filter(([, p]) => p >= 0.005)
+    .map(([name, p]) => `${name} ${(100 * p).toFixed(0)}%`);
+}
+
+function interval(points) {
+  const digits = Math.min(6, Math.max(0, 1 - Math.floor(Math.log10(points[2] - points[0])) || 0));
+  const [low, middle, high] = points.map((point) => point.toFixed(digits));
+  return `${middle} (${low} to ${high})`;
+}
+
+function whatItIs(c) {
+  if (!c.classification || !c.chirp_mass_interval || !c.distance_interval_mpc) return "";
+  const warned = c.related?.length ? ` Its early warnings: ${c.related.join(", ")}.` : "";
+  return `${classesOf(c).join(", ")}. If it is a signal, its chirp mass is ${interval(c.chirp_mass_interval)} M☉ ` +
+    `and its distance ${interval(c.distance_interval_mpc)} Mpc, with 90% intervals.${warned}`;
+}
+
 const sitesOf = (c) =>
   Object.entries(c.detectors).map(([name, own]) => `${name} ${own.snr.toFixed(1)}`).join(", ");
 const COLUMNS = [
@@ -43,6 +62,7 @@ const COLUMNS = [
   ["SNR", (c) => c.network_snr, (c) => c.network_snr.toFixed(1)],
   ["Ranking", (c) => c.ranking_statistic, (c) => c.ranking_statistic.toFixed(1)],
   ["Chirp mass (M☉)", (c) => c.template.chirp_mass, (c) => c.template.chirp_mass.toFixed(2)],
+  ["Source", (c) => c.p_astro ?? -1, (c) => classesOf(c)[0] ?? ""],
   ["Detectors", (c) => Object.keys(c.detectors).length, sitesOf],
   ["GPS time", (c) => c.gps_time, (c) => c.gps_time.toFixed(3)],
   ["Remarks", (c) => remarks(c).length, (c) => remarks(c).join("; ")],
@@ -130,7 +150,8 @@ function showCandidate(c, detail) {
   ];
   const files = detail.files.map((name) => element("a", { href: link(name) }, name));
   body.querySelectorAll(".plot").forEach((plot) => Plotly.purge(plot));
-  body.replaceChildren(element("p", {}, facts.join(" · ")), element("p", { id: "why" }, whyItRanks(c)),
+  body.replaceChildren(element("p", {}, facts.join(" · ")), element("p", { id: "source" }, whatItIs(c)),
+    element("p", { id: "why" }, whyItRanks(c)),
     element("p", {}, "Files: ", ...(files.length ? files : ["none in this output folder"])));
   if (!detail.plots) {
     body.append(element("p", { className: "empty" }, report
@@ -142,7 +163,7 @@ function showCandidate(c, detail) {
   first.append(element("div", { className: "panel" }, element("h2", {}, "Sky map"),
     detail.files.includes("skymap.png")
       ? element("img", { src: detail.skymap ?? link("skymap.png"), alt: "Sky map, with the 90% region" })
-      : element("p", { className: "empty" }, "There is none. With --skymap, rare candidates get one.")));
+      : element("p", { className: "empty" }, "Only significant candidates get one (see --alert-far).")));
   paint();
 }
 

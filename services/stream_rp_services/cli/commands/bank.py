@@ -7,7 +7,13 @@ from pathlib import Path
 
 from stream_rp.core.parallel import thread_map
 from stream_rp.errors import InputError
-from stream_rp.settings import CheckSettings, FactorSettings, PlacementSettings, Region
+from stream_rp.settings import (
+    NEUTRON_STAR_BELOW_MSUN,
+    CheckSettings,
+    FactorSettings,
+    PlacementSettings,
+    Region,
+)
 from stream_rp_services.cli import display, inputs, options
 from stream_rp_services.cli.options import Setting, integer
 from stream_rp_services.cli.parser import Command, Condition, Parser
@@ -19,6 +25,10 @@ _REGION = (
     Setting("--max-mass-ratio", "max_mass_ratio", "Q", "highest mass ratio"),
     Setting("--max-spin", "max_spin", "CHI", "largest aligned spin of a black hole"),
     Setting("--max-neutron-star-spin", "max_neutron_star_spin", "CHI", "the same below 3 Msun"),
+)
+_PARTNER = (
+    Setting("--max-partner-mass", "max_partner_mass", "MSUN", "of a neutron star's black hole"),
+    Setting("--max-partner-spin", "max_partner_spin", "CHI", "that black hole's largest spin"),
 )
 _PLACEMENT = (
     Setting("--minimal-match", "minimal_match", "X", "a draw that matches less becomes a template"),
@@ -53,26 +63,30 @@ def _add_match_options(parser: Parser) -> None:
 
 def _warn_of_unused_spins(args: argparse.Namespace, region: Region) -> None:
     """Warn of a limit on the spin of a kind of body that the region does not have."""
-    from stream_rp.bank.placement import NEUTRON_STAR_BELOW_MSUN as BOUNDARY
-
-    if args.max_neutron_star_spin is not None and region.min_mass >= BOUNDARY:
-        _log.warning("--max-neutron-star-spin has no effect with no mass below %g", BOUNDARY)
-    if args.max_spin is not None and region.max_mass < BOUNDARY:
-        _log.warning("--max-spin has no effect with all masses below %g", BOUNDARY)
+    boundary = NEUTRON_STAR_BELOW_MSUN
+    for setting in (_REGION[-1], *_PARTNER):
+        if getattr(args, setting.field) is not None and region.min_mass >= boundary:
+            _log.warning("%s has no effect with no mass below %g", setting.flag, boundary)
+    if args.max_spin is not None and max(region.max_mass, region.max_partner_mass or 0) < boundary:
+        _log.warning("--max-spin has no effect with all masses below %g", boundary)
 
 
 def _add_place_options(parser: Parser) -> None:
     parser.add_argument("--out", type=Path, metavar="FILE", help="the bank file to write")
     _add_match_options(parser)
     options.add_settings(parser, Region, _REGION)
+    for setting in _PARTNER:
+        setting.add_to(parser, default="as for any black hole")
     options.add_settings(parser, PlacementSettings, _PLACEMENT)
+    parser.add_argument("--extend", type=Path, metavar="BANK", help="keep this bank's rows first")
+    options.add_threads(parser)
 
 
 def _place(args: argparse.Namespace) -> None:
     """Place the bank and write it."""
     from stream_rp.bank.placement import place_bank
     from stream_rp.io.atomic import atomic_path
-    from stream_rp.io.banks import write_bank
+    from stream_rp.io.banks import load_bank, write_bank
     from stream_rp.io.psds import load_psd
     from stream_rp.noise.whitening import Whitening
 
@@ -86,8 +100,12 @@ def _place(args: argparse.Namespace) -> None:
     whitening = Whitening.design(load_psd(psd_name, f_lower_hz), f_lower_hz)
     provenance = {**asdict(region), **asdict(placement), "psd": Path(psd_name).name}
     provenance["approximant"] = " ".join(specs)
-    with atomic_path(out) as path, thread_map(1):
-        bank = place_bank(region, whitening, placement, display.progress)
+    provenance = {name: value for name, value in provenance.items() if value is not None}
+    start = None if args.extend is None else load_bank(args.extend)
+    with atomic_path(out) as path, thread_map(options.threads(args)) as mapper:
+        bank = place_bank(
+            region, whitening, placement, start=start, mapper=mapper, progress=display.progress
+        )
         write_bank(path, bank, provenance)
     print(f"Wrote {len(bank)} templates to {out}")
 
@@ -95,7 +113,7 @@ def _place(args: argparse.Namespace) -> None:
 def _add_check_options(parser: Parser) -> None:
     parser.add_argument("bank", nargs="?", type=Path, metavar="BANK", help="(default: built in)")
     _add_match_options(parser)
-    for setting in _REGION:
+    for setting in (*_REGION, *_PARTNER):
         setting.add_to(parser, default="the bank's")
     options.add_settings(parser, CheckSettings, _CHECK)
     parser.no_effect(Condition("with --sketch 0", lambda args: args.sketch == 0), "--shortlist")
@@ -116,7 +134,8 @@ def _check(args: argparse.Namespace) -> None:
     """Print the distribution of fitting factors, and the worst binaries."""
     import numpy as np
 
-    from stream_rp.bank.checking import draw_sources, fitting_factors, region_of
+    from stream_rp.bank.checking import draw_sources, fitting_factors
+    from stream_rp.bank.region import region_of
     from stream_rp.io.psds import load_psd
 
     f_lower_hz = options.from_args(FactorSettings, args).f_lower_hz
@@ -148,8 +167,8 @@ def _check(args: argparse.Namespace) -> None:
 
 PLACE = Command(
     name="place",
-    summary="place a stochastic bank",
-    description="Place a stochastic aligned-spin bank, in PyCBC's HDF format.",
+    summary="place a template bank",
+    description="Place an aligned-spin bank, in PyCBC's HDF format.",
     add_options=_add_place_options,
     run=_place,
 )

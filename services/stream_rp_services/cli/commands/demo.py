@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from stream_rp.core.parallel import thread_map
 from stream_rp.io.layout import REPORT
@@ -12,11 +12,18 @@ from stream_rp_services.cli import display, options
 from stream_rp_services.cli.commands import run
 from stream_rp_services.cli.parser import Command, Parser, Switch, without
 
+if TYPE_CHECKING:
+    from stream_rp.bank.table import Bank
+
 DEFAULT_OUT = Path("stream-rp-demo")
 _DURATION_S = 96
 _LIVE_S = 3600
+_STARS = {"mass1": 1.45, "mass2": 1.35}
+_STARS_CHIRP_MASSES = (1.2, 1.235)
+_LOWEST_CHIRP_MASS = 7
 _LIVE_LOWEST_CHIRP_MASS = 15
-"""The live bank keeps only heavier templates, so that the search starts within seconds."""
+"""The demos keep the default bank's heavier templates, and those around their neutron stars. The
+search then starts within seconds."""
 _FOUND_WITHIN_S = 0.1
 """Well above the 21 ms that a signal takes from the Earth's centre to a detector."""
 
@@ -48,21 +55,31 @@ def _run(args: argparse.Namespace) -> None:
         _replay(args, out)
 
 
+def _bank(lowest_chirp_mass: float) -> "Bank":
+    from stream_rp.bank.table import chirp_mass
+    from stream_rp.io.banks import built_in_bank
+
+    bank = built_in_bank("default")
+    chirps = chirp_mass(bank.mass1, bank.mass2)
+    low, high = _STARS_CHIRP_MASSES
+    return bank.take((chirps > lowest_chirp_mass) | ((low < chirps) & (chirps < high)))
+
+
 def _live(args: argparse.Namespace, out: Path) -> None:
-    """Play an hour with a signal every 20 s, a glitch, and a rise of H1's noise after a minute."""
+    """Play an hour with a signal every 20 s, a glitch, and a rise of H1's noise after a minute.
+
+    Every sixth signal is a pair of neutron stars.
+    """
     import lal
     import numpy as np
 
-    from stream_rp.bank.table import chirp_mass
     from stream_rp.io.atomic import atomic_path
-    from stream_rp.io.banks import load_bank, write_bank
+    from stream_rp.io.banks import write_bank
 
     start_gps = int(lal.GPSTimeNow())
     out = out / f"live-{start_gps}"
-    bank = load_bank(None)
-    heavy = chirp_mass(bank.mass1, bank.mass2) > _LIVE_LOWEST_CHIRP_MASS
     with atomic_path(out / "bank.hdf") as path:
-        write_bank(path, bank.take(heavy), {})
+        write_bank(path, _bank(_LIVE_LOWEST_CHIRP_MASS), {})
     flags = [
         "--simulate",
         f"--start={start_gps}",
@@ -82,8 +99,10 @@ def _live(args: argparse.Namespace, out: Path) -> None:
     }
     rng = np.random.default_rng(0)
     for time_s in range(12, _LIVE_S, 20):
-        drawn = [f"{key}={rng.uniform(low, high):g}" for key, (low, high) in ranges.items()]
-        flags.append(f"--inject=time={time_s},{','.join(drawn)}")
+        drawn = {key: rng.uniform(low, high) for key, (low, high) in ranges.items()}
+        if time_s % 120 == 52:
+            drawn |= _STARS
+        flags.append(f"--inject=time={time_s},{','.join(f'{k}={v:g}' for k, v in drawn.items())}")
     parser = run.COMMAND.declare(Parser())
     live = parser.parse_args(flags)
     for name in ("http", "speed", "broker_port", "threads"):
@@ -94,7 +113,6 @@ def _live(args: argparse.Namespace, out: Path) -> None:
 
 
 def _replay(args: argparse.Namespace, out: Path) -> None:
-    from stream_rp.io.banks import load_bank
     from stream_rp.io.psds import load_curve
     from stream_rp.io.strain import open_strain
     from stream_rp.replay.archive import Archive
@@ -111,13 +129,14 @@ def _replay(args: argparse.Namespace, out: Path) -> None:
             Injection(time=24.3, mass1=36, mass2=29, snr=24),
             Injection(time=51.7, mass1=14, mass2=7.5, spin1z=0.4, snr=14, ra=4.0, dec=-0.3),
             Injection(time=77.0, mass1=95, mass2=70, spin1z=-0.3, snr=16, inclination=0.8),
+            Injection(time=88.6, snr=20, ra=2.5, dec=0.2, **_STARS),  # type: ignore[arg-type]
         ),
         glitches=(Glitch(time=49.2, detector="L1", snr=800),),
     )
-    print(f"Simulating {_DURATION_S} s of H1 and L1, with three signals and a glitch.", flush=True)
+    print(f"Simulating {_DURATION_S} s of H1 and L1, with four signals and a glitch.", flush=True)
     injections = write_frames(Simulator(scene), out / "frames", _DURATION_S, _DURATION_S)
-    initial = InitialFactors(load_bank(None), FactorSettings())
-    print(f"Searching with the default bank of {len(initial.bank)} templates.", flush=True)
+    initial = InitialFactors(_bank(_LOWEST_CHIRP_MASS), FactorSettings())
+    print(f"Searching with {len(initial.bank)} templates of the default bank.", flush=True)
     archive = Archive.between(open_strain([out / "frames"]), None, None)
     with thread_map(options.threads(args)) as mapper:
         outcome = replay(
@@ -147,7 +166,7 @@ def _comparison(
 COMMAND = Command(
     name="demo",
     summary="simulate signals in noise, and find them",
-    description="Simulate three signals and a glitch, and search for them. Works offline.",
+    description="Simulate four signals and a glitch, and search for them. Works offline.",
     add_options=_add_options,
     run=_run,
 )

@@ -31,6 +31,7 @@ def _run(args: argparse.Namespace) -> None:
     from stream_rp.io.factors_hdf import write_factors
     from stream_rp.io.psds import load_psd
     from stream_rp.io.span_cache import cached_groups, cached_spans
+    from stream_rp.stages.refactorizer import InitialFactors
 
     began = time.perf_counter()
     out = options.required(args, "out", "--out FILE")
@@ -38,7 +39,8 @@ def _run(args: argparse.Namespace) -> None:
     psd_name = options.one_psd(args) or options.required(args, "psd", "--psd NAME_OR_FILE")
     psd = load_psd(psd_name, settings.f_lower_hz)
     bank = inputs.bank(args)
-    settings = inputs.suited(settings, bank, args)
+    as_given = args.post_merger_s is not None
+    settings = InitialFactors.suited(bank, settings, {}, as_given=as_given).settings
     with atomic_path(out) as path, cluster.chosen_map(args) as mapper:
         plans = cached_groups(bank, settings, mapper, display.progress)
         spans = cached_spans(bank, plans, settings, mapper, display.progress)

@@ -3,15 +3,21 @@
 import argparse
 import json
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from stream_rp.settings import AlertSettings, require_range
 from stream_rp_services.cli import cluster, display, inputs, open_data, options
 from stream_rp_services.cli.parser import Command, Parser, Switch, without
 
+if TYPE_CHECKING:
+    from stream_rp.stages.refactorizer import InitialFactors
+
 _SPAN_S = 4096
 """The length of GWOSC's long files, and long beside the lead-in that each task repeats."""
 _BEFORE_EVENT_S = 256
-"""A choice: room for a PSD, and for the minutes that neutron stars spend in band."""
+"""The least that is searched of a long file before the event. It is room for a PSD."""
+_SPARE_S = 4
+"""Strain is wanted from this long before the longest template starts, for the filters to settle."""
 _AFTER_EVENT_S = 32
 
 
@@ -50,22 +56,29 @@ def _add_options(parser: Parser) -> None:
 def _run(args: argparse.Namespace) -> None:
     """Search, write the results, and print the best candidates."""
     from stream_rp.io.layout import INJECTIONS, REPORT
+    from stream_rp.io.population_toml import load_population
     from stream_rp.replay.chunks import Chunking
     from stream_rp.replay.run import replay
     from stream_rp.report.recorder import counts_text, write_report
     from stream_rp_services.events.alerts import Alerts
 
     out = options.out(args)
+    inputs.keep_earlier_bank(args, args.background)
+    start = None
     if args.event:
-        _fetch(args, out)
+        start = inputs.starting_point(args)
+        _fetch(args, start, out)
     files = options.required(args, "files", "at least one strain FILE, or --event")
     # A cluster's workers have another working folder.
     files = [path.absolute() for path in files] if args.scheduler else files
     archive = inputs.archive(args, files, inputs.channels(args))
-    start = inputs.starting_point(args, list(archive.timelines))
+    start = start or inputs.starting_point(args)
+    inputs.warn_of_psds(start, archive.timelines)
     search = options.search_settings(args)
     injections = inputs.injections(args)
-    alerts = Alerts(options.from_args(AlertSettings, args), out)
+    population = load_population(args.population)
+    alert_settings = options.from_args(AlertSettings, args)
+    alerts = Alerts(alert_settings, out)
     span_s = _SPAN_S if args.span is None else args.span
     require_range("span", span_s, 16, 1e6)
     with cluster.chosen_map(args) as mapper:
@@ -75,6 +88,8 @@ def _run(args: argparse.Namespace) -> None:
             search,
             out,
             injections=injections,
+            population=population,
+            alerts=alert_settings,
             background=args.background,
             chunking=Chunking(span_s, mapper) if args.dask or args.scheduler else None,
             mapper=mapper,
@@ -99,14 +114,21 @@ def _run(args: argparse.Namespace) -> None:
             print(f"Report: {out / REPORT}")
 
 
-def _fetch(args: argparse.Namespace, out: Path) -> None:
+def _fetch(args: argparse.Namespace, start: "InitialFactors", out: Path) -> None:
     """Add the event's files, and keep the search near it unless times are given."""
+    from stream_rp.bank.table import chirp_mass
+    from stream_rp.bank.waveforms import newtonian_duration_s
+
+    bank = start.bank.starting_from(start.settings.f_lower_hz)
+    longest_s = newtonian_duration_s(chirp_mass(bank.mass1, bank.mass2), bank.f_lower).max()
+    # The next order makes a template up to 3% longer.
+    before_s = int(1.03 * longest_s) + _SPARE_S
     host = (args.gwosc or open_data.DEFAULT_HOST).rstrip("/")
-    short = args.start is None and args.end is None
+    short = args.start is None and args.end is None and before_s <= open_data.SHORT_S / 2
     gps_time, paths = open_data.fetch_event(args.event, host, out / "strain", short=short)
     args.files = [*(args.files or ()), *paths]
     if args.start is None:
-        args.start = int(gps_time) - _BEFORE_EVENT_S
+        args.start = int(gps_time) - max(before_s, _BEFORE_EVENT_S)
     if args.end is None:
         args.end = int(gps_time) + _AFTER_EVENT_S
 

@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from stream_rp_services.cli import cluster, config, display, options
+from stream_rp.io.toml import require_known
+from stream_rp_services.cli import cluster, display, options
 from stream_rp_services.cli.parser import Command, Condition, Parser, Switch
 
 _DEFAULT_OUT = Path("stream-rp-paper")
@@ -40,7 +41,7 @@ def _run(args: argparse.Namespace) -> None:
     from stream_rp.paper.study import F_LOWER_HZ, Study
 
     chosen = list(dict.fromkeys(args.only or _STUDIES))
-    config.require_known("study", chosen, _STUDIES)
+    require_known("study", chosen, _STUDIES)
     given = {"small": args.small_bank, "wide": args.wide_bank}
     banks = {name: load_bank(path) for name, path in given.items() if path}
     out = args.out or _DEFAULT_OUT

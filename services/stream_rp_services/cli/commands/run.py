@@ -77,13 +77,12 @@ def _run(args: argparse.Namespace) -> None:
 
 def _check(args: argparse.Namespace) -> None:
     """Refuse bad input here, once, and not in each service."""
-    from stream_rp.stages.refactorizer import InitialFactors
+    from stream_rp.io.population_toml import load_population
     from stream_rp_services.events.alerts import Alerts
 
-    start = inputs.starting_point(args, args.detectors)
-    if isinstance(start, InitialFactors) and start.psds:
-        for detector in args.detectors:
-            start.psd_for(detector)
+    inputs.keep_earlier_bank(args, options.out(args))
+    inputs.warn_of_psds(inputs.starting_point(args), args.detectors)
+    load_population(args.population)
     inputs.injections(args)
     options.from_args(WaitSettings, args)
     options.search_settings(args)

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING
 from stream_rp.core.parallel import thread_map
 from stream_rp.errors import InputError
 from stream_rp.io.layout import STATE
+from stream_rp.io.toml import require_known
 from stream_rp.settings import DETECTORS, AlertSettings, SearchSettings, WaitSettings, require_range
 from stream_rp_services.bus import address
-from stream_rp_services.cli import config, display, inputs, options, sources
+from stream_rp_services.cli import display, inputs, options, sources
 from stream_rp_services.cli.parser import Command, Parser
 
 if TYPE_CHECKING:
@@ -75,7 +76,7 @@ def _run_ingest(args: argparse.Namespace) -> None:
     if args.detector is None and len(detectors) > 1:
         raise InputError(f"ingest needs --detector, one of {', '.join(detectors)}")
     detector = args.detector or detectors[0]
-    config.require_known("detector in the source", [detector], detectors)
+    require_known("detector in the source", [detector], detectors)
     injector = None
     if injections := inputs.injections(args):
         from stream_rp.simulation.signals import Injector
@@ -121,6 +122,7 @@ def _add_refactorizer_options(parser: Parser) -> None:
 def _run_refactorizer(args: argparse.Namespace) -> None:
     from stream_rp_services.refactorizer.service import RefactorizerService
 
+    inputs.keep_earlier_bank(args, options.out(args))
     start = inputs.starting_point(args)
     search = options.from_args(SearchSettings, args)
     os.nice(_REFACTORIZER_NICENESS)
@@ -142,23 +144,35 @@ def _add_events_options(parser: Parser) -> None:
     options.add_refactorize(parser)
     options.add_projection_options(parser)
     options.add_injections(parser)
+    options.add_population(parser)
     options.add_alert_options(parser)
 
 
 def _run_events(args: argparse.Namespace) -> None:
+    from stream_rp.io.population_toml import load_population
     from stream_rp_services.events.alerts import Alerts
     from stream_rp_services.events.service import EventsService
 
     detectors = list(dict.fromkeys(args.detectors or []))
-    config.require_known("detector", detectors, DETECTORS)
+    require_known("detector", detectors, DETECTORS)
     search = options.search_settings(args)
     waits = options.from_args(WaitSettings, args)
     out = options.out(args)
     injections = inputs.injections(args)
+    population = load_population(args.population)
     alerts = Alerts(options.from_args(AlertSettings, args), out)
 
     def make(_state: Path, broker: address.BrokerAddress) -> "Service":
-        return EventsService(detectors, search, waits, injections, alerts, out, broker)
+        return EventsService(
+            detectors,
+            search,
+            waits,
+            population=population,
+            injections=injections,
+            alerts=alerts,
+            out=out,
+            address=broker,
+        )
 
     with thread_map(1):
         _serve(args, "events", make)

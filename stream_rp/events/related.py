@@ -1,0 +1,44 @@
+"""Which early warnings are of the same source as a later candidate."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+_LEAST_ERROR_S = 0.5
+_ERROR_SHARE = 0.04
+"""A warning predicts its merger to within this, and that share of the time that is left."""
+_CHIRP_ERROR = 0.03
+_MEMORY_S = 60.0
+"""A warning is kept for this long after the merger that it predicts."""
+
+
+class Warnings:
+    """The published warnings whose mergers are yet to come, or have just passed."""
+
+    def __init__(self) -> None:
+        self._records: dict[str, Mapping[str, Any]] = {}
+
+    def add(self, record: Mapping[str, Any]) -> None:
+        """Take a published candidate, or a better version of one."""
+        oldest = _trigger_time(record) - _MEMORY_S
+        self._records = {k: old for k, old in self._records.items() if old["gps_time"] > oldest}
+        if record.get("early_warning_hz"):
+            self._records[record["id"]] = record
+
+    def before(self, record: Mapping[str, Any]) -> list[str]:
+        """Return the ids of those with a candidate's merger time and chirp mass, earliest first."""
+        cut_hz = record["early_warning_hz"] or math.inf
+        earlier = [old for old in self._records.values() if old["early_warning_hz"] < cut_hz]
+        return [old["id"] for old in sorted(earlier, key=_trigger_time) if _foretells(old, record)]
+
+
+def _trigger_time(record: Mapping[str, Any]) -> float:
+    return float(record["gps_time"] - record["early_warning_seconds"])
+
+
+def _foretells(warning: Mapping[str, Any], later: Mapping[str, Any]) -> bool:
+    error_s = _LEAST_ERROR_S + _ERROR_SHARE * warning["early_warning_seconds"]
+    ratio = warning["template"]["chirp_mass"] / later["template"]["chirp_mass"]
+    return bool(
+        abs(warning["gps_time"] - later["gps_time"]) < error_s and abs(ratio - 1) < _CHIRP_ERROR
+    )

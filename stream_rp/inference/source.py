@@ -1,0 +1,173 @@
+"""A candidate's source: its class, chirp mass, distance and direction.
+
+The SNR series of one template give direction and amplitude (localization.py). Masses and spins are
+drawn apart from those (sampling.py). The two meet in the prior, since a binary's distance is its
+sigma over its amplitude, and its masses in the source frame follow from that distance.
+"""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import lal
+import numpy as np
+
+from stream_rp.bank.cosmology import redshift
+from stream_rp.bank.population import Population
+from stream_rp.bank.table import Bank, chirp_mass
+from stream_rp.bank.waveforms import has_closed_form
+from stream_rp.core.arrays import Array
+from stream_rp.core.gps import EARLIEST_GPS
+from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, to_sample
+from stream_rp.errors import InputError
+from stream_rp.events.candidate import Candidate
+from stream_rp.inference.localization import DISTANCE_STEP, Localization, Series, localize
+from stream_rp.inference.neighbourhood import Neighbourhood
+from stream_rp.inference.sampling import Draws, Sampler
+from stream_rp.inference.sky_map import SkyMap
+from stream_rp.search.correlator import Correlator
+from stream_rp.search.snr_series import SnrSeries
+from stream_rp.settings import NEUTRON_STAR_BELOW_MSUN
+
+_log = logging.getLogger(__name__)
+
+FIELDS = ("p_astro", "classification", "chirp_mass_interval", "distance_interval_mpc")
+_SYSTEMATIC = 0.03
+"""Calibration and model may be off by this share of a signal's amplitude. It adds to the noise."""
+_REACH = RATE_HZ // 8
+_ROUNDS = 4
+_DRAWS = 250
+_SKY_ROUNDS = 8
+_LEVELS = (0.05, 0.5, 0.95)
+_PRIOR_DISTANCES = 5
+"""While masses are drawn, the prior is summed over so many distances."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a candidate is, if it is a signal."""
+
+    classes: Mapping[str, float]
+    chirp_masses: Array
+    distances_mpc: Array
+    """The 5%, 50% and 95% points of each."""
+    sky_map: SkyMap
+
+    def fields(self, p_astro: float) -> dict[str, Any]:
+        """Return the fields of a published candidate."""
+        classes = {name: p_astro * share for name, share in self.classes.items()}
+        classes["Terrestrial"] = 1 - p_astro
+        values = p_astro, classes, self.chirp_masses.tolist(), self.distances_mpc.tolist()
+        return dict(zip(FIELDS, values, strict=True))
+
+
+def infer(
+    candidate: Candidate,
+    correlators: Mapping[str, Correlator],
+    population: Population,
+    *,
+    in_haste: bool = False,
+) -> Source | None:
+    """Return a recent candidate's source, unless its strain has been lost to a restart.
+
+    `in_haste`, the pixels are coarse and no waveform is made, so the intervals are rough.
+    """
+    samples = {name: to_sample(candidate.detectors[name]["time_ns"]) for name in candidate.clean}
+    held = {
+        name: own
+        for name, sample in samples.items()
+        if (own := correlators.get(name)) and own.known(own.spare).start < sample < own.known().end
+    }
+    if not held:
+        return None
+    snrs = {name: float(candidate.detectors[name]["snr"]) for name in held}
+    held = {name: held[name] for name in sorted(held, key=lambda name: -snrs[name])}
+    first = next(iter(held))
+    factors = held[first].factors
+    softening = float((1 + _SYSTEMATIC**2 * sum(snr**2 for snr in snrs.values())) ** -0.5)
+
+    segment = Segment(samples[first] - _REACH, samples[first] + _REACH + 1)
+    views = {name: SnrSeries(own, candidate.template) for name, own in held.items()}
+    where = localize(
+        {name: Series(own.snr_series(segment), own.sigma) for name, own in views.items()},
+        sidereal_angle=lal.GreenwichMeanSiderealTime(
+            max(candidate.time_ns / NS_PER_S, EARLIEST_GPS)
+        ),
+        bandwidth_hz=factors.moments_hz[factors.places[candidate.template, 0], 1],
+        softening=softening,
+        rounds=1 if in_haste else _SKY_ROUNDS,
+    )
+    near = Neighbourhood(
+        held,
+        candidate.groups,
+        template=candidate.template,
+        sample=samples[first],
+        snr=snrs[first],
+        softening=softening,
+    )
+    draws = _draw(near, where, population, samples[first], in_haste=in_haste)
+    return _combine(draws, where, population, tuple(sorted(held)))
+
+
+def _draw(
+    near: Neighbourhood, where: Localization, population: Population, seed: int, *, in_haste: bool
+) -> Draws:
+    levels = np.linspace(0.03, 0.97, _PRIOR_DISTANCES)
+    distances = _quantiles(where.distances, where.by_distance, levels)
+
+    def prior(binaries: Bank, sigma: Array) -> Array:
+        density = population.density(binaries, np.outer(sigma, distances))
+        return np.asarray(sigma**3 * density.mean(axis=1))
+
+    sampler = Sampler(near.templates, near.log_likelihood, near.sigma, prior, abs(seed))
+    # Other models take a tenth of a second or more for each waveform.
+    if not in_haste and all(map(has_closed_form, set(near.templates.approximant.tolist()))):
+        try:
+            return sampler.sample(near.evaluate, _ROUNDS, _DRAWS)
+        except InputError as error:
+            _log.warning("a candidate's masses are taken from the templates alone: %s", error)
+    return sampler.guess(_DRAWS)
+
+
+def _combine(
+    draws: Draws, where: Localization, population: Population, detectors: tuple[str, ...]
+) -> Source:
+    """Weigh each draw at each distance with the population."""
+    binaries = draws.binaries
+    # Each draw has its own place within the steps of distance, so that together they leave no gap.
+    offsets = DISTANCE_STEP * (np.arange(len(binaries)) * (np.sqrt(5) - 1) / 2 % 1 - 0.5)
+    distances_mpc = np.outer(draws.sigma * np.exp(offsets), where.distances)
+    prior = population.density(binaries, distances_mpc) * (draws.weights * draws.sigma**3)[:, None]
+    prior /= np.sum(prior @ where.by_distance)
+    posterior = prior * where.by_distance
+
+    limit = NEUTRON_STAR_BELOW_MSUN * (1 + redshift(distances_mpc))
+    stars = (binaries.mass1[:, None] < limit).astype(int) + (binaries.mass2[:, None] < limit)
+    shares = np.bincount(stars.ravel(), posterior.ravel(), 3)
+    bbh, nsbh, bns = (shares / shares.sum()).tolist()
+
+    moments = np.column_stack([np.sum(prior * distances_mpc**k, axis=0) for k in range(3)])
+    probability, first, second = (where.by_amplitude @ (where.to_distance @ moments)).T + 1e-300
+    mean_mpc = first / probability
+    variance = np.maximum(second / probability - mean_mpc**2, (mean_mpc / 100) ** 2)
+    chirps = chirp_mass(binaries.mass1, binaries.mass2)
+    return Source(
+        classes={"BNS": bns, "NSBH": nsbh, "BBH": bbh},
+        chirp_masses=_quantiles(chirps, posterior.sum(axis=1), _LEVELS),
+        distances_mpc=_quantiles(distances_mpc.ravel(), posterior.ravel(), _LEVELS),
+        sky_map=SkyMap(
+            orders=where.orders,
+            pixels=where.pixels,
+            probability=probability / probability.sum(),
+            mean_mpc=mean_mpc,
+            deviation_mpc=np.sqrt(variance),
+            detectors=detectors,
+        ),
+    )
+
+
+def _quantiles(values: Array, weights: Array, levels: Any) -> Array:
+    order = np.argsort(values)
+    below = np.cumsum(weights[order]) - weights[order] / 2
+    return np.asarray(np.interp(levels, below / weights.sum(), values[order]))

@@ -1,0 +1,169 @@
+"""What is said of a candidate's source, against BAYESTAR, PyCBC's filter and what was injected."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from ligo.skymap import distance, moc
+from ligo.skymap.io import read_sky_map
+from ligo.skymap.postprocess import crossmatch
+
+import oracle
+from helpers import GPS, bank_around, blocks_of, factors_for, pipeline_for, read_events, scene_of
+from stream_rp.bank.population import Population, Sources
+from stream_rp.bank.table import Bank, chirp_mass
+from stream_rp.inference.neighbourhood import Neighbourhood
+from stream_rp.inference.sampling import Sampler
+from stream_rp.inference.source import infer
+from stream_rp.io.banks import built_in_bank, write_bank
+from stream_rp.settings import SearchSettings
+from stream_rp.simulation.scene import Simulator, write_frames
+from stream_rp.simulation.signals import Glitch, Injection
+
+SITES = ("H1", "L1", "V1")
+
+
+@cache
+def rows_near(chirp, width):
+    bank = built_in_bank("default")
+    return bank.take(np.abs(chirp_mass(bank.mass1, bank.mass2) / chirp - 1) < width)
+
+
+def binary(mass1, mass2, spin1z=0.0):
+    return bank_around(mass1, mass2, 1, spin1z=spin1z).starting_from(20)
+
+
+def first_final(factors, strain, time):
+    """Search H1 until the candidate at a time is final. Return it and the sliding buffers."""
+    pipeline = pipeline_for(factors, SearchSettings(refactorize=False), ["H1"])
+    for block in blocks_of(strain):
+        for candidate in pipeline.process({"H1": block}).final:
+            if abs(candidate.time_ns / 1e9 - GPS - time) < 0.1:
+                return candidate, pipeline.events.correlators
+    raise AssertionError("the signal was not found")
+
+
+def test_a_binary_between_templates_has_the_likelihood_of_pycbcs_filter():
+    truth = binary(12, 8, 0.1)
+    strain = oracle.noise(32, 1) + oracle.signal(oracle.template(truth, 0, 32), 26.4, 12)
+    candidate, correlators = first_final(factors_for(rows_near(8.49, 0.05)), strain, 26.4)
+    sample = round(candidate.time_ns * 2048e-9)
+    near = Neighbourhood(
+        correlators,
+        candidate.groups,
+        template=candidate.template,
+        sample=sample,
+        snr=12,
+        softening=1,
+    )
+    trials = Bank.concatenate([binary(12 * x, 8 * x, 0.1) for x in np.linspace(0.997, 1.003, 7)])
+    log_likelihood, sigma = near.evaluate(trials)
+    for row in range(len(trials)):
+        waveform = oracle.template(trials, row, 32)
+        snr = oracle.snr_series(waveform, strain).numpy()[sample - GPS * 2048 - 50 :][:100]
+        expected = np.logaddexp.reduce(np.abs(snr) ** 2 / 2)
+        assert log_likelihood[row] == pytest.approx(expected, abs=1)
+        assert sigma[row] == pytest.approx(oracle.sigma(waveform), rel=0.01)
+    assert np.ptp(log_likelihood) > 5
+
+
+def test_the_draws_have_the_moments_of_a_curved_ridge_times_the_prior():
+    def likelihood(bank):
+        ridge = np.log(10) + 0.03 * bank.spin1z + 0.02 * np.log(bank.mass1 / bank.mass2) ** 2
+        off = (np.log(chirp_mass(bank.mass1, bank.mass2)) - ridge) / 0.002
+        return -(off**2 + ((bank.spin1z - 0.3) / 0.1) ** 2) / 2, np.ones(len(bank))
+
+    def prior(bank, _):
+        inside = (bank.mass1 < 3 * bank.mass2) & (np.abs(bank.spin2z) < 0.2)
+        return np.exp(-((bank.spin1z / 0.1) ** 2) / 2) * inside + 1e-12
+
+    templates = rows_near(10, 0.1)
+    draws = Sampler(templates, *likelihood(templates), prior, seed=0).sample(likelihood, 4, 500)
+    weights = draws.weights * prior(draws.binaries, None)
+    spin, ratio = draws.binaries.spin1z, np.log(draws.binaries.mass1 / draws.binaries.mass2)
+    assert np.average(spin, weights=weights) == pytest.approx(0.15, abs=0.015)
+    assert np.cov(spin, aweights=weights) ** 0.5 == pytest.approx(0.1 / 2**0.5, rel=0.15)
+    assert np.average(ratio, weights=weights) == pytest.approx(np.log(3) / 2, abs=0.05)
+
+
+def test_the_class_goes_by_the_masses_in_the_source_frame():
+    """Masses of 3.1 are a black hole's nearby, and a neutron star's at a redshift of 0.1."""
+    factors = factors_for(rows_near(2.699, 0.003), f_lower_hz=30)
+    waveform = oracle.template(binary(3.1, 3.1), 0, 64)
+    alike = Population((Sources(10, (2, 4), (2, 4), 0, 0, 1.03, 0.05, 0.05),))
+    for snr, expected in ((10, "BNS"), (100, "BBH")):
+        strain = oracle.noise(64, 2) + oracle.signal(waveform, 58.3, snr)
+        source = infer(*first_final(factors, strain, 58.3), alike)
+        assert source.classes[expected] > 0.6 and sum(source.classes.values()) == pytest.approx(1)
+        assert source.chirp_masses[1] == pytest.approx(2.6987, abs=0.003)
+
+
+@pytest.fixture
+def replay(cli, tmp_path):
+    def run(*options, **content):
+        write_frames(Simulator(scene_of(detectors=SITES, **content)), tmp_path / "frames", 32, 32)
+        write_bank(tmp_path / "bank.hdf", rows_near(13.4, 0.15), {})
+        search = "--bank", tmp_path / "bank.hdf", "--psd", oracle.DESIGN, "--no-report"
+        cli("replay", tmp_path / "frames", *search, "--out", tmp_path, *options)
+        event = max(read_events(tmp_path), key=lambda event: event["ranking_statistic"])
+        return event, tmp_path / "candidates" / event["id"]
+
+    return run
+
+
+def on_the_sky(sky_map, ra, dec):
+    return crossmatch(sky_map["UNIQ", "PROBDENSITY"], SkyCoord(ra, dec, unit="rad"), contours=[0.9])
+
+
+def test_the_sky_map_is_bayestars(replay):
+    from ligo.skymap import bayestar
+    from ligo.skymap.io import events
+
+    signal = Injection(20.3, 20, 12, distance=1100, ra=2, dec=-0.4, inclination=2.3, polarization=1)
+    event, folder = replay(injections=[signal])
+    ours = read_sky_map(folder / "skymap.fits", moc=True)
+    path = str(folder / "coinc.xml.gz")
+    (coinc,) = events.ligolw.open(path, psd_file=path).values()
+    theirs = bayestar.localize(coinc, waveform="IMRPhenomD", f_low=20, rescale_loglikelihood=0.9)
+
+    flat = [np.asarray(moc.rasterize(own, order=7)["PROBDENSITY"]) for own in (ours, theirs)]
+    assert np.minimum(*flat).mean() * 4 * np.pi > 0.85
+    assert on_the_sky(ours, 2, -0.4).searched_prob < 0.99
+    assert ours.meta["distmean"] == pytest.approx(theirs.meta["distmean"], rel=0.1)
+    assert ours.meta["gps_time"] == pytest.approx(event["gps_time"], abs=0.01)
+    assert ours.meta["instruments"] == set(SITES) and ours.meta["objid"] == event["id"]
+
+    probability = np.asarray(ours["PROBDENSITY"] * moc.uniq2pixarea(ours["UNIQ"]))
+    columns = [np.asarray(ours[name]) for name in ("DISTMU", "DISTSIGMA", "DISTNORM")]
+    levels = distance.marginal_cdf(event["distance_interval_mpc"], probability, *columns)
+    np.testing.assert_allclose([*levels, probability.sum()], [0.05, 0.5, 0.95, 1], atol=0.07)
+    assert sum(event["classification"].values()) == pytest.approx(1)
+    assert (
+        event["classification"]["BBH"] == pytest.approx(event["p_astro"])
+        and event["p_astro"] > 0.99
+    )
+    assert event["chirp_mass_interval"][1] == pytest.approx(13.40, abs=0.3)
+
+
+def test_a_gated_detector_is_left_out_of_the_map(replay):
+    signal = Injection(20.3, 20, 12, snr=25, ra=2, dec=-0.4)
+    _, folder = replay(injections=[signal], glitches=[Glitch(20.25, "V1", 3000)])
+    sky_map = read_sky_map(folder / "skymap.fits", moc=True)
+    assert sky_map.meta["instruments"] == {"H1", "L1"}
+    assert on_the_sky(sky_map, 2, -0.4).searched_prob < 0.99
+
+
+def test_the_best_of_mere_noise_is_terrestrial_and_has_a_map(replay):
+    event, folder = replay()
+    assert event["p_astro"] < 0.1 and (folder / "skymap.fits").exists()
+
+
+def test_the_odds_go_with_the_populations_rate(replay, tmp_path):
+    odds = []
+    for rate in (10, 1000):
+        text = f"[holes]\nrate = {rate}\nmass1 = [8, 25]\nmass2 = [8, 25]"
+        (tmp_path / "own.toml").write_text(text)
+        event, _ = replay("--population", tmp_path / "own.toml")
+        odds.append(event["p_astro"] / (1 - event["p_astro"]))
+    assert odds[1] / odds[0] == pytest.approx(100, rel=0.01)
