@@ -3,8 +3,9 @@ x-environment: &environment
   STREAM_RP_BROKER: mqtt://mosquitto:1883
 
 x-service: &service
-  image: stream-rp
-  build: {context: .., dockerfile: deploy/Dockerfile}
+  # Only `refactorizer` builds it. Compose would build one for each service at once, and fail.
+  image: stream-rp:0.2.0
+  pull_policy: never
   restart: unless-stopped
   depends_on: [mosquitto]
   volumes:
@@ -13,13 +14,14 @@ x-service: &service
 
 services:
   mosquitto:
-    image: eclipse-mosquitto:2
+    image: eclipse-mosquitto:2.1.2-alpine
     restart: unless-stopped
     ports: ["127.0.0.1:1883:1883"]
     volumes:
       - ./mosquitto/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
       - ./mosquitto/acl:/mosquitto/config/acl:ro
       - ./secrets/passwords:/mosquitto/config/passwords:ro
+      - mosquitto:/mosquitto/data
 
   ingest-h1:
     <<: *service
@@ -67,6 +69,7 @@ services:
 
   refactorizer:
     <<: *service
+    build: {context: .., dockerfile: deploy/Dockerfile}
     command: refactorizer --config /etc/stream-rp.toml --http 0.0.0.0:8750
     environment:
       <<: *environment
@@ -90,7 +93,8 @@ services:
       <<: *environment
       STREAM_RP_BROKER_USERNAME: dashboard
       STREAM_RP_BROKER_PASSWORD_FILE: /run/secrets/dashboard
-    secrets: [dashboard]
+      STREAM_RP_DASHBOARD_PASSWORD_FILE: /run/secrets/browser
+    secrets: [dashboard, browser]
     ports: ["127.0.0.1:8750:8750"]
 
   prometheus:
@@ -116,7 +120,9 @@ secrets:
   refactorizer: {file: ./secrets/refactorizer}
   events: {file: ./secrets/events}
   dashboard: {file: ./secrets/dashboard}
+  browser: {file: ./secrets/browser}
 
 volumes:
   data:
+  mosquitto:
   prometheus:

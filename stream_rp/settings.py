@@ -1,5 +1,6 @@
 """What a user can choose, with the defaults and the allowed ranges."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -149,6 +150,33 @@ class WaitSettings:
 
 
 @dataclass(frozen=True)
+class RetentionSettings:
+    """How much of its triggers, minor candidates and history the daemon keeps."""
+
+    keep_days: float = math.inf
+    max_disk_gb: float = math.inf
+
+    def __post_init__(self) -> None:
+        require_range("keep", self.keep_days, 1e-5, math.inf)
+        require_range("max-disk", self.max_disk_gb, 1e-3, math.inf)
+
+    @property
+    def keep_s(self) -> float:
+        """The greatest age."""
+        return 86400 * self.keep_days
+
+    @property
+    def most_bytes(self) -> float:
+        """The greatest size of the output folder."""
+        return 1e9 * self.max_disk_gb
+
+    @property
+    def is_set(self) -> bool:
+        """Whether anything is ever to be deleted."""
+        return math.isfinite(min(self.keep_days, self.max_disk_gb))
+
+
+@dataclass(frozen=True)
 class AlertSettings:
     """What is done with a significant candidate besides publishing it."""
 
@@ -156,6 +184,7 @@ class AlertSettings:
     gracedb: str = ""
     gracedb_group: str = "Test"
     gracedb_pipeline: str = "pycbc"
+    gracedb_search: str = ""
     alert_far_hz: float = 1 / 3600
 
     def __post_init__(self) -> None:

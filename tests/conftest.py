@@ -39,6 +39,14 @@ def data():
 
 
 @pytest.fixture
+def gracedb():
+    from gracedb_stand_in import serving
+
+    with serving() as server:
+        yield server
+
+
+@pytest.fixture
 def lab(tmp_path):
     """Starts processes, and ends them and shows their logs when the test is over."""
     with Lab(tmp_path) as started:

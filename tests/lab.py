@@ -12,6 +12,7 @@ import threading
 import time
 import urllib.error
 import urllib.request
+from base64 import b64encode
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -58,11 +59,16 @@ def listening(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-def get(url):
+def get(url, password=None):
     """Return the status and the body, or status 0 if nothing answers."""
+    request = urllib.request.Request(url)
+    if password is not None:
+        request.add_header(
+            "Authorization", f"Basic {b64encode(f'any:{password}'.encode()).decode()}"
+        )
     try:
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-            url, timeout=30
+            request, timeout=30
         ) as reply:
             return reply.status, reply.read().decode(errors="replace")
     except urllib.error.HTTPError as error:
@@ -145,13 +151,18 @@ class Service(Process):
 class Listener:
     """A subscriber to the candidates that comes back by itself, as a user's would."""
 
-    def __init__(self, port, credentials=None, topic="stream-rp/events"):
+    def __init__(self, port, credentials=None, topic="stream-rp/events", durable=""):
+        """One with a `durable` name subscribes only if the broker does not know its session."""
         self.payloads, self.times, self.subscribed = [], [], threading.Event()
-        self.client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
+        self.client = mqtt.Client(
+            mqtt.CallbackAPIVersion.VERSION2, durable, clean_session=not durable
+        )
         if credentials:
             self.client.username_pw_set(*credentials)
         self.client.reconnect_delay_set(0.1, 0.2)
-        self.client.on_connect = lambda client, *_: client.subscribe(topic, 1)
+        self.client.on_connect = lambda client, _, flags, *rest: (
+            self.subscribed.set() if flags.session_present else client.subscribe(topic, 1)
+        )
         self.client.on_subscribe = lambda *_: self.subscribed.set()
         self.client.on_message = self._on_message
         self.client.connect_async("127.0.0.1", port)
@@ -163,7 +174,7 @@ class Listener:
 
     @property
     def events(self):
-        lines = (payload for topic, payload in list(self.payloads) if topic == "stream-rp/events")
+        lines = (payload for topic, payload in list(self.payloads) if topic.endswith("/events"))
         return [
             json.loads(line)
             for line in lines
@@ -201,6 +212,21 @@ class Lab(ExitStack):
         process = self.start(tool("mosquitto"), "-c", path)
         until(lambda: listening(port), "Mosquitto listens")
         return process
+
+    def deployed_mosquitto(self, port, secrets, rights=ROOT / "deploy" / "mosquitto" / "acl"):
+        """Start Mosquitto as deploy/ sets it up, with passwords that are made in `secrets`."""
+        tool("mosquitto_passwd")
+        if not secrets.exists():
+            subprocess.run([ROOT / "deploy" / "make-secrets.sh", secrets], check=True)
+        settings = (ROOT / "deploy" / "mosquitto" / "mosquitto.conf").read_text()
+        for theirs, ours in (
+            ("listener 1883", ""),
+            ("/mosquitto/config/passwords", secrets / "passwords"),
+            ("/mosquitto/config/acl", rights),
+            ("/mosquitto/data", self.folder),
+        ):
+            settings = settings.replace(theirs, str(ours))
+        return self.mosquitto(port, settings)
 
     def listen(self, port, **options):
         listener = Listener(port, **options)

@@ -131,7 +131,7 @@ def test_a_newer_version_of_any_format_is_refused_by_name(cli, stored, tmp_path)
     upload = AlertSettings(gracedb=f"http://127.0.0.1:{free_port()}/")
     alerts = Alerts(upload, stored / "run")
     with pytest.raises(AlertError, match=r"gracedb\.json .* version 99"):
-        alerts.send(candidate.name)
+        alerts.send(candidate.name, "stored")
 
 
 def test_what_was_made_with_the_bank_bbh_goes_on_with_it(tmp_path, caplog):

@@ -17,7 +17,7 @@ spec:
       securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001}
       containers:
         - name: events
-          image: stream-rp
+          image: stream-rp:0.2.0
           args: [events, --config=/etc/stream-rp/stream-rp.toml, "--http=0.0.0.0:8750"]
           env:
             - {name: STREAM_RP_BROKER, value: "mqtt://mosquitto:1883"}
@@ -30,7 +30,8 @@ spec:
           readinessProbe:
             httpGet: {path: /readyz, port: 8750}
           livenessProbe:
-            httpGet: {path: /healthz, port: 8750}
+            # /healthz also fails while no detector is on, which no restart can mend.
+            httpGet: {path: /metrics, port: 8750}
             initialDelaySeconds: 60
             timeoutSeconds: 5
             failureThreshold: 12

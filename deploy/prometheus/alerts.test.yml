@@ -96,3 +96,39 @@ tests:
           - exp_labels: {outcome: kept, severity: critical}
             exp_annotations:
               summary: A gate may have silenced a very loud signal. summary.json has its time.
+
+  - name: one disk fills, one is low, and one is well
+    interval: 2m
+    input_series:
+      - series: 'stream_rp_disk_bytes{kind="free", service="filling"}'
+        values: 900-2x40
+      - series: 'stream_rp_disk_bytes{kind="free", service="low"}'
+        values: 30x40
+      - series: 'stream_rp_disk_bytes{kind="free", service="well"}'
+        values: 300x40
+      - series: 'stream_rp_disk_bytes{kind="size", service="low"}'
+        values: 1000x40
+      - series: 'stream_rp_disk_bytes{kind="size", service="well"}'
+        values: 1000x40
+    promql_expr_test:
+      - expr: count by (service) (ALERTS{alertname="StreamRpDiskLow"})
+        eval_time: 1h
+        exp_samples:
+          - {labels: '{service="filling"}', value: 1}
+          - {labels: '{service="low"}', value: 1}
+
+  - name: the results outgrow their limit
+    interval: 1m
+    input_series:
+      - series: 'stream_rp_disk_bytes{kind="results"}'
+        values: 90+1x30
+      - series: 'stream_rp_disk_bytes{kind="limit"}'
+        values: 100x30
+    alert_rule_test:
+      - {eval_time: 15m, alertname: StreamRpOverMaxDisk, exp_alerts: []}
+      - eval_time: 25m
+        alertname: StreamRpOverMaxDisk
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: What is never deleted has outgrown --max-disk.

@@ -41,3 +41,19 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "A gate may have silenced a very loud signal. summary.json has its time."
+
+      - alert: StreamRpDiskLow
+        expr: >-
+          stream_rp_disk_bytes{kind="free"} < ignoring(kind) 0.05 * stream_rp_disk_bytes{kind="size"}
+          or ignoring(kind) predict_linear(stream_rp_disk_bytes{kind="free"}[6h], 2 * 86400) < 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The disk of the results is nearly full, or will be within two days."
+
+      - alert: StreamRpOverMaxDisk
+        expr: stream_rp_disk_bytes{kind="results"} > ignoring(kind) stream_rp_disk_bytes{kind="limit"}
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "What is never deleted has outgrown --max-disk."

@@ -1,6 +1,7 @@
 """What the search has learnt about noise, in bounded memory, and the rates that follow from it."""
 
 import copy
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from stream_rp.bank.population import DEFAULT_POPULATION, Population
 from stream_rp.core.arrays import Array
+from stream_rp.events.flags import FlagCounts
 from stream_rp.factors.model import Factors
 from stream_rp.settings import SearchSettings
 
@@ -168,6 +170,7 @@ class Background:
         self.reference = 0.0
         """The largest volume that any detector saw as it joined. Signals count against it."""
         self.glitches: dict[str, GlitchRate] = {}
+        self.flags: dict[str, FlagCounts] = defaultdict(FlagCounts)
         self.histograms: dict[tuple[str, ...], BackgroundHistogram] = {}
 
     def of_warning(self, cut_hz: float) -> "Background":

@@ -44,6 +44,8 @@ class Candidate:
     significance: Significance = Significance()
     clean: tuple[str, ...] = ()
     """The detectors whose SNR series no gate or glitch spoils."""
+    flagged: tuple[str, ...] = ()
+    """Those whose data-quality channel holds that time suspect."""
     groups: tuple[int, ...] = ()
     """Those that may hold templates which fit too."""
     missing: tuple[str, ...] = ()
@@ -100,6 +102,7 @@ class Candidate:
                 }
                 for detector, trigger in self.detectors.items()
             },
+            "flagged": list(self.flagged),
             "missing": list(self.missing),
             "early_warning_seconds": advance_ns / NS_PER_S,
             "early_warning_hz": factors.settings.cuts_hz[cut] if cut else None,

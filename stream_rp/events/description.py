@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import NS_PER_S, Segment, to_sample
+from stream_rp.core.time import NS_PER_S, Segment, covers, to_sample
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.clustering import SAME_SIGNAL_NS
+from stream_rp.events.flags import flagged_times
 from stream_rp.events.network import MARGIN, Look, Site
 from stream_rp.events.prior import Prior
 from stream_rp.events.singles import REACH, Single
@@ -66,6 +67,11 @@ def describe(
         detectors=dict(sorted(found.items())),
         ranking_terms=look.terms,
         clean=tuple(clean),
+        flagged=tuple(
+            name
+            for name, trigger in sorted(found.items())
+            if covers(flagged_times(correlators[name].flagged), to_sample(trigger["time_ns"]))
+        ),
         groups=tuple(groups[:_GROUPS]),
     )
 

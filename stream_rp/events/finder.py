@@ -11,6 +11,7 @@ from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.clustering import CLUSTER_NS, SAME_SIGNAL_NS, Clusters
 from stream_rp.events.description import describe
+from stream_rp.events.flags import flagged_times
 from stream_rp.events.network import LAG_S, Look, Site, look
 from stream_rp.events.prior import Prior
 from stream_rp.events.significance import judge
@@ -98,8 +99,10 @@ class CandidateFinder:
             if name not in self._sites:
                 self._sites[name] = Site()
             self._sites[name].advance(correlator, self._slides.cuts)
-            if name not in self.background.glitches and clip_segments(correlator.searched, owned):
-                volumes[name] = self._prior.volume(name, correlator)
+            if own := clip_segments(correlator.searched, owned):
+                self.background.flags[name].add_time(own, flagged_times(correlator.flagged))
+                if name not in self.background.glitches:
+                    volumes[name] = self._prior.volume(name, correlator)
         self.background.join(volumes)
         searched = {name: own.searched for name, own in correlators.items()}
         self._slides.add_time(owned, searched, self._sites)
@@ -116,7 +119,7 @@ class CandidateFinder:
             reference = self.background.reference
             rate_hz = self.background.glitches[name].rate_hz
             examiner = Examiner(name, correlator, site.history, self._prior, reference, rate_hz)
-            own = list(examiner.singles(triggers[name]))
+            own = self._apply_flags(name, list(examiner.singles(triggers[name])), correlator)
             site.add(own)
             new += own
         edge_ns = to_ns(owned.start) - _LATEST_PARTNER_NS
@@ -132,6 +135,22 @@ class CandidateFinder:
             )
         ]
         return new + again
+
+    def _apply_flags(
+        self, name: str, singles: list[Single], correlator: Correlator
+    ) -> list[Single]:
+        """Lower the singles that are flagged, and then let them teach the excess."""
+        counts = self.background.flags[name]
+        times = flagged_times(correlator.flagged)
+        judged = [
+            one.flagged(counts.excess) if covers(times, to_sample(one.time_ns)) else one
+            for one in singles
+        ]
+        # One glitch may ring several clusters of templates.
+        if sure := [one for one in judged if one.is_burst]:
+            loudest = max(sure, key=lambda one: one.highest_snr)
+            counts.add_glitch(is_flagged=loudest.flag_penalty is not None)
+        return judged
 
     def _look(self, single: Single, correlators: Mapping[str, Correlator]) -> Look:
         sample = to_sample(single.time_ns)

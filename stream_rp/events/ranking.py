@@ -63,11 +63,14 @@ class Alignments:
 
 def lone_terms(single: Single) -> dict[str, float]:
     """Return the terms of the ranking that the single's own detector gives."""
-    return {
+    terms = {
         "snr": single.snr**2 / 2,
         "prior": CONSTANT + single.log_signal - single.snr**2 / 2,
-        "glitch": 0.0 - single.log_noise,
+        "glitch": (single.flag_penalty or 0.0) - single.log_noise,
     }
+    if single.flag_penalty is not None:
+        terms["data_quality"] = 0.0 - single.flag_penalty
+    return terms
 
 
 def network_term(single: Single, others: Alignments, threshold: float) -> Array:

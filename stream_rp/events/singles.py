@@ -9,14 +9,14 @@ G = r (B + R S), for a burst's likelihood ratio B and the odds R of any other gl
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import Segment, to_sample
-from stream_rp.events import glitches
+from stream_rp.events import flags, glitches
 from stream_rp.events.clustering import SAME_SIGNAL_NS, leaders
 from stream_rp.events.likelihood import likelihood, peak_likelihood, softening
 from stream_rp.events.prior import Prior
@@ -72,6 +72,8 @@ class Single:
     """It is None for a trigger whose chi-squared leaves no hope."""
     is_burst: bool
     """Whether it is a glitch beyond doubt, which no signal that the bank holds would pass for."""
+    flag_penalty: float | None = None
+    """In flagged time, the part of `log_noise` that is due to the flag."""
 
     @cached_property
     def time_ns(self) -> int:
@@ -96,7 +98,13 @@ class Single:
     @property
     def is_loud_glitch(self) -> bool:
         """Whether it is too loud for Gaussian noise, and a glitch explains it far better."""
-        return self.highest_snr > _SURE_BURST_SNR and self.log_noise > self.log_signal
+        unflagged = self.log_noise - (self.flag_penalty or 0)
+        return self.highest_snr > _SURE_BURST_SNR and unflagged > self.log_signal
+
+    def flagged(self, excess: float) -> "Single":
+        """Return the single in a time that has `excess` times the usual glitches."""
+        penalty = flags.penalty(self.log_noise, excess)
+        return replace(self, log_noise=self.log_noise + penalty, flag_penalty=penalty)
 
 
 class Examiner:

@@ -10,6 +10,7 @@ import numpy as np
 from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
 from stream_rp.events.background import Background, GlitchRate
+from stream_rp.events.flags import FlagCounts
 from stream_rp.io.reading import open_hdf, reading, require_format, stamp
 
 VERSION = 2
@@ -63,6 +64,8 @@ def _write_counts(parent: h5py.Group, background: Background) -> None:
     glitches = parent.create_group("glitches")
     for name, own in background.glitches.items():
         glitches.create_group(name).attrs.update(asdict(own))
+    for name, counted in background.flags.items():
+        parent.create_group(f"flags/{name}").attrs.update(asdict(counted))
     histograms = parent.create_group("tallies")
     for live, histogram in background.histograms.items():
         counts = histograms.create_dataset(
@@ -76,6 +79,9 @@ def _read_counts(parent: h5py.Group, background: Background) -> None:
     for detector, group in parent["glitches"].items():
         amounts = {field.name: _amount(group, field.name) for field in fields(GlitchRate)}
         background.glitches[detector] = GlitchRate(**amounts)
+    for detector, group in parent.get("flags", {}).items():
+        amounts = {field.name: _amount(group, field.name) for field in fields(FlagCounts)}
+        background.flags[detector] = FlagCounts(**amounts)
     if background.glitches and background.reference == 0:
         raise InputError("it is damaged: it has detectors, but no reference_volume")
     for detectors, counts in parent["tallies"].items():

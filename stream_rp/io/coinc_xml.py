@@ -9,11 +9,13 @@ import lal
 import lalmetaio.series
 from igwn_ligolw import ligolw, lsctables, utils
 
+from stream_rp.bank.waveforms import newtonian_duration_s
 from stream_rp.core.time import NS_PER_S, RATE_HZ, to_ns
 from stream_rp.core.version import __version__
 from stream_rp.events.candidate import Candidate, estimated_far_hz
 from stream_rp.events.snapshot import SERIES_REACH, Snapshot
 from stream_rp.factors.model import Factors
+from stream_rp.io.layout import COINC
 from stream_rp.noise.psd import DELTA_F_HZ
 
 Row = Mapping[str, Any]
@@ -32,6 +34,7 @@ def write_coinc(
     candidate: Candidate,
     snapshots: Mapping[str, Snapshot],
     factors: Factors,
+    channels: Mapping[str, str],
 ) -> None:
     """Write the gzipped document of a candidate.
 
@@ -47,6 +50,8 @@ def write_coinc(
         The SNR series and the PSD of each detector that has them.
     factors
         Those of the search, for the template's band and its time of merger.
+    channels
+        The name of each detector's strain, where it is known.
     """
     document = ligolw.Document()
     root = document.appendChild(ligolw.LIGO_LW())
@@ -55,6 +60,10 @@ def write_coinc(
     for table_type, rows in _coincidence_rows(record, candidate, advance_ns).items():
         root.appendChild(_table(table_type, rows))
     singles = _single_rows(record, candidate, factors, advance_ns)
+    singles = [
+        {**row, "channel": channels.get(row["ifo"], "").removeprefix(f"{row['ifo']}:")}
+        for row in singles
+    ]
     root.appendChild(_table(lsctables.SnglInspiralTable, singles))
     for event_id, detector in enumerate(candidate.detectors):
         if detector in snapshots:
@@ -65,6 +74,12 @@ def write_coinc(
     with gzip.GzipFile(path, "wb", compresslevel=1, mtime=0) as file:
         utils.write_fileobj(document, file, compress=False)
     document.unlink()
+
+
+def read_f_lower_hz(path: Path) -> float:
+    """Return the frequency at which a candidate's template starts."""
+    document = utils.load_filename(str(path))
+    return float(lsctables.SnglInspiralTable.get_table(document)[0].alpha6)
 
 
 def _table(table_type: Any, rows: list[Row]) -> Any:
@@ -109,7 +124,10 @@ def _coincidence_rows(record: Row, candidate: Candidate, advance_ns: int) -> dic
     }
     return {
         lsctables.ProcessTable: [process],
-        lsctables.ProcessParamsTable: [],
+        # ligo.skymap looks here for the file with the PSDs, which is this one.
+        lsctables.ProcessParamsTable: [
+            {"program": _PROGRAM, "param": "--reference-psd", "type": "lstring", "value": COINC}
+        ],
         lsctables.TimeSlideTable: [{"instrument": name, "offset": 0.0} for name in detectors],
         lsctables.CoincDefTable: [definition],
         lsctables.CoincTable: [event],
@@ -125,6 +143,8 @@ def _single_rows(record: Row, candidate: Candidate, factors: Factors, advance_ns
     """Return a row of sngl_inspiral for each detector's trigger."""
     template = record["template"]
     total_mass = template["mass1"] + template["mass2"]
+    f_lower_hz = float(factors.bank.f_lower[template["id"]])
+    to_merger_s = float(newtonian_duration_s(template["chirp_mass"], f_lower_hz))
     shared = {
         **template,
         **dict.fromkeys(("spin1x", "spin1y", "spin2x", "spin2y"), 0.0),
@@ -132,8 +152,9 @@ def _single_rows(record: Row, candidate: Candidate, factors: Factors, advance_ns
         "mchirp": template["chirp_mass"],
         "eta": template["mass1"] * template["mass2"] / total_mass**2,
         "f_final": factors.settings.cuts_hz[factors.cut_of(candidate.template)],
+        "template_duration": max(to_merger_s - advance_ns / NS_PER_S, 0),
         # The table has no columns for these two, so searches keep them in spare ones.
-        "alpha6": float(factors.bank.f_lower[template["id"]]),
+        "alpha6": f_lower_hz,
         "Gamma0": float(template["id"]),
         "search": "stream-rp",
     }

@@ -11,6 +11,7 @@ from pathlib import Path
 from stream_rp.errors import InputError
 from stream_rp.io import strain_gwf, strain_hdf, strain_text
 from stream_rp.io.file_lists import ListedFile, list_files
+from stream_rp.io.flags import FlagRule
 from stream_rp.io.reading import Format, reading, sniff
 from stream_rp.io.segments import SegmentList
 from stream_rp.io.state import StateRule, gwosc_flags
@@ -28,6 +29,8 @@ _USUAL_FLAGS = ("DATA", "CBC_CAT1", "NO_CBC_HW_INJ")
 """What is asked of a GWOSC file that has these flags, unless the user names others."""
 _STRAIN_NAME = re.compile("strain|hrec|hoft", re.IGNORECASE)
 _STRAIN_UNITS = ("", "1", "strain", "dimensionless", "none", "h", "m/m")
+_MADE_UP = re.compile(r"(?<![A-Z])(SIM|FAKE|MDC|INJ|MOCK)", re.IGNORECASE)
+"""In the names of our simulated channels, and of the observatories' mock data."""
 _MOST_NAMES = 24
 """In a message. A raw frame has thousands of channels."""
 
@@ -46,10 +49,16 @@ class Channels:
     quality: Sequence[str] | None = None
     """The flags of GWOSC's files that must be set."""
     lists: Sequence[SegmentList] = ()
+    flags: Sequence[FlagRule] = ()
 
     @classmethod
-    def parse(cls, strain: Sequence[str] | None, states: Sequence[str] | None) -> "Channels":
-        """Read the values of --channel and --state-channel, such as ``H1:GDS-CALIB_STRAIN``."""
+    def parse(
+        cls,
+        strain: Sequence[str] | None,
+        states: Sequence[str] | None,
+        flags: Sequence[str] | None = None,
+    ) -> "Channels":
+        """Read the values of --channel, --state-channel and --dq-channel."""
         chosen: dict[str, str] = {}
         for option in strain or ():
             detector, name = _split_channel("--channel", option)
@@ -57,19 +66,27 @@ class Channels:
                 raise InputError(f"--channel names two channels for {detector}")
         for option in states or ():
             _split_channel("--state-channel", option)
-        return cls(strain=chosen, states=[StateRule.parse(option) for option in states or ()])
+        for option in flags or ():
+            _split_channel("--dq-channel", option)
+        return cls(
+            strain=chosen,
+            states=[StateRule.parse(option) for option in states or ()],
+            flags=[FlagRule.parse(option) for option in flags or ()],
+        )
 
     def only(self, detector: str) -> "Channels":
         """Return what is said about one detector."""
         strain = {name: channel for name, channel in self.strain.items() if name == detector}
         states = [rule for rule in self.states if rule.detector == detector]
-        return replace(self, strain=strain, states=states)
+        flags = [rule for rule in self.flags if rule.detector == detector]
+        return replace(self, strain=strain, states=states, flags=flags)
 
     def warn_of_unused(self, detectors: Collection[str]) -> None:
         """Warn of all that was given for other detectors than those that are searched."""
         unused = [
             *(f"--channel {d}:{name}" for d, name in self.strain.items() if d not in detectors),
             *(f"--state-channel {r.channel}" for r in self.states if r.detector not in detectors),
+            *(f"--dq-channel {r.channel}" for r in self.flags if r.detector not in detectors),
             *(listed.option for listed in self.lists if not any(map(listed.serves, detectors))),
         ]
         for option in unused:
@@ -78,7 +95,7 @@ class Channels:
     def mask(
         self, detector: str, strain: list[StoredSeries], stored: Sequence[StoredSeries]
     ) -> list[StoredSeries]:
-        """Apply the segment lists, and the state channels, which must be among `stored`."""
+        """Apply the segment lists, and the state and data-quality channels among `stored`."""
         for listed in self.lists:
             strain = [listed.apply(detector, series) for series in strain]
         for rule in (*self.only(detector).states, *self._flags(detector, stored)):
@@ -89,6 +106,8 @@ class Channels:
                     f"there is no state channel {rule.channel}; there are: {others}"
                 )
             strain = [rule.apply(series, states) for series in strain]
+        for flag in self.only(detector).flags:
+            strain = [flag.apply(series, stored) for series in strain]
         return strain
 
     def _flags(self, detector: str, stored: Sequence[StoredSeries]) -> list[StateRule]:
@@ -182,6 +201,11 @@ def find_strain(path: Path, channels: Channels, detector: str) -> list[StoredSer
         if not options and any(series.is_strain for series in stored):
             raise NoStrainError(f"it holds strain, but none from {detector}")
         return _usable(detector, options or stored, stored, channels)
+
+
+def is_made_up(channel: str) -> bool:
+    """Tell whether a channel's name says that it is simulated, or has injections."""
+    return bool(_MADE_UP.search(channel))
 
 
 def require_same_kind(series: StoredSeries, usual_channel: str) -> None:

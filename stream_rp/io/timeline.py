@@ -14,7 +14,7 @@ import numpy as np
 
 from stream_rp.core.arrays import Array
 from stream_rp.core.gps import EARLIEST_GPS, LATEST_GPS, signed_gps
-from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, coalesce, subtract
+from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, clip_segments, coalesce, subtract
 from stream_rp.errors import InputError
 from stream_rp.io.reading import reading
 from stream_rp.noise.blocks import INPUT_RATES_HZ, StrainBlock
@@ -62,6 +62,8 @@ class StoredSeries:
     """``read(first, last)`` returns the samples from `first` up to `last`, with no mask applied."""
     unit: str = ""
     masks: tuple[Mask, ...] = ()
+    flags: tuple[Callable[[float, float], list[Segment]], ...] = ()
+    """Each gives what a data-quality channel flags between two GPS times, at the analysis rate."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rate_hz", exact_rate_hz(self.rate_hz))
@@ -156,6 +158,7 @@ class Timeline:
         self._warned: set[str] = set()
         self.segments = coalesce(piece.segment for piece in self._pieces)
         """The times that the files cover."""
+        self.channels = {piece.series.channel for piece in self._pieces}
 
     @property
     def lowest_rate_hz(self) -> int:
@@ -219,7 +222,8 @@ class Timeline:
                 self._fill(data[first : first + _length(wanted)], piece, wanted)
             else:
                 self._warn_of_two_grids(lead, piece, segment)
-        return StrainBlock(segment.start, lead.rate_hz, data, lead.offset_ns)
+        flagged = coalesce(part for piece in pieces for part in _flagged(piece.series, segment))
+        return StrainBlock(segment.start, lead.rate_hz, data, lead.offset_ns, tuple(flagged))
 
     def _pieces_in(self, segment: Segment) -> list[_Piece]:
         first = bisect_right(self._reach, segment.start)
@@ -304,6 +308,13 @@ def _allowed(masks: Iterable[Mask], samples: Segment) -> list[Segment]:
         if allowed:
             allowed = subtract(allowed, mask.excluded(samples))
     return allowed
+
+
+def _flagged(series: StoredSeries, segment: Segment) -> Iterator[Segment]:
+    for flag in series.flags:
+        with _reading_listed(series.path):
+            parts = flag(segment.start / RATE_HZ, segment.end / RATE_HZ)
+        yield from clip_segments(parts, segment)
 
 
 def _read_masked(series: StoredSeries, samples: Segment) -> Array:

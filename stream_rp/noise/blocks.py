@@ -62,6 +62,8 @@ class StrainBlock:
     rate_hz: int
     data: Array
     offset_ns: int = 0
+    flagged: tuple[Segment, ...] = ()
+    """The samples of the analysis rate that a data-quality channel holds suspect."""
 
     @classmethod
     def gap(cls, segment: Segment) -> "StrainBlock":
@@ -100,6 +102,7 @@ class WhitenedBlock:
     """Whether the strain is a test signal, whose SNR is to be taken from the PSD alone."""
     silenced: Array | None = None
     """What the gates have taken out of `data`, if anything."""
+    flagged: tuple[Segment, ...] = ()
 
     def part(self, segment: Segment) -> "WhitenedBlock":
         """Return the piece of this block that lies in `segment`."""
@@ -111,6 +114,7 @@ class WhitenedBlock:
             present=tuple(clip_segments(self.present, segment)),
             searched=tuple(clip_segments(self.searched, segment)),
             gates=tuple(clip_segments(self.gates, segment)),
+            flagged=tuple(clip_segments(self.flagged, segment)),
             unfit=unfit_near(self.unfit, segment),
             silenced=None if self.silenced is None else self.silenced[samples],
         )

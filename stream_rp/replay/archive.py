@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from stream_rp.core.time import RATE_HZ, Segment, clip_segments, coalesce, to_samples
 from stream_rp.errors import InputError
-from stream_rp.io.strain import no_data_between
+from stream_rp.io.strain import is_made_up, no_data_between
 from stream_rp.io.timeline import Timeline
 from stream_rp.noise.blocks import StrainBlock
 from stream_rp.noise.psd import highest_frequency_hz
@@ -89,6 +89,11 @@ class Archive:
     def sources(self) -> dict[str, str]:
         """Each detector's first file and channel, in words."""
         return {name: timeline.source for name, timeline in self.timelines.items()}
+
+    @property
+    def is_made_up(self) -> bool:
+        """Whether a channel's name says that it is simulated, or has injections."""
+        return any(is_made_up(name) for own in self.timelines.values() for name in own.channels)
 
     def f_high_hz(self, detector: str) -> float:
         """Return the top of the band that a detector's files hold."""

@@ -76,8 +76,9 @@ def replay(
     reader = StrainReader(archive, injections, initial.settings.f_lower_hz, search)
     with replacing_results(out) as place:
         writer = ResultWriter(out, search, injections, place)
-        for name in archive.timelines:
+        for name, timeline in archive.timelines.items():
             writer.add_detector(name)
+            writer.channels[name] = min(timeline.channels)
         with writer.trigger_file(layout.TRIGGERS) as triggers:
             length_s = (archive.segment.end - archive.segment.start) / RATE_HZ
             refactorizer = Refactorizer(initial, search, mapper, progress, reach_s=length_s)

@@ -58,6 +58,8 @@ class ResultWriter:
         self._place = place
         self._reported_changes: int | None = None
         self.livetimes: dict[str, Livetime] = {}
+        self.channels: dict[str, str] = {}
+        """The name of each detector's strain."""
         self.found_missed = FoundMissed(injections)
         self.published = 0
 
@@ -103,7 +105,9 @@ class ResultWriter:
         """Write a candidate's coinc.xml."""
         target = layout.candidate_dir(self.folder, final.record["id"]) / layout.COINC
         with self._place(target) as path:
-            write_coinc(path, final.record, final.candidate, final.snapshots, factors)
+            write_coinc(
+                path, final.record, final.candidate, final.snapshots, factors, self.channels
+            )
 
     def write_sky_map(self, final: FinalCandidate) -> None:
         """Write a candidate's skymap.fits and its picture, unless its strain has been lost."""

@@ -89,6 +89,7 @@ class Correlator:
         self.presence = self._tracks.whole
         self.searched: list[Segment] = []
         self.gates: list[Segment] = []
+        self.flagged: list[Segment] = []
         self.variance = np.ones(len(factors.groups))
         """Each group's SNR variance in the latest stride. Whoever measures it sets it."""
         for block in past:
@@ -125,7 +126,11 @@ class Correlator:
         self.buffer.push(block)
         self.strain.append(block.start, block.data)
         self._silenced.append(block.start, silenced)
-        for segments, new in ((self.searched, block.searched), (self.gates, block.gates)):
+        for segments, new in (
+            (self.searched, block.searched),
+            (self.gates, block.gates),
+            (self.flagged, block.flagged),
+        ):
             segments[:] = [segment for segment in segments if segment.end > self.strain.start]
             for segment in new:
                 append_segment(segments, segment)
@@ -152,7 +157,8 @@ class Correlator:
     def with_gate_lifted(self, gate: Segment) -> "Correlator":
         """Return a copy that holds what a gate has taken out, and what it is yet to take."""
         lifted = copy.copy(self)
-        for name in ("buffer", "strain", "_silenced", "_present", "searched", "gates", "variance"):
+        spans = "_present", "searched", "gates", "flagged"
+        for name in ("buffer", "strain", "_silenced", "variance", *spans):
             setattr(lifted, name, copy.deepcopy(getattr(self, name)))
         lifted.lifted = Segment(gate.start - TAPER, gate.end + _RINGING)
         segment = self._so_far(lifted.lifted)

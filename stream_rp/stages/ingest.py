@@ -6,6 +6,7 @@ then whitens the same strain from its beginning.
 """
 
 import logging
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ import numpy as np
 from stream_rp.core.time import (
     RATE_HZ,
     Segment,
+    append_segment,
     clip_segments,
     strides_in,
     to_samples,
@@ -196,6 +198,7 @@ class Ingest:
                 "%s has next to no noise, so it is taken for a test: SNRs are those of the PSD",
                 detector,
             )
+        self._flagged: list[Segment] = []
         self.first = first
         self.next = first
         self.estimate_due = False
@@ -229,7 +232,15 @@ class Ingest:
             self._unchecked = True
         self.estimate_due = not whitened.noiseless and self._tracker.update(quality.history)
         self.next += 1
-        return whitened
+        for segment in block.flagged:
+            append_segment(self._flagged, segment)
+        oldest = self.oldest * self._stride - conditioning.DELAY
+        del self._flagged[: bisect_right(self._flagged, oldest, key=lambda segment: segment.end)]
+        return self._with_flags(whitened)
+
+    def _with_flags(self, block: WhitenedBlock) -> WhitenedBlock:
+        flagged = clip_segments(self._flagged, block.segment)
+        return replace(block, flagged=tuple(flagged)) if flagged else block
 
     def estimate_psd(self) -> PsdEstimate | None:
         """Return a new estimate, if the last stride has made one due.
@@ -255,12 +266,8 @@ class Ingest:
         chunk = strides_in(_CHUNK_S, self._stride)
         for start in range(max(first, self.oldest), end, chunk):
             stop = min(start + chunk, end)
-            yield self._conditioner.past(
-                Segment(
-                    start * self._stride - conditioning.DELAY,
-                    stop * self._stride - conditioning.DELAY,
-                )
-            )
+            samples = (number * self._stride - conditioning.DELAY for number in (start, stop))
+            yield self._with_flags(self._conditioner.past(Segment(*samples)))
 
 
 def _estimate(

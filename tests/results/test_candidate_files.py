@@ -2,8 +2,6 @@
 
 import gzip
 import json
-import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import h5py
 import lal
@@ -11,6 +9,7 @@ import numpy as np
 import pytest
 from igwn_ligolw import lsctables
 from ligo.skymap.io import read_sky_map
+from ligo.skymap.io.events.ligolw import open as open_events
 from pycbc.detector import Detector
 from pycbc.waveform import get_td_waveform
 
@@ -52,41 +51,6 @@ def search(cli, tmp_path):
         return cli("replay", *args, *options, status=status)
 
     return run
-
-
-@pytest.fixture
-def gracedb():
-    """A stand-in that answers what ligo-gracedb asks, and keeps what is posted."""
-    posted = []
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            links = {"links": {"events": f"{url}events/"}, "API_VERSIONS": ["default"]}
-            kinds = {"groups": ["Test"], "pipelines": ["pycbc"], "searches": [], "labels": []}
-            self.answer(
-                200,
-                {
-                    **links,
-                    **kinds,
-                    "templates": {"event-log-template": f"{url}events/{{graceid}}/log/"},
-                },
-            )
-
-        def do_POST(self):
-            posted.append((self.path, self.rfile.read(int(self.headers["Content-Length"]))))
-            self.answer(201, {"graceid": "T1"})
-
-        def answer(self, status, content):
-            self.send_response(status)
-            self.send_header("Content-Type", "application/json")
-            self.end_headers()
-            self.wfile.write(json.dumps(content).encode())
-
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        url = f"http://127.0.0.1:{server.server_port}/api/"
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield url, posted
-        server.shutdown()
 
 
 @pytest.mark.parametrize("merger", [20.4998, 20.83])
@@ -153,7 +117,7 @@ def test_the_sky_map_holds_the_source_and_both_are_uploaded(search, gracedb, tmp
     signal = Injection(20.3, 20, 12, snr=20, ra=2, dec=-0.4, inclination=0.5, polarization=1)
     scene = scene_of(injections=[signal])
     write_frames(Simulator(scene), tmp_path / "frames", 24, 24)
-    url, posted = gracedb
+    url, posted = gracedb.url, gracedb.posted
     search(tmp_path / "frames")
     assert posted == []
     search(tmp_path / "frames", "--skymap", "--gracedb", url)
@@ -164,13 +128,23 @@ def test_the_sky_map_holds_the_source_and_both_are_uploaded(search, gracedb, tmp
         contours=[0.9],
     )
     assert sky.searched_prob < 0.98 and sky.contour_areas[0] < 1000
-    assert [path for path, _ in posted] == ["/api/events/", "/api/events/T1/log/"]
-    for (_, body), name in zip(posted, ("coinc.xml.gz", "skymap.fits"), strict=True):
-        assert (folder / name).read_bytes() in body
-    assert b"BAYESTAR sky map" in posted[1][1]
-    for _ in range(2):
-        search(tmp_path / "frames", "--gracedb", url)
-    assert len(posted) == 3 and b"stream-rp sky map" in posted[2][1]
+    assert [post["path"] for post in posted] == ["/api/events/", *["/api/events/T1/log/"] * 3]
+    created, probabilities, ours, bayestars = posted
+    assert created["coinc.xml.gz"] == (folder / "coinc.xml.gz").read_bytes()
+    assert (created["offline"], created["labels"], created["search"]) == ("True", "INJ", "AllSky")
+    (event,) = read_events(tmp_path)
+    assert json.loads(probabilities["pycbc.p_astro.json"]) == event["classification"]
+    assert probabilities["label"] == "PASTRO_READY"
+    assert (ours["comment"], bayestars["comment"]) == ("stream-rp sky map", "BAYESTAR sky map")
+    assert bayestars["skymap.fits"] == (folder / "skymap.fits").read_bytes()
+    search(tmp_path / "frames", "--gracedb", url)
+    assert len(posted) == 4
+
+    # ligo.skymap finds the PSDs without being told.
+    (coinc,) = open_events(str(folder / "coinc.xml.gz")).values()
+    assert all(single.psd.data.length == 8193 for single in coinc.singles)
+    rows = lsctables.SnglInspiralTable.get_table(open_coinc(tmp_path, event)[1])
+    assert {row.channel for row in rows} == {"SIM-STRAIN"} and 1 < rows[0].template_duration < 4
     error = search(
         tmp_path / "frames", "--gracedb", f"http://127.0.0.1:{free_port()}/api/", status=2
     )

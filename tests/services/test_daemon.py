@@ -3,7 +3,6 @@
 import json
 import os
 import signal
-import subprocess
 import threading
 
 import h5py
@@ -20,7 +19,7 @@ from helpers import (
     read_triggers,
     scene_of,
 )
-from lab import ROOT, free_port, get, tool, until, write_frame, write_second
+from lab import free_port, get, tool, until, write_frame, write_second
 from oracle import DESIGN, RATE
 from stream_rp.bank.table import chirp_mass
 from stream_rp.core.time import Segment
@@ -109,13 +108,7 @@ def test_replay_one_worker_and_three_on_other_hosts_agree(lab, cli, search, tmp_
     )
 
     port, secrets = free_port(), tmp_path / "secrets"
-    tool("mosquitto_passwd")
-    subprocess.run([ROOT / "deploy" / "make-secrets.sh", secrets], check=True)
-    settings = (ROOT / "deploy" / "mosquitto" / "mosquitto.conf").read_text()
-    settings = settings.replace("listener 1883", "").replace(
-        "/mosquitto/config/pass", f"{secrets}/pass"
-    )
-    lab.mosquitto(port, settings.replace("/mosquitto/config", str(ROOT / "deploy" / "mosquitto")))
+    lab.deployed_mosquitto(port, secrets)
     stranger = lab.start(tool("mosquitto_sub"), "-h", "127.0.0.1", "-p", port, "-t", "#")
     assert stranger.wait() != 0 and "not authorised" in stranger.log
     listener = lab.listen(

@@ -1,5 +1,10 @@
 """Which deaths of a service end `stream-rp run`, and which are followed by a restart."""
 
+import os
+import re
+import signal
+import socket
+
 import pytest
 
 from helpers import bank_around
@@ -53,6 +58,29 @@ def test_a_refusal_during_start_up_ends_the_daemon(start, tmp_path):
     run = start("--frames", f"H1={tmp_path / 'H1'}")
     assert run.wait() == 2
     assert run.log.count("started dashboard") == 1
+    assert run.log.endswith("stream-rp: error: dashboard ended with status 2 during start-up\n")
+
+
+def test_a_services_own_refusal_is_the_last_line(start, tmp_path):
+    (tmp_path / "out" / "state").mkdir(parents=True)
+    (tmp_path / "out" / "state" / "ingest-H1.json").write_text("{")
+    run = start("--frames", f"H1={tmp_path / 'H1'}")
+    assert run.wait() == 2
+    assert "ingest-H1.json: it is damaged" in run.log.splitlines()[-1]
+
+
+def test_a_stopped_service_is_replaced_and_the_brokers_port_is_never_free(start, tmp_path):
+    run = start("--frames", f"H1={tmp_path / 'H1'}").wait_until_ready()
+    port = int(re.search(r"Candidates: mqtt://[\d.]+:(\d+)", run.log)[1])
+    os.kill(run.children()["broker"], signal.SIGKILL)
+    until(lambda: "broker ended" in run.log)
+    with pytest.raises(OSError, match="in use"):
+        socket.create_server(("127.0.0.1", port))
+    os.kill(run.children()["worker-0"], signal.SIGSTOP)
+    until(lambda: run.log.count("started worker-0") == 2)
+    assert run.log.count("has not run for") == 1
+    assert run.stop(signal.SIGHUP) == 0
+    assert run.log.endswith("The search has ended, since it was sent SIGHUP.\n")
 
 
 def test_a_service_that_has_been_ready_is_restarted_after_a_refusal(start, tmp_path):

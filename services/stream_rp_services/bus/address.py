@@ -1,9 +1,10 @@
-"""Where the broker is, and how to be let in. Nothing here shows a password."""
+"""Where the broker is, and the credentials. Nothing here shows a password."""
 
 import argparse
 import difflib
 import logging
 import os
+import re
 import socket
 import ssl
 from dataclasses import dataclass, field
@@ -20,25 +21,27 @@ _VARIABLES = [
     URL_VARIABLE + ending
     for ending in ("", "_USERNAME", "_PASSWORD", "_PASSWORD_FILE", "_CA", "_CERT", "_KEY")
 ]
+_DASHBOARD_VARIABLE = "STREAM_RP_DASHBOARD_PASSWORD"
+_VARIABLES += [_DASHBOARD_VARIABLE, f"{_DASHBOARD_VARIABLE}_FILE"]
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 """The ports that are registered for MQTT, without and with TLS."""
 DEFAULT_PORT = _PORTS["mqtt"]
+DEFAULT_PREFIX = "stream-rp"
 DEFAULT_URL = f"mqtt://127.0.0.1:{DEFAULT_PORT}"
 _LONGEST_CREDENTIAL_BYTES = 2**16 - 1
 """MQTT gives the length of a user name or a password in two bytes."""
 
 
-def free_port(wanted: int | None) -> int:
-    """Return the wanted port of loopback if it is free. With no wish, return MQTT's, or any."""
+def listen_for_broker(wanted: int | None) -> socket.socket:
+    """Open the wanted port of loopback. With no wish, open MQTT's, or any if that is in use."""
     port = DEFAULT_PORT if wanted is None else wanted
     if not 0 <= port < 2**16:
         raise InputError(f"--broker-port {wanted}: a port lies between 0 and 65535")
     try:
-        with socket.create_server(("127.0.0.1", port)) as trial:
-            return int(trial.getsockname()[1])
+        return socket.create_server(("127.0.0.1", port))
     except OSError as error:
         if wanted is None:
-            return free_port(0)
+            return listen_for_broker(0)
         raise InputError(f"--broker-port {wanted}: cannot listen there: {error}") from error
 
 
@@ -49,13 +52,27 @@ def given_url(args: argparse.Namespace) -> str | None:
 
 @dataclass(frozen=True)
 class BrokerAddress:
-    """A broker, with the credentials for it."""
+    """A broker, with the credentials for it and a search's place on it."""
 
     host: str
     port: int
     username: str | None = field(default=None, repr=False)
     password: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = None
+    prefix: str = DEFAULT_PREFIX
+    """What all topics begin with."""
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[\w.-]{1,64}(/[\w.-]{1,64}){0,7}", self.prefix, re.ASCII):
+            raise InputError(
+                f"--topic-prefix {self.prefix!r}: expected a name of letters, digits and . _ - "
+                "or several such with / between them"
+            )
+
+    @property
+    def events_topic(self) -> str:
+        """Where the candidates go."""
+        return f"{self.prefix}/events"
 
     def __str__(self) -> str:
         scheme = "mqtts" if self.tls else "mqtt"
@@ -83,6 +100,7 @@ class BrokerAddress:
             username=username,
             password=password,
             tls=_tls(ca, cert, key) if url.scheme == "mqtts" else None,
+            prefix=args.topic_prefix or DEFAULT_PREFIX,
         )
 
 
@@ -124,12 +142,26 @@ def _first(places: dict[str, str]) -> str | None:
     return given[winner]
 
 
+def dashboard_password(args: argparse.Namespace) -> str | None:
+    """Return the password that a file or the environment gives the dashboard."""
+    in_file = {}
+    if path := _first(_places(args, "dashboard_password_file")):
+        in_file[path] = _read_password(path)
+        if not in_file[path]:
+            raise InputError(f"{path}: the dashboard's password file is empty")
+    return _first({**in_file, f"${_DASHBOARD_VARIABLE}": os.environ.get(_DASHBOARD_VARIABLE, "")})
+
+
+def _read_password(path: str) -> str:
+    with reading(path), open_text(Path(path), most_bytes=_LONGEST_CREDENTIAL_BYTES) as file:
+        return file.read().strip("\r\n")
+
+
 def _password(args: argparse.Namespace, in_url: dict[str, str]) -> str | None:
     """Return the password in a file, or else in the URL, or else in the environment."""
     in_file = {}
     if path := _first(_places(args, "broker_password_file")):
-        with reading(path), open_text(Path(path), most_bytes=_LONGEST_CREDENTIAL_BYTES) as file:
-            in_file[path] = file.read().strip("\r\n")
+        in_file[path] = _read_password(path)
         if not in_file[path]:
             _log.warning("%s: the password file is empty", path)
     variable = f"{URL_VARIABLE}_PASSWORD"

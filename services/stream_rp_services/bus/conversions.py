@@ -48,6 +48,7 @@ def strain_message(
         present=block.present,
         searched=block.searched,
         gates=block.gates,
+        flagged=block.flagged,
         live=live,
         arrived_unix=arrived_unix,
         unfit=block.unfit,  # type: ignore[arg-type]
@@ -65,6 +66,7 @@ def whitened_block(message: Strain) -> WhitenedBlock:
         present=tuple(Segment(*pair) for pair in message.present),
         searched=tuple(Segment(*pair) for pair in message.searched),
         gates=tuple(Segment(*pair) for pair in message.gates),
+        flagged=tuple(Segment(*pair) for pair in message.flagged),
         epoch=message.epoch,
         unfit=tuple(Unfit(*part) for part in message.unfit),
         noise=message.noise,

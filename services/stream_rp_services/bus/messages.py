@@ -28,6 +28,8 @@ Shards = Annotated[int, Meta(ge=1, le=4096)]
 Reason = Literal["stuck", "absurd", "unsteady", "range"]
 Variance = Annotated[float, Meta(gt=0, le=1e100)]
 IngestState = Literal["starting", "observing", "down", "held", "ended"]
+Origin = Literal["live", "stored", "injected"]
+"""Where strain comes from. Simulated strain counts as injected."""
 Segments = tuple[tuple[Count, Count], ...]
 
 
@@ -50,9 +52,11 @@ def spectrum(data: bytes) -> Array:
 
 
 class Message(Struct, frozen=True, kw_only=True):
-    """What goes to the topic ``stream-rp/KIND/KEY``."""
+    """What goes to the topic ``PREFIX/KIND/KEY``."""
 
     kind: ClassVar[str]
+    search: Annotated[str, Meta(max_length=64)] = ""
+    """Which `stream-rp run` the sender belongs to, if any."""
 
     @property
     def key(self) -> str:
@@ -90,6 +94,7 @@ class Strain(DetectorMessage, frozen=True, kw_only=True):
     ) * BANDS
     noiseless: bool = False
     silenced: bytes = b""
+    flagged: Segments = ()
 
     def __post_init__(self) -> None:
         if self.silenced and np.abs(array(self.silenced, "<f4", len(self.data) // 4)).max() > 1e8:
@@ -235,6 +240,8 @@ class Status(Message, frozen=True, kw_only=True):
     """The epochs that it has heard of."""
     lag_s: Amount = 0.0
     real_time_factor: Amount = 0.0
+    since_unix: Amount = 0.0
+    """When the service was started, or the `stream-rp run` that it belongs to."""
 
     @property
     def key(self) -> str:
@@ -261,6 +268,8 @@ class IngestStatus(Status, frozen=True, kw_only=True):
     """The samples that were not fit for a first PSD, and why, while there is no stream yet."""
     frame_s: Amount = 0.0
     """How much data the source delivers at once."""
+    origin: Origin = "stored"
+    channel: Text = ""
 
 
 class WorkerStatus(Status, frozen=True, kw_only=True):

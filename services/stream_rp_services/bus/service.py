@@ -12,7 +12,6 @@ import prometheus_client
 from aiohttp import web
 
 from stream_rp.core.time import RATE_HZ
-from stream_rp.errors import InputError
 from stream_rp_services.bus.address import BrokerAddress
 from stream_rp_services.bus.client import Bus
 from stream_rp_services.bus.messages import Status
@@ -94,6 +93,7 @@ class Service(ABC):
             "healthy": self.healthy,
             "note": (self.fault or self.note)[:2000],
             "lag_s": lag_s,
+            "since_unix": self.bus.rivals.since_unix,
             "real_time_factor": self.metrics.real_time_factor,
         }
 
@@ -106,6 +106,8 @@ class Service(ABC):
     async def run(self, http: socket.socket) -> None:
         """Work until told to stop."""
         stop = stop_requested()
+        if (status := self.status()) is not None:
+            self.bus.watch_for_twins(status)
         async with listener.serving(self._app(), http):
             _log.info("serving %s", listener.url_of(http))
             connection = asyncio.create_task(self.bus.run())
@@ -118,14 +120,9 @@ class Service(ABC):
                     task.result()
                 await self.finish()
                 await asyncio.wait([asyncio.create_task(self.bus.drain())], timeout=1)
-            except InputError as error:
-                if isinstance(error.__cause__, OSError | RuntimeError):
-                    # A full disk can pass, so this must not look like an option that is wrong.
-                    raise SystemExit(f"stream-rp: error: {error}") from error
-                raise
             finally:
                 await cancel([connection])
-        _log.info("stopped")
+        _log.info("stopped, since %s", stop.cause)
 
     def _app(self) -> web.Application:
         async def metrics(_: web.Request) -> web.Response:

@@ -12,7 +12,6 @@ M = TypeVar("M", bound=Message)
 
 VERSION = 1
 LARGEST_BYTES = 8 * 2**20
-EVENTS_TOPIC = "stream-rp/events"
 _MAGIC = b"SRP"
 _HEADER = struct.Struct("<3sBI")
 
@@ -25,9 +24,9 @@ class Refused(ValueError):
         self.reason = reason
 
 
-def topic(kind: type[Message], key: str) -> str:
+def topic(prefix: str, kind: type[Message], key: str) -> str:
     """Return a topic, or with the key ``+`` the filter for all of a kind."""
-    return f"stream-rp/{kind.kind}/{key}"
+    return f"{prefix}/{kind.kind}/{key}"
 
 
 def encode(message: Message) -> bytes:

@@ -32,7 +32,8 @@ def channels(args: argparse.Namespace) -> "Channels":
     lists = [SegmentList.parse(option, is_veto=False) for option in args.segments or ()]
     lists += [SegmentList.parse(option, is_veto=True) for option in args.vetoes or ()]
     quality = None if args.quality is None else [flag.upper() for flag in args.quality]
-    return replace(Channels.parse(args.channel, args.state_channel), quality=quality, lists=lists)
+    chosen = Channels.parse(args.channel, args.state_channel, args.dq_channel)
+    return replace(chosen, quality=quality, lists=lists)
 
 
 def archive(args: argparse.Namespace, files: Sequence[Path], chosen: "Channels") -> "Archive":

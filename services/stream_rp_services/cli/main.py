@@ -59,6 +59,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parse(argv)
         args.run(args)
+    except services.DiskError as error:
+        return _refuse(str(error), status=1)
     except InputError as error:
         return _refuse(str(error))
     except OSError as error:
@@ -85,8 +87,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return args
 
 
-def _refuse(cause: str) -> int:
+def _refuse(cause: str, status: int = 2) -> int:
     """Give the cause as the one line on standard error, and return the exit status."""
+    from stream_rp_services.runtime.lifetime import tell_supervisor
+
     display.drop_warnings()
-    print(f"stream-rp: error: {' '.join(cause.split())}", file=sys.stderr)
-    return 2
+    line = " ".join(cause.split())
+    if not tell_supervisor(line):
+        print(f"stream-rp: error: {line}", file=sys.stderr)
+    return status

@@ -123,6 +123,10 @@ _SEARCH_OPTIONS = (
     Setting("--max-range", "max_range_mpc", "MPC", "noise with a higher range is a gap"),
     Setting("--drift-threshold", "drift_threshold", "X", "expected SNR loss that starts an update"),
 )
+_RETENTION = (
+    Setting("--keep", "keep_days", "DAYS", "delete older triggers, minor candidates and history"),
+    Setting("--max-disk", "max_disk_gb", "GB", "delete the oldest of those to keep --out smaller"),
+)
 _WAITS = (
     Setting("--detector-wait", "detector_wait_s", "SECONDS", "wait for a detector's late data"),
     Setting("--service-wait", "service_wait_s", "SECONDS", "wait for a silent ingest or worker"),
@@ -266,6 +270,12 @@ def add_channel_options(parser: Parser) -> None:
         help="search only where this channel has the bits ON and none of OFF, by number or name "
         "(default 0b11, or the usual rule of DMT-DQ_VECTOR and DQ_ANALYSIS_STATE_VECTOR)",
     )
+    parser.add_argument(
+        "--dq-channel",
+        action="append",
+        metavar="H1:NAME[:above|below:X]",
+        help="rank candidates lower where this channel, such as iDQ's, flags the strain",
+    )
 
 
 def add_segment_options(parser: Parser) -> None:
@@ -310,6 +320,7 @@ def add_alert_options(parser: Parser) -> None:
     parser.add_argument("--gracedb", metavar="URL", help="upload to this GraceDB API (default: no)")
     parser.add_argument("--gracedb-group", metavar="NAME", help="(default Test)")
     parser.add_argument("--gracedb-pipeline", metavar="NAME", help="(default pycbc)")
+    parser.add_argument("--gracedb-search", metavar="NAME", help="(default AllSky or EarlyWarning)")
     parser.add_argument(
         "--alert-far",
         dest="alert_far_hz",
@@ -318,6 +329,7 @@ def add_alert_options(parser: Parser) -> None:
         help="highest false-alarm rate that gets a sky map and an upload (default 1/3600)",
     )
     parser.no_effect(without("--gracedb"), "--gracedb-group", "--gracedb-pipeline")
+    parser.no_effect(without("--gracedb"), "--gracedb-search")
 
 
 def add_search_options(parser: Parser) -> None:
@@ -337,6 +349,7 @@ def add_broker_options(parser: Parser, default: str) -> None:
     """Add the options that lead to the broker."""
     add = parser.add_argument
     add("--broker", metavar="mqtt://HOST:PORT", help=f"mqtts:// for TLS (default: {default})")
+    add("--topic-prefix", metavar="NAME", help=f"of all topics (default {address.DEFAULT_PREFIX})")
     add("--broker-username", metavar="NAME", help="or $STREAM_RP_BROKER_USERNAME")
     add("--broker-password-file", type=Path, metavar="FILE", help="or $STREAM_RP_BROKER_PASSWORD")
     add("--broker-ca", type=Path, metavar="FILE", help="certificates to trust")
@@ -348,6 +361,18 @@ def add_broker_port(parser: Parser) -> None:
     """Add --broker-port."""
     text = f"of the embedded broker (default {address.DEFAULT_PORT})"
     parser.add_argument("--broker-port", type=integer, metavar="PORT", help=text)
+
+
+def add_dashboard_password(parser: Parser) -> None:
+    """Add --dashboard-password-file."""
+    text = "ask browsers for this password; or $STREAM_RP_DASHBOARD_PASSWORD"
+    parser.add_argument("--dashboard-password-file", type=Path, metavar="FILE", help=text)
+
+
+def add_retention(parser: Parser) -> None:
+    """Add the options that bound the output folder."""
+    for setting in _RETENTION:
+        setting.add_to(parser, default="no limit")
 
 
 def add_waits(parser: Parser) -> None:

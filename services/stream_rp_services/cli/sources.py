@@ -64,7 +64,7 @@ def add_source_options(parser: Parser) -> None:
     parser.no_effect(without("--play"), "--end")
     parser.no_effect(without("--simulate"), "--duration", "--noise-seed", *_EVENT_EXAMPLES)
     of_recorded_strain = ("--channel", "--state-channel", "--segments", "--vetoes", "--quality")
-    parser.no_effect(along_with("--simulate"), *of_recorded_strain)
+    parser.no_effect(along_with("--simulate"), "--dq-channel", *of_recorded_strain)
 
 
 def add_event_options(parser: Parser) -> None:
@@ -134,10 +134,19 @@ class Sources:
             timeline = self._archive.timelines[detector]
             covered = clip_segments(timeline.segments, whole)
             blocks = partial(timeline.block, within=whole)
-            return Played(blocks, whole, covered, self._speed, self._archive.f_high_hz(detector))
+            return Played(
+                blocks,
+                whole,
+                covered,
+                self._speed,
+                self._archive.f_high_hz(detector),
+                origin="injected" if self._archive.is_made_up else "stored",
+                channel=min(timeline.channels),
+            )
         start_gps = self._simulator.scene.start_gps
         whole = Segment(start_gps * RATE_HZ, (start_gps + self._duration_s) * RATE_HZ)
-        return Played(partial(self._simulator.block, detector), whole, [whole], self._speed)
+        simulated = partial(self._simulator.block, detector)
+        return Played(simulated, whole, [whole], self._speed, origin="injected")
 
 
 def _folders(texts: list[str]) -> dict[str, Path]:

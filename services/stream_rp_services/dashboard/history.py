@@ -11,6 +11,7 @@ from msgspec import Meta, Struct
 
 from stream_rp.events.candidate import SCHEMA
 from stream_rp.report.board import Board
+from stream_rp.settings import RetentionSettings
 from stream_rp_services.bus.messages import Amount, Count, Details, Detector, Name, Text
 from stream_rp_services.bus.wire import Refused
 from stream_rp_services.runtime.state import get_fact, open_database, set_fact
@@ -22,6 +23,8 @@ _WINDOW_S = 86400.0
 """How far back the plots reach."""
 _MOST_DETAILS = 200
 """The candidates whose series are kept."""
+_SHARE_OF_DISK = 0.1
+"""How much of --max-disk those may take."""
 _TAIL_BYTES = 2**20
 """How much of the end of events.jsonl is read for candidates that were missed."""
 
@@ -31,10 +34,20 @@ _TABLES = "CREATE TABLE IF NOT EXISTS details (id TEXT PRIMARY KEY, message BLOB
 class History:
     """The board, and the series of the latest candidates."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, limits: RetentionSettings) -> None:
+        self._limits = limits
         self._database = open_database(path, _TABLES)
         saved = get_fact(self._database, "board")
-        self.board = msgspec.convert(saved, Board) if saved else Board(_WINDOW_S)
+        self.board = msgspec.convert(saved, Board) if saved else Board()
+        self.board.window_s = min(_WINDOW_S, limits.keep_s)
+
+    def forget(self, now_gps: float) -> None:
+        """Drop from the page the candidates that are older than --keep, with their series."""
+        for key, record in list(self.board.candidates.items()):
+            if record["gps_time"] < now_gps - self._limits.keep_s:
+                del self.board.candidates[key]
+                with self._database as database:
+                    database.execute("DELETE FROM details WHERE id = ?", (key,))
 
     def save(self) -> None:
         """Write the board."""
@@ -47,7 +60,9 @@ class History:
             message = msgspec.msgpack.encode(details)
             cursor = database.execute("REPLACE INTO details VALUES (?, ?)", (details.id, message))
             number = cursor.lastrowid or 0
-            database.execute("DELETE FROM details WHERE rowid <= ?", (number - _MOST_DETAILS,))
+            fitting = _SHARE_OF_DISK * self._limits.most_bytes / len(message)
+            most = int(min(_MOST_DETAILS, max(1, fitting)))
+            database.execute("DELETE FROM details WHERE rowid <= ?", (number - most,))
 
     def details(self, candidate_id: str) -> Details | None:
         """Return a candidate's series, if they are kept."""
@@ -95,6 +110,7 @@ class _Record(Struct):
     classification: Annotated[dict[Name, _Probability], Meta(max_length=16)] | None = None
     chirp_mass_interval: tuple[Amount, Amount, Amount] | None = None
     distance_interval_mpc: tuple[Amount, Amount, Amount] | None = None
+    flagged: list[Detector] = []
     related: Annotated[list[Name], Meta(max_length=256)] = []
 
 

@@ -1,6 +1,7 @@
 """The dashboard's service. Browsers ask it for the state, so a slow one holds nothing up."""
 
 import asyncio
+import re
 from collections import OrderedDict
 from pathlib import Path
 from typing import Any
@@ -13,17 +14,19 @@ from stream_rp.io.layout import EVENTS, STATE, candidate_dir
 from stream_rp.noise.psd import Psd
 from stream_rp.report import page
 from stream_rp.report.candidate import candidate_view
-from stream_rp.settings import FactorSettings
+from stream_rp.settings import FactorSettings, RetentionSettings
 from stream_rp_services.bus import conversions, messages
 from stream_rp_services.bus.address import BrokerAddress
 from stream_rp_services.bus.service import Service, Task
-from stream_rp_services.bus.wire import EVENTS_TOPIC
 from stream_rp_services.dashboard.health import Health
 from stream_rp_services.dashboard.history import History, latest_records, parse_record
-from stream_rp_services.runtime.lifetime import in_background
+from stream_rp_services.dashboard.password import requiring
+from stream_rp_services.runtime.lifetime import RateLimiter, in_background
 
 _SAVE_S = 5
 """A choice: how much of the plots a crash may lose."""
+_VIEW_S = 0.5
+"""All browsers that ask within this time get one answer."""
 _PLOTS_KEPT = 8
 """The candidates whose plots, which are slow to make, stay in memory."""
 _HEADERS = {
@@ -38,11 +41,16 @@ _HEADERS = {
 class Dashboard(Service):
     """Listens, remembers, and serves the page."""
 
-    def __init__(self, out: Path, address: BrokerAddress) -> None:
+    def __init__(
+        self, out: Path, limits: RetentionSettings, password: str | None, address: BrokerAddress
+    ) -> None:
         super().__init__("dashboard", address)
         self._out = out
         self._health = Health()
-        self._history = History(out / STATE / "dashboard.sqlite")
+        self._history = History(out / STATE / "dashboard.sqlite", limits)
+        self._password = password
+        self._state_json = b""
+        self._viewing = RateLimiter(_VIEW_S)
         self._board = self._history.board
         self._plots: OrderedDict[str, asyncio.Task[dict[str, Any]]] = OrderedDict()
         self._gps_time: float | None = None
@@ -52,7 +60,7 @@ class Dashboard(Service):
         self.bus.subscribe(messages.Spectrum, self._on_spectrum)
         self.bus.subscribe(messages.Epoch, self._on_epoch)
         self.bus.subscribe(messages.Details, self._on_details)
-        self.bus.subscribe_bytes(EVENTS_TOPIC, self._on_candidate)
+        self.bus.subscribe_bytes(address.events_topic, self._on_candidate)
 
     def tasks(self) -> list[Task]:
         return [self._keep()]
@@ -61,6 +69,8 @@ class Dashboard(Service):
         self._history.save()
 
     def add_routes(self, app: web.Application) -> None:
+        if self._password:
+            app.middlewares.append(requiring(self._password))
         app.router.add_get("/", self._asset)
         app.router.add_get("/static/{name}", self._asset)
         app.router.add_get("/api/state", self._state)
@@ -76,6 +86,8 @@ class Dashboard(Service):
                 for record in latest_records(self._out / EVENTS):
                     self._board.add_candidate(record)
             await asyncio.sleep(_SAVE_S)
+            if self._gps_time is not None:
+                self._history.forget(self._gps_time)
             self._history.save()
 
     def _on_candidate(self, payload: bytes) -> None:
@@ -127,7 +139,9 @@ class Dashboard(Service):
         trouble = ""
         if self.bus.connected_at is None:
             trouble = f"No connection to the broker at {self.bus.address}"
-        return _json({**self._board.view(), **self._health.view(trouble)})
+        if self._viewing.due():
+            self._state_json = _encode({**self._board.view(), **self._health.view(trouble)})
+        return _json(self._state_json)
 
     async def _candidate(self, request: web.Request) -> web.Response:
         key = request.match_info["id"]
@@ -141,7 +155,7 @@ class Dashboard(Service):
                 self._plots.popitem(last=False)
         # Shielded, so that one browser that leaves does not cancel the work for the others.
         plots = await asyncio.shield(self._plots[key]) if key in self._plots else None
-        return _json({"plots": plots, "files": list(self._files(key))})
+        return _json(_encode({"plots": plots, "files": list(self._files(key))}))
 
     async def _file(self, request: web.Request) -> web.StreamResponse:
         path = self._files(request.match_info["id"]).get(request.match_info["name"])
@@ -151,18 +165,18 @@ class Dashboard(Service):
         return web.Response(body=path.read_bytes(), content_type=kind, headers=_HEADERS)
 
     def _files(self, candidate_id: str) -> dict[str, Path]:
-        """Return a candidate's files. The id is only compared with the names in the folder."""
-        files = {}
-        for folder in candidate_dir(self._out, "").glob("*"):
-            if folder.name != candidate_id:
-                continue
-            for name in page.CANDIDATE_FILES:
-                path = (folder / name).resolve()
-                if path.is_file() and path.is_relative_to(self._out.resolve()):
-                    files[name] = path
-        return files
+        """Return a candidate's files. Only a plain name can be an id."""
+        if not re.fullmatch(r"[\w-]{1,64}", candidate_id, re.ASCII):
+            return {}
+        folder = candidate_dir(self._out, candidate_id)
+        paths = {name: (folder / name).resolve() for name in page.CANDIDATE_FILES}
+        out = self._out.resolve()
+        return {name: at for name, at in paths.items() if at.is_file() and at.is_relative_to(out)}
 
 
-def _json(content: object) -> web.Response:
-    body = msgspec.json.encode(content, enc_hook=float)
+def _encode(content: object) -> bytes:
+    return msgspec.json.encode(content, enc_hook=float)
+
+
+def _json(body: bytes) -> web.Response:
     return web.Response(body=body, content_type="application/json", headers=_HEADERS)

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from stream_rp.core.time import RATE_HZ, Segment
-from stream_rp.io.layout import EVENTS
+from stream_rp.io.layout import EVENTS, TRIGGER_FILES
 from stream_rp.results.livetime import Livetime
 from stream_rp.results.writer import ResultWriter
 from stream_rp.search.triggers import TRIGGER
@@ -74,9 +74,9 @@ class Checkpoint:
         start_gps = first // RATE_HZ
         end_gps = -(-self.segment.end // RATE_HZ)
         folder = self._writer.folder
-        name = f"triggers/triggers-{start_gps}-{end_gps - start_gps}.hdf"
+        name = f"{TRIGGER_FILES}/triggers-{start_gps}-{end_gps - start_gps}.hdf"
         # A crash after the file was written, and before its rows were deleted, leaves a twin.
-        twins = set(folder.glob(f"triggers/triggers-{start_gps}-*.hdf")) - {folder / name}
+        twins = set(folder.glob(f"{TRIGGER_FILES}/triggers-{start_gps}-*.hdf")) - {folder / name}
         rows = self._database.execute("SELECT detector, data FROM triggers ORDER BY rowid")
         with self._writer.trigger_file(name) as file:
             for detector, data in rows:

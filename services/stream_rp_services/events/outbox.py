@@ -5,14 +5,17 @@ import logging
 import sqlite3
 import time
 
+import aiomqtt
+
 from stream_rp_services.bus.service import Service
-from stream_rp_services.bus.wire import EVENTS_TOPIC
 from stream_rp_services.runtime.lifetime import until_set
 
 _log = logging.getLogger(__name__)
 _SETTLED_S = 4.0
 """A broker that dies this soon after taking a candidate may not have passed it on. And for this
 long after its return, a subscriber may not be back."""
+_REFUSED_S = 2.0
+"""How soon a refused candidate is offered again."""
 _MOST = 100_000
 
 
@@ -21,7 +24,10 @@ class Outbox:
 
     def __init__(self, database: sqlite3.Connection, service: Service) -> None:
         self._database = database
+        self._service = service
         self._bus = service.bus
+        self._bus.protocol = aiomqtt.ProtocolVersion.V5
+        self._topic = service.bus.address.events_topic
         self._metrics = service.metrics
         self.filled = asyncio.Event()
         self._sent: dict[int, float] = {}
@@ -34,7 +40,7 @@ class Outbox:
         """Send whatever is put in."""
         while True:
             await self.send()
-            await until_set(self.filled, 0.2)
+            await until_set(self.filled, _REFUSED_S if self._bus.refusal else 0.2)
 
     async def send(self) -> None:
         """Send what has not gone out over the present connection."""
@@ -46,7 +52,7 @@ class Outbox:
         if self._repeat_at is not None and now > self._repeat_at:
             self._sent, self._repeat_at = {}, None
         (count,) = self._database.execute("SELECT count(*) FROM outbox").fetchone()
-        self._metrics.outbox.labels(EVENTS_TOPIC).set(count)
+        self._metrics.outbox.labels(self._topic).set(count)
         if count > _MOST:
             _log.error("the outbox is full: its oldest candidates are now only in events.jsonl")
             self._metrics.dropped.labels("outbox").inc(count - _MOST)
@@ -54,11 +60,13 @@ class Outbox:
             self._retire([row[0] for row in self._database.execute(oldest, (count - _MOST,))])
         if connected_at is None or count == 0:
             return
-        unsent = "SELECT number, line FROM outbox WHERE number > ? ORDER BY number"
+        unsent = "SELECT number, line FROM outbox WHERE number > ? ORDER BY number LIMIT 1000"
         for number, line in self._database.execute(
             unsent, (max(self._sent, default=0),)
         ).fetchall():
-            if not await self._bus.publish_acknowledged(EVENTS_TOPIC, line.encode()):
+            is_taken = await self._bus.publish_acknowledged(self._topic, line.encode())
+            self._service.fault = self._bus.refusal
+            if not is_taken:
                 return
             self._sent[number] = time.monotonic()
         if self._repeat_at is None and self._bus.connected_at == connected_at:

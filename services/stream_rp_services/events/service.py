@@ -19,7 +19,7 @@ from stream_rp.io.layout import BACKGROUND, STATE
 from stream_rp.noise import conditioning
 from stream_rp.noise.blocks import Unfit, append_unfit
 from stream_rp.results.writer import ResultWriter
-from stream_rp.settings import SearchSettings, WaitSettings
+from stream_rp.settings import RetentionSettings, SearchSettings, WaitSettings
 from stream_rp.simulation.signals import Injection
 from stream_rp.stages.events import Events, warm_up_events
 from stream_rp.stages.messages import Epoch, Stride
@@ -33,7 +33,9 @@ from stream_rp_services.events.alerts import Alerts
 from stream_rp_services.events.checkpoint import Checkpoint
 from stream_rp_services.events.collector import Collector, Verdict
 from stream_rp_services.events.database import CandidateDatabase, open_events_database
+from stream_rp_services.events.origin import Origins
 from stream_rp_services.events.outbox import Outbox
+from stream_rp_services.events.retention import Retention
 from stream_rp_services.events.uploads import Uploads
 from stream_rp_services.runtime.lifetime import RateLimiter, until_set
 
@@ -58,6 +60,7 @@ class EventsService(Service):
         population: Population,
         injections: Sequence[Injection],
         alerts: Alerts,
+        limits: RetentionSettings,
         out: Path,
         address: BrokerAddress,
     ) -> None:
@@ -71,6 +74,8 @@ class EventsService(Service):
         self._checkpoint = Checkpoint(self._database, self._writer)
         self._outbox = Outbox(self._database, self)
         self._uploads = Uploads(self._writer, alerts, self._database, self.metrics)
+        self._origins = Origins(has_injections=bool(injections))
+        self._retention = Retention(out, limits, alerts.settings, self.metrics)
         self._factors = FactorReceiver(self, out / STATE, self._prepare)
         self._strain = StrainReceivers(self._stride, self, self._factors)
         self._collector = Collector(detectors, waits, resumed=self._checkpoint.segment is not None)
@@ -106,6 +111,7 @@ class EventsService(Service):
             self._outbox.run(),
             self._uploads.write_files(),
             self._uploads.send_alerts(),
+            self._retention.run(self._written_gps),
         ]
 
     def ready(self) -> bool:
@@ -139,6 +145,10 @@ class EventsService(Service):
         end = (self._checkpoint.segment.end + conditioning.DELAY) // self._stride
         return end - strides_in(_AGAIN_S, self._stride) - 1
 
+    def _written_gps(self) -> float | None:
+        """Return the time before which every candidate has its files."""
+        return None if self._saved is None else self._saved * self._search.stride_s
+
     def _prepare(self, epoch: Epoch) -> None:
         """Do, while loading, what would otherwise delay the epoch's first stride."""
         if self._stage is None:
@@ -147,6 +157,8 @@ class EventsService(Service):
 
     def _on_ingest(self, status: messages.IngestStatus) -> None:
         self._strain.on_status(status)
+        self._origins.on_status(status)
+        self._writer.channels[status.detector] = status.channel
         self._collector.on_status(status, time.monotonic())
         livetime = self._writer.add_detector(status.detector)
         if status.unfit is not None:
@@ -319,7 +331,9 @@ class EventsService(Service):
                 final = stage.describe(candidate)
                 record = self._candidates.close(candidate.id, final.record)
                 self._outbox.filled.set()
-                self._uploads.add(replace(final, record=record), stage.factors)
+                self._uploads.add(
+                    replace(final, record=record), stage.factors, self._origins.of(record)
+                )
                 self._details.append(conversions.details_message(record["id"], final.snapshots))
                 self.bus.publish(self._details[-1])
 

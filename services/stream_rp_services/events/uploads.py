@@ -10,6 +10,7 @@ from stream_rp.factors.model import Factors
 from stream_rp.io.layout import COINC, candidate_dir
 from stream_rp.results.writer import ResultWriter
 from stream_rp.stages.messages import FinalCandidate
+from stream_rp_services.bus.messages import Origin
 from stream_rp_services.events.alerts import AlertError, Alerts
 from stream_rp_services.runtime.lifetime import in_background, until_set
 from stream_rp_services.runtime.metrics import Metrics
@@ -29,16 +30,16 @@ class Uploads:
         self._alerts = alerts
         self._database = database
         self._metrics = metrics
-        self.unwritten: deque[tuple[FinalCandidate, Factors]] = deque()
+        self.unwritten: deque[tuple[FinalCandidate, Factors, Origin]] = deque()
         """The search saves its place only when this is empty, and so cannot run far ahead."""
         self._queued = asyncio.Event()
         self._alerted = asyncio.Event()
         self._failures: dict[str, tuple[int, float]] = {}
         """For each alert that has failed: how often, and when it is tried again."""
 
-    def add(self, final: FinalCandidate, factors: Factors) -> None:
+    def add(self, final: FinalCandidate, factors: Factors, origin: Origin) -> None:
         """Queue a final candidate."""
-        self.unwritten.append((final, factors))
+        self.unwritten.append((final, factors, origin))
         self._queued.set()
 
     @property
@@ -68,8 +69,9 @@ class Uploads:
             if (candidate_id := next(due, None)) is None:
                 await until_set(self._alerted, 1)
                 continue
+            origin = self._origin(candidate_id)
             try:
-                await in_background(partial(self._alerts.send, candidate_id))
+                await in_background(partial(self._alerts.send, candidate_id, origin))
                 self._metrics.alerts.labels("done").inc()
             except AlertError as error:
                 self._metrics.alerts.labels("failed").inc()
@@ -81,12 +83,19 @@ class Uploads:
             self._failures.pop(candidate_id, None)
             with self._database:
                 self._database.execute("DELETE FROM alerts WHERE id = ?", (candidate_id,))
+                self._database.execute("DELETE FROM origins WHERE id = ?", (candidate_id,))
+
+    def _origin(self, candidate_id: str) -> Origin:
+        """Return a waiting candidate's origin. Release 0.1 noted none."""
+        query = "SELECT origin FROM origins WHERE id = ?"
+        row = self._database.execute(query, (candidate_id,)).fetchone()
+        return row[0] if row else "stored"
 
     def _waiting(self) -> list[str]:
         return [row[0] for row in self._database.execute("SELECT id FROM alerts ORDER BY id DESC")]
 
     def _write_first(self) -> None:
-        final, factors = self.unwritten[0]
+        final, factors, _ = self.unwritten[0]
         # coinc.xml comes last, so after a restart it tells that all is there.
         if not (candidate_dir(self._writer.folder, final.record["id"]) / COINC).exists():
             if self._alerts.is_significant(final.record):
@@ -94,7 +103,8 @@ class Uploads:
             self._writer.write_candidate(final, factors)
 
     def _written(self) -> None:
-        record = self.unwritten.popleft()[0].record
+        final, _, origin = self.unwritten.popleft()
+        record = final.record
         if not self._alerts.wants(record):
             return
         if len(self._waiting()) >= _MOST_ALERTS:
@@ -103,4 +113,5 @@ class Uploads:
             return
         with self._database:
             self._database.execute("REPLACE INTO alerts VALUES (?)", (record["id"],))
+            self._database.execute("REPLACE INTO origins VALUES (?, ?)", (record["id"], origin))
         self._alerted.set()

@@ -56,8 +56,10 @@ class Arrakis(Source):
         self._detector = detector
         self._url = url
         self._channels = channels.only(detector)
-        self._strain = f"{detector}:{channels.strain[detector]}"
-        self._names = [self._strain, *(rule.channel for rule in self._channels.states)]
+        self.channel = f"{detector}:{channels.strain[detector]}"
+        states = (rule.channel for rule in self._channels.states)
+        flags = (rule.channel for rule in self._channels.flags)
+        self._names = list(dict.fromkeys([self.channel, *states, *flags]))
         self._pieces: deque[_Piece] = deque()
         self._lock = threading.Lock()
         self._heard_at = time.monotonic()
@@ -92,7 +94,7 @@ class Arrakis(Source):
         self.quiet = self.starved and time.monotonic() - self._heard_at > _QUIET_S
         if self.quiet or not self.newest:
             cause = f" ({self._last_error})" if self._last_error else ""
-            self.note = self.fault or f"waiting for {self._strain} from {self._url}{cause}"
+            self.note = self.fault or f"waiting for {self.channel} from {self._url}{cause}"
         else:
             self.note = ""
         return pieces
@@ -126,7 +128,7 @@ class Arrakis(Source):
     def _report_silence(self) -> None:
         with self._lock:
             if not self.newest and not self.fault:
-                self.fault = f"{self._url} has never answered with data of {self._strain}"
+                self.fault = f"{self._url} has never answered with data of {self.channel}"
 
     def _diagnose(self) -> str:
         """Return the fault behind a stream that failed, or "" if it may pass by itself.
@@ -136,7 +138,7 @@ class Arrakis(Source):
         """
         try:
             unknown = [name for name in self._names if name not in self._find(re.escape(name))]
-            strains = self._find(f"{self._detector}:.*STRAIN.*") if self._strain in unknown else []
+            strains = self._find(f"{self._detector}:.*STRAIN.*") if self.channel in unknown else []
         except Exception as error:  # As in _listen.
             cause = str(error)[:_ERROR_CHARACTERS]
             return "" if self.newest else f"{self._url} has never answered with data ({cause})"
@@ -145,7 +147,7 @@ class Arrakis(Source):
             return f"{self._url} has no channel {' and no '.join(unknown)}{hint}"
         if self.newest:
             return ""
-        return f"{self._url} lists {self._strain}, but does not stream it ({self._last_error})"
+        return f"{self._url} lists {self.channel}, but does not stream it ({self._last_error})"
 
     def _find(self, pattern: str) -> list[str]:
         """Return the server's channels that match a regular expression."""
@@ -161,9 +163,9 @@ class Arrakis(Source):
         stored = [self._stored(block, name) for name in self._names]
         strain = stored[0]
         if strain.rate_hz not in INPUT_RATES_HZ:
-            raise InputError(f"{self._strain} is at {strain.rate_hz:g} Hz, so it is not strain")
-        if block[self._strain].data.dtype.kind != "f":
-            raise InputError(f"{self._strain} holds whole numbers, so it is not strain")
+            raise InputError(f"{self.channel} is at {strain.rate_hz:g} Hz, so it is not strain")
+        if block[self.channel].data.dtype.kind != "f":
+            raise InputError(f"{self.channel} holds whole numbers, so it is not strain")
         series = self._channels.mask(self._detector, [strain], stored)
         with self._lock:
             self._pieces.append(_Piece(segment, series, arrived_unix=time.time()))

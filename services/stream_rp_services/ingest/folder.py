@@ -63,8 +63,6 @@ class Folder(Source):
         self._detector = detector
         self._folder = folder
         self._channels = channels.only(detector)
-        self._channel = ""
-        """The strain channel of the last good frame."""
         self._names: set[str] = set()
         self._frames: list[_Frame] = []
         """Those that have not been passed yet, in the order of their times."""
@@ -155,7 +153,7 @@ class Folder(Source):
                     frame.size = size
                     frame.changed = now
             series = find_strain(frame.path, self._channels, self._detector)
-            require_same_kind(series[0], self._channel)
+            require_same_kind(series[0], self.channel)
             _require_named_times(frame, series)
             with reading(frame.path):
                 series[0].read(0, 1)  # This verifies the checksum.
@@ -166,7 +164,7 @@ class Folder(Source):
             frame.changed = frame.changed or now
         else:
             frame.series = series
-            self._channel = series[0].channel
+            self.channel = series[0].channel
             self._trouble = ""
         return frame.series is not None
 

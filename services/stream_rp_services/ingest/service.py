@@ -16,6 +16,7 @@ from stream_rp.core.time import (
     total_length,
 )
 from stream_rp.errors import InputError
+from stream_rp.io.strain import is_made_up
 from stream_rp.noise.blocks import WhitenedBlock
 from stream_rp.noise.estimation import WINDOW_S, PsdEstimate
 from stream_rp.noise.quality import REASONS
@@ -60,6 +61,7 @@ class IngestService(Service):
         super().__init__(f"ingest-{detector}", address)
         self._detector = detector
         self._source = source
+        self._injects = injector is not None
         self._search = search
         self._stride = to_samples(search.stride_s)
         self._state_path = state / f"{self.name}.json"
@@ -128,6 +130,8 @@ class IngestService(Service):
             epoch=stage.epoch if stage else None,
             f_high_hz=self._reader.f_high_hz,
             frame_s=source.frame_s,
+            origin="injected" if self._injects or is_made_up(source.channel) else source.origin,
+            channel=source.channel[:2000],
         )
 
     async def finish(self) -> None:

@@ -10,6 +10,7 @@ from stream_rp.core.time import RATE_HZ, Segment, strides_in
 from stream_rp.errors import InputError
 from stream_rp.noise.blocks import StrainBlock
 from stream_rp.noise.psd import highest_frequency_hz
+from stream_rp_services.bus.messages import Origin
 from stream_rp_services.bus.service import AHEAD_S
 
 if TYPE_CHECKING:
@@ -40,6 +41,10 @@ class Source(ABC):
     f_high_hz: float | None = None
     """The top of the band that the data have, if that is known before they come."""
     bad_frames = 0
+    origin: Origin = "live"
+    """What the strain is, unless its channel's name says that it is made up."""
+    channel = ""
+    """The strain channel of the latest data."""
     start: int | None = None
     """For data that are played: their first sample."""
     clock_unix: float | None = None
@@ -64,7 +69,12 @@ class Played(Source):
         covered: Sequence[Segment],
         speed: float,
         f_high_hz: float | None = None,
+        *,
+        origin: Origin,
+        channel: str = "",
     ) -> None:
+        self.origin = origin
+        self.channel = channel
         self._blocks = blocks
         self._whole = whole
         self._covered = covered

@@ -17,27 +17,58 @@ from stream_rp.errors import InputError
 
 T = TypeVar("T")
 SUPERVISED = "STREAM_RP_SUPERVISED"
-"""Set for the children of `stream-rp run`, whose standard input closes when it is gone."""
+"""Set for the children of `stream-rp run`, to the descriptor that takes the cause of their end.
+
+Their standard input closes when it is gone.
+"""
+LONGEST_CAUSE = 4096
+_ORPHAN_S = 10.0
+"""How long the service of a supervisor that was killed may take to end."""
 _CANCELLATIONS = 8
 _CANCELLATION_WAIT_S = 0.25
 _MOST_KEYS = 1024
 """A choice. Keys may come from outside, so a `RateLimiter` must not keep them all."""
 
 
-def stop_requested() -> asyncio.Event:
-    """Return an event that is set on SIGTERM or SIGINT, or when the supervisor has died."""
+class Stop(asyncio.Event):
+    """The request to end a process."""
+
+    cause = ""
+
+    def because(self, cause: str) -> None:
+        """Make the request. The first cause counts."""
+        self.cause = self.cause or cause
+        self.set()
+
+
+def stop_requested() -> Stop:
+    """Return an event that is set on SIGTERM, SIGINT or SIGHUP, or when the supervisor has died."""
     loop = asyncio.get_running_loop()
-    stop = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        loop.add_signal_handler(number, stop.set)
+    stop = Stop()
+    numbers = [signal.SIGTERM, signal.SIGINT]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # As it is under nohup.
+        numbers.append(signal.SIGHUP)
+    for number in numbers:
+        loop.add_signal_handler(number, stop.because, f"it was sent {number.name}")
 
     def orphaned() -> None:
         loop.remove_reader(sys.stdin)
-        stop.set()
+        stop.because("its supervisor is gone")
 
     if os.environ.get(SUPERVISED):
         loop.add_reader(sys.stdin, orphaned)
     return stop
+
+
+def tell_supervisor(cause: str) -> bool:
+    """Say why this process ends, and tell whether there is a supervisor to report it."""
+    if not (descriptor := os.environ.get(SUPERVISED)):
+        return False
+    try:
+        os.write(int(descriptor), cause.encode(errors="replace")[:LONGEST_CAUSE])
+    except BrokenPipeError:
+        return False
+    return True
 
 
 async def cancel(tasks: Collection[asyncio.Task[Any]]) -> None:
@@ -79,11 +110,20 @@ def sole_owner(state: Path, name: str) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"{state.parent}: cannot be written: {error.strerror}") from error
     with file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"{state.parent}: another `stream-rp {name}` is using it") from None
+        deadline = time.monotonic() + (_ORPHAN_S if os.environ.get(SUPERVISED) else 0)
+        while not _lock(file.fileno()):
+            if time.monotonic() >= deadline:
+                raise InputError(f"{state.parent}: another `stream-rp {name}` is using it")
+            time.sleep(0.1)
         yield
+
+
+def _lock(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
 
 
 class RateLimiter:

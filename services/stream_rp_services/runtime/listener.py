@@ -1,5 +1,6 @@
 """The HTTP side of a service."""
 
+import ipaddress
 import os
 import re
 import socket
@@ -23,13 +24,24 @@ def split_address(address: str) -> tuple[str, int]:
     return found[1] or "127.0.0.1", int(found[2])
 
 
+def handed_down() -> socket.socket | None:
+    """Return the socket that the supervisor has opened for this process, if there is one."""
+    descriptor = os.environ.pop(SOCKET_VARIABLE, None)
+    return socket.socket(fileno=int(descriptor)) if descriptor else None
+
+
+def is_local(listener: socket.socket) -> bool:
+    """Tell whether only this machine can reach a listener."""
+    return ipaddress.ip_address(listener.getsockname()[0]).is_loopback
+
+
 def listen(address: str | None, default_port: int = 0) -> socket.socket:
     """Open ``HOST:PORT`` or ``PORT``, on loopback unless a host is named.
 
     With no address, take `default_port`, or any port if that is in use.
     """
-    if descriptor := os.environ.pop(SOCKET_VARIABLE, None):
-        return socket.socket(fileno=int(descriptor))
+    if listener := handed_down():
+        return listener
     host, port = split_address(address or str(default_port))
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:

@@ -63,6 +63,8 @@ class Metrics:
         self.candidates = counter("candidates", "Candidates published, by version.", "version")
         self.outbox = gauge("outbox_messages", "Candidates that the broker may yet lack.", "topic")
         self.alerts = counter("alerts", "Candidates localized or uploaded.", "outcome")
+        self.disk = gauge("disk_bytes", "Free and size of the disk; results and limit.", "kind")
+        self.deleted = counter("deleted_bytes", "What --keep and --max-disk deleted.", "what")
         self.drift = gauge("drift_ratio", "Share of SNR expected to be lost to drift.", site)
         self.drift_threshold = gauge("drift_threshold_ratio", "Drift that starts an update.", site)
         self.surrogates = gauge("surrogates", "The rank of the factors, over all groups.", site)

@@ -13,7 +13,13 @@ from yarl import URL
 from stream_rp_services.runtime import listener
 from stream_rp_services.runtime.supervisor import Answer, Child
 
-_PASSED_ON = ("Content-Type", "Content-Security-Policy", "X-Content-Type-Options", "Cache-Control")
+_PASSED_ON = (
+    "Content-Type",
+    "Content-Security-Policy",
+    "X-Content-Type-Options",
+    "Cache-Control",
+    "WWW-Authenticate",
+)
 _DASHBOARD_TIMEOUT_S = 20
 """A choice. The dashboard computes a candidate's plots when they are first asked for."""
 
@@ -83,8 +89,9 @@ class Proxy:
         assert inner is not None
         url = URL(listener.url_of(inner) + request.rel_url.raw_path_qs, encoded=True)
         timeout = aiohttp.ClientTimeout(_DASHBOARD_TIMEOUT_S)
+        asked = {"Authorization": request.headers.get("Authorization", "")}
         try:
-            async with self._session.get(url, timeout=timeout) as response:
+            async with self._session.get(url, headers=asked, timeout=timeout) as response:
                 body = await response.read()
         except (aiohttp.ClientError, TimeoutError):
             return listener.verdict(False, "the dashboard does not answer")

@@ -22,12 +22,14 @@ function falseAlarms(c) {
   return `${c.far_estimate_hz ? "~" : "<"} ${oneIn(bestRate(c))}`;
 }
 
-const TERMS = { snr: "SNR²/2", prior: "prior odds", glitch: "glitch tests", network: "other detectors" };
+const TERMS = { snr: "SNR²/2", prior: "prior odds", glitch: "glitch tests", network: "other detectors",
+  data_quality: "data quality" };
 
 function whyItRanks(c) {
   const terms = Object.entries(c.ranking_terms ?? {}).map(([name, value]) =>
     `${Object.hasOwn(TERMS, name) ? TERMS[name] : name} ${value < 0 ? "" : "+"}${value.toFixed(1)}`);
   const parts = [`Ranking ${c.ranking_statistic.toFixed(1)}${terms.length ? ": " : ""}${terms.join(", ")}.`];
+  if (c.flagged?.length) parts.push(`The data-quality channel of ${c.flagged.join(" and ")} flags this time.`);
   if (c.far_estimate_hz && isBeyondSlides(c)) {
     parts.push("The false-alarm rate is an estimate from a model of the background.");
     if (c.far_hz !== null) parts.push(`Counting alone gives less than ${oneIn(c.far_hz)}.`);
@@ -74,6 +76,7 @@ function remarks(c) {
   return [
     c.below_threshold && "below threshold",
     c.early_warning_seconds > 0 && `${c.early_warning_seconds.toFixed(0)} s early`,
+    c.flagged?.length > 0 && `flagged in ${c.flagged.join(", ")}`,
     c.missing?.length > 0 && `without ${c.missing.join(", ")}`,
   ].filter(Boolean);
 }

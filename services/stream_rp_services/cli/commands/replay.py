@@ -107,7 +107,9 @@ def _run(args: argparse.Namespace) -> None:
         print(f"\n{display.recovery_table(json.loads((out / INJECTIONS).read_text()))}\n")
     print(f"Results are in {out}", flush=True)
     try:
-        alerts.send_all(outcome.events)
+        alerts.send_all(
+            outcome.events, "injected" if injections or archive.is_made_up else "stored"
+        )
     finally:
         if args.report is not False:
             write_report(out, outcome.board, summary, outcome.snapshots, archive.sources)

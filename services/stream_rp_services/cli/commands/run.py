@@ -4,10 +4,11 @@ import argparse
 import logging
 import socket
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
 from stream_rp.io.layout import STATE
-from stream_rp.settings import AlertSettings, WaitSettings
+from stream_rp.settings import AlertSettings, RetentionSettings, WaitSettings
 from stream_rp_services.bus import address
 from stream_rp_services.cli import config, display, inputs, options, sources
 from stream_rp_services.cli.commands import services
@@ -28,6 +29,8 @@ def _add_options(parser: Parser) -> None:
         metavar="HOST:PORT",
         help=f"dashboard, metrics and health (default 127.0.0.1:{options.DASHBOARD_PORT})",
     )
+    options.add_dashboard_password(parser)
+    options.add_retention(parser)
     options.add_workers(parser)
     options.add_waits(parser)
     options.add_search_options(parser)
@@ -39,40 +42,39 @@ def _run(args: argparse.Namespace) -> None:
     """Check the options, and supervise the services."""
     import asyncio
 
+    from stream_rp_services.bus.rivals import search_variables
     from stream_rp_services.runtime.lifetime import sole_owner
     from stream_rp_services.runtime.listener import listen, url_of
-    from stream_rp_services.runtime.supervisor import Child, ChildRefusedError
+    from stream_rp_services.runtime.supervisor import Child
 
     strain = sources.Sources(args)
     args.detectors = strain.detectors
     _check(args)
-    children = []
-    url = address.given_url(args)
-    embedded = url is None
-    if url is None:
-        port = address.free_port(args.broker_port)
-        url = f"mqtt://127.0.0.1:{port}"
-        children.append(Child("broker", ["broker", f"--broker-port={port}"]))
-    bus = address.BrokerAddress.from_args(args, default=url)
-    if embedded and bus.username:
-        _log.warning("the broker's username has no effect: the embedded broker lets anyone in")
-    # The URL may hold a password, which other users could read from a list of processes.
-    environment = {address.URL_VARIABLE: url}
-    with (
-        listen(args.http, options.DASHBOARD_PORT) as http,
-        sole_owner(options.out(args) / STATE, "run"),
-    ):
+    out = options.out(args)
+    with ExitStack() as stack:
+        http = stack.enter_context(listen(args.http, options.DASHBOARD_PORT))
+        services.warn_if_exposed(http, address.dashboard_password(args))
+        children = []
+        url = address.given_url(args)
+        if url is None:
+            # The port is never let go, since any other socket could then take it.
+            port = stack.enter_context(address.listen_for_broker(args.broker_port))
+            url = "mqtt://{}:{}".format(*port.getsockname())
+            children.append(Child("broker", ["broker", f"--out={out}"], port, speaks_http=False))
+        bus = address.BrokerAddress.from_args(args, default=url)
+        if children and bus.username:
+            _log.warning("the broker's username has no effect: the embedded broker lets anyone in")
+        stack.enter_context(sole_owner(out / STATE, "run"))
+        # The URL may hold a password, which other users could read from a list of processes.
+        environment = {address.URL_VARIABLE: url, **search_variables(out)}
         children += _services(args)
         display.log_as("run")
         display.release_warnings()
         # The services tell of their own connections.
         logging.getLogger("stream_rp_services.bus").setLevel(logging.ERROR)
-        print(f"Dashboard: {url_of(http)}\nCandidates: {bus}, topic stream-rp/events", flush=True)
-        try:
-            asyncio.run(_supervise(children, environment, http, bus, data_end=strain.finite))
-        except ChildRefusedError:
-            raise SystemExit(2) from None  # The service has given the message.
-    print(f"Results are in {options.out(args)}")
+        print(f"Dashboard: {url_of(http)}\nCandidates: {bus}, topic {bus.events_topic}", flush=True)
+        cause = asyncio.run(_supervise(children, environment, http, bus, data_end=strain.finite))
+    print(f"Results are in {out}. The search has ended, since {cause}.")
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -85,6 +87,7 @@ def _check(args: argparse.Namespace) -> None:
     load_population(args.population)
     inputs.injections(args)
     options.from_args(WaitSettings, args)
+    options.from_args(RetentionSettings, args)
     options.search_settings(args)
     Alerts(options.from_args(AlertSettings, args), options.out(args))
 
@@ -118,8 +121,11 @@ async def _supervise(
     broker: address.BrokerAddress,
     *,
     data_end: bool,
-) -> None:
-    """Keep the children running until told to stop, or, with `data_end`, until all is searched."""
+) -> str:
+    """Keep the children running until told to stop, or, with `data_end`, until all is searched.
+
+    Return why it has ended.
+    """
     import asyncio
 
     import aiohttp
@@ -144,9 +150,9 @@ async def _supervise(
             for child in children:
                 child.starting_up = False
         if data_end and status.finished:
-            stop.set()
+            stop.because("all strain has been searched")
 
-    bus = Bus(broker, "run", Metrics("run"))
+    bus = Bus(broker, "run", Metrics("run"), environment)
     bus.subscribe(EventsStatus, follow)
     async with (
         aiohttp.ClientSession() as session,
@@ -161,6 +167,7 @@ async def _supervise(
         await asyncio.gather(*(child.stop() for child in children if child.name == "broker"))
         for task in done:
             task.result()
+    return stop.cause
 
 
 COMMAND = Command(

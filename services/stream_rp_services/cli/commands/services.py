@@ -1,9 +1,13 @@
 """The single services of the daemon: ingest, worker, refactorizer, events, dashboard and broker."""
 
 import argparse
+import errno
+import logging
 import os
-from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+import socket
+import sqlite3
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,7 +16,14 @@ from stream_rp.core.parallel import thread_map
 from stream_rp.errors import InputError
 from stream_rp.io.layout import STATE
 from stream_rp.io.toml import require_known
-from stream_rp.settings import DETECTORS, AlertSettings, SearchSettings, WaitSettings, require_range
+from stream_rp.settings import (
+    DETECTORS,
+    AlertSettings,
+    RetentionSettings,
+    SearchSettings,
+    WaitSettings,
+    require_range,
+)
 from stream_rp_services.bus import address
 from stream_rp_services.cli import display, inputs, options, sources
 from stream_rp_services.cli.parser import Command, Parser
@@ -20,8 +31,43 @@ from stream_rp_services.cli.parser import Command, Parser
 if TYPE_CHECKING:
     from stream_rp_services.bus.service import Service
 
+_log = logging.getLogger(__name__)
 _REFACTORIZER_NICENESS = 5
 """A choice: where cores are shared, the search comes first, and an update still gets done."""
+
+
+class DiskError(Exception):
+    """The disk is full, or fails. That can pass, so it must not look like a wrong option."""
+
+
+@contextmanager
+def _on_disk(out: Path) -> Iterator[None]:
+    """Raise a `DiskError` for any failure that goes back to the disk."""
+    try:
+        yield
+    except (InputError, OSError, RuntimeError, sqlite3.Error) as error:
+        cause = error.__cause__ or error
+        is_full = getattr(cause, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        code = getattr(cause, "sqlite_errorname", "")
+        # HDF5 tells the number only in its message.
+        if is_full or "errno = " in str(cause) or code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+            raise DiskError(
+                error if isinstance(error, InputError) else f"{out}: {error}"
+            ) from error
+        raise
+
+
+def warn_if_exposed(http: socket.socket, password: str | None) -> None:
+    """Warn of a dashboard that anyone on the network can read."""
+    from stream_rp_services.runtime.listener import is_local, url_of
+
+    if not (password or is_local(http)):
+        _log.warning(
+            "%s is open to the network without a password. Anyone there can read the candidates "
+            "with their strain and sky maps, the noise spectra and the services' state. "
+            "Give --dashboard-password-file",
+            url_of(http),
+        )
 
 
 def _add_service_options(parser: Parser) -> None:
@@ -38,6 +84,7 @@ def _serve(
     *,
     keeps_state: bool = True,
     default_port: int = 0,
+    check: Callable[[socket.socket], None] = lambda _: None,
 ) -> None:
     """Make a service from its state folder and its broker, and run it until it is stopped."""
     import asyncio
@@ -50,7 +97,8 @@ def _serve(
         display.drop_warnings()  # `run` has checked the same options, and has warned.
     state = options.out(args) / STATE
     lock = sole_owner(state, name) if keeps_state else nullcontext()
-    with listen(args.http, default_port) as http, lock:
+    with _on_disk(options.out(args)), listen(args.http, default_port) as http, lock:
+        check(http)
         display.log_as(name)
         service = make(state, broker)
         display.release_warnings()
@@ -145,6 +193,7 @@ def _add_events_options(parser: Parser) -> None:
     options.add_projection_options(parser)
     options.add_injections(parser)
     options.add_population(parser)
+    options.add_retention(parser)
     options.add_alert_options(parser)
 
 
@@ -161,6 +210,7 @@ def _run_events(args: argparse.Namespace) -> None:
     injections = inputs.injections(args)
     population = load_population(args.population)
     alerts = Alerts(options.from_args(AlertSettings, args), out)
+    limits = options.from_args(RetentionSettings, args)
 
     def make(_state: Path, broker: address.BrokerAddress) -> "Service":
         return EventsService(
@@ -170,6 +220,7 @@ def _run_events(args: argparse.Namespace) -> None:
             population=population,
             injections=injections,
             alerts=alerts,
+            limits=limits,
             out=out,
             address=broker,
         )
@@ -178,25 +229,51 @@ def _run_events(args: argparse.Namespace) -> None:
         _serve(args, "events", make)
 
 
+def _add_dashboard_options(parser: Parser) -> None:
+    _add_service_options(parser)
+    options.add_dashboard_password(parser)
+    options.add_retention(parser)
+
+
 def _run_dashboard(args: argparse.Namespace) -> None:
     from stream_rp_services.dashboard.service import Dashboard
 
+    password = address.dashboard_password(args)
+    limits = options.from_args(RetentionSettings, args)
+
     def make(_state: Path, broker: address.BrokerAddress) -> "Service":
-        return Dashboard(options.out(args), broker)
+        return Dashboard(options.out(args), limits, password, broker)
 
     with thread_map(1):
-        _serve(args, "dashboard", make, default_port=options.DASHBOARD_PORT)
+        check = partial(warn_if_exposed, password=password)
+        _serve(args, "dashboard", make, default_port=options.DASHBOARD_PORT, check=check)
+
+
+def _add_broker_options(parser: Parser) -> None:
+    options.add_broker_port(parser)
+    text = "keep durable sessions in this search's folder (default: only in memory)"
+    parser.add_argument("--out", type=Path, metavar="DIR", help=text)
 
 
 def _run_broker(args: argparse.Namespace) -> None:
     import asyncio
 
     from stream_rp_services.bus.embedded import serve
+    from stream_rp_services.bus.sessions import Sessions
+    from stream_rp_services.runtime.lifetime import sole_owner
+    from stream_rp_services.runtime.listener import handed_down
 
-    port = address.free_port(address.DEFAULT_PORT if args.broker_port is None else args.broker_port)
-    display.log_as("broker")
-    display.release_warnings()
-    asyncio.run(serve(port))
+    port = address.DEFAULT_PORT if args.broker_port is None else args.broker_port
+    with ExitStack() as stack:
+        listener = stack.enter_context(handed_down() or address.listen_for_broker(port))
+        path = None
+        if args.out:
+            stack.enter_context(_on_disk(args.out))
+            stack.enter_context(sole_owner(args.out / STATE, "broker"))
+            path = args.out / STATE / "broker.sqlite"
+        display.log_as("broker")
+        display.release_warnings()
+        asyncio.run(serve(listener, Sessions(path)))
 
 
 def _service(
@@ -229,7 +306,7 @@ EVENTS = _service(
     _run_events,
 )
 DASHBOARD = _service(
-    "dashboard", "show the search in a browser", _add_service_options, _run_dashboard
+    "dashboard", "show the search in a browser", _add_dashboard_options, _run_dashboard
 )
-BROKER = _service("broker", "an MQTT broker on loopback", options.add_broker_port, _run_broker)
+BROKER = _service("broker", "an MQTT broker on loopback", _add_broker_options, _run_broker)
 ALL = (INGEST, WORKER, REFACTORIZER, EVENTS, DASHBOARD, BROKER)

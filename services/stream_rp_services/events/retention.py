@@ -1,0 +1,175 @@
+"""Keeps the output folder within --keep and --max-disk, and reports on the disk.
+
+Only trigger files and the folders of minor candidates are deleted, the oldest first. Age is counted
+in the time of the data.
+"""
+
+import asyncio
+import heapq
+import json
+import logging
+import math
+import re
+import shutil
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from stream_rp.events.candidate import estimated_far_hz
+from stream_rp.io import layout
+from stream_rp.settings import AlertSettings, RetentionSettings
+from stream_rp_services.runtime.lifetime import RateLimiter, in_background
+from stream_rp_services.runtime.metrics import Metrics
+
+_log = logging.getLogger(__name__)
+_PERIOD_S = 1.0
+_FILLED = 0.9
+"""A choice. The rest of --max-disk is for what comes between two sweeps."""
+_TRIGGER_FILE = re.compile(r"triggers-(\d+)-(\d+)\.hdf")
+_CANDIDATES = "candidates"
+
+
+class _Deletable(NamedTuple):
+    end_gps: float
+    folder: str
+    name: str
+    size: int
+
+
+class Retention:
+    """Measures each finished file once, so that a sweep costs little however many there are."""
+
+    def __init__(
+        self, out: Path, limits: RetentionSettings, alerts: AlertSettings, metrics: Metrics
+    ) -> None:
+        self._out = out
+        self._limits = limits
+        self._alerts = alerts
+        self._metrics = metrics
+        self._deletable: list[_Deletable] = []
+        """A heap, with the oldest first."""
+        self._finished_bytes = 0
+        """Of all that is in candidates/ and triggers/."""
+        self._unlisted: dict[str, int] | None = None
+        """The sizes of the first sweep's candidates, until events.jsonl names them."""
+        self._read_bytes = 0
+        self._trigger_files: set[str] = set()
+        self._triggers_changed_ns = 0
+        self._complaints = RateLimiter(3600)
+
+    async def run(self, written_gps: Callable[[], float | None]) -> None:
+        """Sweep for ever. `written_gps` gives the time before which all files are complete."""
+        while True:
+            disk = shutil.disk_usage(self._out)
+            self._metrics.disk.labels("free").set(disk.free)
+            self._metrics.disk.labels("size").set(disk.total)
+            if self._limits.is_set and (now_gps := written_gps()) is not None:
+                await in_background(partial(self.sweep, now_gps))
+            await asyncio.sleep(_PERIOD_S)
+
+    def sweep(self, now_gps: float) -> None:
+        """Delete what is too old at `now_gps`, and then what there is no room for."""
+        self._note_candidates(now_gps)
+        self._note_triggers()
+        finished = self._out / _CANDIDATES, self._out / layout.TRIGGER_FILES
+        other_bytes = sum(_size(path, without=finished) for path in self._out.iterdir())
+        # An update writes its factors before the old ones go.
+        factors = (self._out / layout.STATE / "factors").glob("[!.]*")
+        room = _FILLED * self._limits.most_bytes - other_bytes - max(map(_size, factors), default=0)
+        while self._deletable and (
+            self._deletable[0].end_gps < now_gps - self._limits.keep_s
+            or self._finished_bytes > room
+        ):
+            self._delete(heapq.heappop(self._deletable))
+        used = other_bytes + self._finished_bytes
+        self._metrics.disk.labels("results").set(used)
+        if math.isfinite(self._limits.most_bytes):
+            self._metrics.disk.labels("limit").set(self._limits.most_bytes)
+        if self._finished_bytes > room and self._complaints.due():
+            _log.warning(
+                "%s holds %.3g GB that are never deleted, which leave no room for triggers and "
+                "minor candidates: raise --max-disk",
+                self._out,
+                used / 1e9,
+            )
+
+    def _delete(self, item: _Deletable) -> None:
+        path = self._out / item.folder / item.name
+        with suppress(FileNotFoundError):  # The user may have moved it away.
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
+        self._finished_bytes -= item.size
+        self._metrics.deleted.labels(item.folder).inc(item.size)
+
+    def _note_triggers(self) -> None:
+        folder = self._out / layout.TRIGGER_FILES
+        if not folder.is_dir() or folder.stat().st_mtime_ns == self._triggers_changed_ns:
+            return
+        self._triggers_changed_ns = folder.stat().st_mtime_ns
+        names = {path.name for path in folder.glob("[!.]*")}
+        for name in names - self._trigger_files:
+            size = _size(folder / name)
+            self._finished_bytes += size
+            if times := _TRIGGER_FILE.fullmatch(name):
+                end_gps = int(times[1]) + int(times[2])
+                heapq.heappush(self._deletable, _Deletable(end_gps, folder.name, name, size))
+        self._trigger_files = names
+
+    def _note_candidates(self, now_gps: float) -> None:
+        """Read on in events.jsonl, as far as its candidates have their files."""
+        parent = self._out / _CANDIDATES
+        if self._unlisted is None:
+            self._unlisted = {path.name: _size(path) for path in parent.glob("*")}
+            self._finished_bytes += sum(self._unlisted.values())
+        with (self._out / layout.EVENTS).open("rb") as file:
+            file.seek(self._read_bytes)
+            for line in file:
+                if not line.endswith(b"\n") or not self._note_candidate(line, now_gps):
+                    return
+                self._read_bytes += len(line)
+
+    def _note_candidate(self, line: bytes, now_gps: float) -> bool:
+        """Count a line's candidate, and tell whether that is settled."""
+        assert self._unlisted is not None
+        try:
+            record = json.loads(line)
+            folder = layout.candidate_dir(self._out, record["id"])
+            time_gps = record["gps_time"] - record.get("early_warning_seconds", 0)
+            is_minor = self._is_minor(record)
+        except (ValueError, KeyError, TypeError) as error:
+            _log.warning(
+                "a line of %s is no candidate, and keeps its files (%r)", layout.EVENTS, error
+            )
+            return True
+        if time_gps > now_gps and not (folder / layout.COINC).exists():
+            return False
+        if not re.fullmatch(r"[\w-]+", record["id"]) or not folder.is_dir():
+            return True
+        size = _size(folder)
+        self._finished_bytes += size - self._unlisted.pop(folder.name, 0)
+        # Anything else shows that it was significant at the time, or that someone works on it.
+        if is_minor and [path.name for path in folder.glob("[!.]*")] == [layout.COINC]:
+            heapq.heappush(self._deletable, _Deletable(time_gps, _CANDIDATES, folder.name, size))
+        return True
+
+    def _is_minor(self, record: Mapping[str, Any]) -> bool:
+        if "far_estimate_hz" not in record and record["far_is_upper_limit"]:
+            return False  # Release 0.1 could not tell how rare it is.
+        far_hz = estimated_far_hz(record)
+        return far_hz is not None and not self._alerts.is_significant(far_hz)
+
+
+def _size(path: Path, without: Collection[Path] = ()) -> int:
+    """Return the bytes that a file or a folder takes, but for the content of `without`."""
+    try:
+        own = path.lstat()
+        total = max(own.st_size, 512 * own.st_blocks)
+        if path in without or path.is_symlink() or not path.is_dir():
+            return total
+        return total + sum(_size(inner, without) for inner in path.iterdir())
+    except FileNotFoundError:  # A writer has just renamed it.
+        return 0

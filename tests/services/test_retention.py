@@ -1,0 +1,96 @@
+"""What --keep and --max-disk delete, and what they never do."""
+
+import json
+import shutil
+
+import pytest
+
+from helpers import GPS, bank_around, read_events
+from lab import ROOT
+from oracle import DESIGN
+from stream_rp.io.banks import write_bank
+from stream_rp.settings import AlertSettings, RetentionSettings
+from stream_rp_services.events.retention import Retention
+from stream_rp_services.runtime.metrics import Metrics
+
+DAY_S = 86400
+
+
+def retention(out, **limits):
+    return Retention(out, RetentionSettings(**limits), AlertSettings(), Metrics("events"))
+
+
+def add(out, name, day, far_hz=1 / 100, files=("coinc.xml.gz",)):
+    record = {"id": name, "gps_time": GPS + day * DAY_S, "far_hz": None, "far_estimate_hz": far_hz}
+    with (out / "events.jsonl").open("a") as file:
+        print(json.dumps(record), file=file)
+    (out / "candidates" / name).mkdir(parents=True, exist_ok=True)
+    for file in files:
+        (out / "candidates" / name / file).write_bytes(bytes(100_000))
+
+
+def add_triggers(out, day):
+    (out / "triggers").mkdir(exist_ok=True)
+    (out / "triggers" / f"triggers-{GPS + day * DAY_S}-600.hdf").write_bytes(bytes(100_000))
+
+
+def names(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+def test_only_old_triggers_and_old_minor_candidates_go(tmp_path):
+    add(tmp_path, "minor", 0)
+    add(tmp_path, "significant", 0, far_hz=1e-6)
+    add(tmp_path, "uploaded", 0, files=("coinc.xml.gz", "gracedb.json"))
+    add(tmp_path, "../elsewhere", 0)
+    add(tmp_path, "recent", 9)
+    (tmp_path / "candidates" / "unknown").mkdir()
+    for day in (0, 9):
+        add_triggers(tmp_path, day)
+    (tmp_path / "triggers" / "notes.txt").touch()
+    lines = (tmp_path / "events.jsonl").read_text()
+    retention(tmp_path, keep_days=5).sweep(GPS + 10 * DAY_S)
+    assert names(tmp_path / "candidates") == ["recent", "significant", "unknown", "uploaded"]
+    assert names(tmp_path / "triggers") == ["notes.txt", f"triggers-{GPS + 9 * DAY_S}-600.hdf"]
+    assert (tmp_path / "events.jsonl").read_text() == lines and (tmp_path / "elsewhere").exists()
+
+
+def test_the_oldest_make_room_until_only_significant_ones_are_left(tmp_path, caplog):
+    keeper = retention(tmp_path, max_disk_gb=0.002)
+    for day in range(30):
+        add(tmp_path, f"day-{day:02}", day, far_hz=1e-6 if day % 10 == 0 else 1e-2)
+        add_triggers(tmp_path, day)
+        keeper.sweep(GPS + day * DAY_S + 600)
+        assert sum(path.stat().st_size for path in tmp_path.rglob("*")) < 2e6
+    kept = names(tmp_path / "candidates")
+    assert kept[:3] == ["day-00", "day-10", "day-20"] and kept[-5] == "day-25"
+    assert not caplog.text
+    for day in range(30, 50):
+        add(tmp_path, f"day-{day}", day, far_hz=1e-6)
+    keeper.sweep(GPS + 50 * DAY_S)
+    assert len(names(tmp_path / "candidates")) == 23 and "raise --max-disk" in caplog.text
+
+
+def test_a_loud_candidate_of_the_first_release_is_kept(tmp_path):
+    out = shutil.copytree(ROOT / "tests" / "stored" / "0.1" / "run", tmp_path / "out")
+    before = names(out / "candidates")
+    retention(out, keep_days=1).sweep(GPS + 10 * DAY_S)
+    assert names(out / "candidates") == before != [] and names(out / "triggers") == []
+
+
+def test_the_daemon_keeps_only_so_many_days(lab, tmp_path):
+    write_bank(tmp_path / "bank.hdf", bank_around(20, 12), {})
+    source = "--simulate", "--start", GPS, "--duration", 240, "--speed", 30
+    search = "--bank", tmp_path / "bank.hdf", "--psd", DESIGN, "--far-threshold", 0.2
+    limits = "--keep", 60 / DAY_S, "--max-disk", 1, "--broker-port", 0, "--out", tmp_path
+    signal = "--inject=time=70.3,mass1=20,mass2=12,snr=20"
+    assert lab.service("run", *source, signal, *search, *limits).wait() == 0
+    early = [event for event in read_events(tmp_path) if event["gps_time"] < GPS + 120]
+    kept = [event for event in early if (tmp_path / "candidates" / event["id"]).exists()]
+    assert kept == [event for event in early if event["far_estimate_hz"] <= 1 / 3600]
+    assert 0 < len(kept) < len(early)
+
+
+@pytest.mark.parametrize("option", ["--keep=0", "--keep=nan", "--max-disk=-1"])
+def test_a_limit_is_positive(cli, tmp_path, option):
+    assert option[2:6] in cli("events", option, "--out", tmp_path, status=2)
