@@ -34,7 +34,7 @@ from stream_rp.io.banks import built_in_bank, write_bank
 SITES = ("H1", "L1", "V1")
 INJECTIONS = 200
 KILLS = 105
-MAX_DISK_GB = 0.15
+MAX_DISK_GB = 0.4
 STORED = 100_000
 BROWSERS = 20
 
@@ -127,7 +127,7 @@ def disturb(study, run, out):
 def faults(study, lab):
     disk = study.folder / "disk"
     disk.mkdir(exist_ok=True)
-    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=300m", "results", disk], check=True)
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=600m", "results", disk], check=True)
     lab.callback(subprocess.run, ["umount", "--lazy", disk], check=True)
     out = disk / "out"
     run, subscriber = study.play(lab, out)

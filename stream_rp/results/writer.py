@@ -90,11 +90,13 @@ class ResultWriter:
     def append_event(self, record: Record) -> None:
         """Add a published candidate to events.jsonl, whole or not at all, and count it."""
         path = self.folder / layout.EVENTS
-        with path.open("ab") as file:
+        unwritten = f"{json_line(record)}\n".encode()
+        # With a buffer, closing would write the rest of a line whose start was taken back.
+        with path.open("ab", buffering=0) as file:
             size = file.tell()
             try:
-                file.write(f"{json_line(record)}\n".encode())
-                file.flush()
+                while unwritten:
+                    unwritten = unwritten[file.write(unwritten) :]
                 os.fsync(file.fileno())
             except OSError:
                 os.truncate(path, size)

@@ -1,8 +1,10 @@
 """The output folder."""
 
 import json
+import resource
 
 import numpy as np
+import pytest
 
 import oracle
 from helpers import GPS, bank_around, read_events, write_strain
@@ -70,3 +72,19 @@ def test_the_daemon_keeps_every_injection_through_many_gaps_and_a_restart(tmp_pa
     _, resumed = start()
     (tmp_path / "events.jsonl").unlink()  # It is read at the start, and never again.
     assert rows(resumed) == [[0], [1, 3]]
+
+
+def test_a_line_that_does_not_fit_on_the_disk_leaves_nothing(tmp_path):
+    writer, usual = (
+        ResultWriter(tmp_path, SearchSettings()),
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+    )
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**26, usual[1]))
+    try:
+        with (tmp_path / "events.jsonl").open("wb") as file:
+            file.truncate(2**26 - 100)
+        with pytest.raises(OSError, match="too large"):
+            writer.append_event({"id": 150 * "x"})
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert (tmp_path / "events.jsonl").stat().st_size == 2**26 - 100

@@ -4,11 +4,13 @@ import os
 import re
 import signal
 import socket
+import subprocess
+import sys
 
 import pytest
 
 from helpers import bank_around
-from lab import get, until
+from lab import PATIENCE_S, get, tool, until
 from oracle import DESIGN
 from stream_rp.io.banks import write_bank
 
@@ -96,3 +98,12 @@ def test_once_strain_is_searched_no_refusal_ends_the_daemon(start, tmp_path):
     until(lambda: run.metric("strides_total", service="events") >= 6)
     assert "dashboard: no answer" in get(f"{run.url}/readyz")[1]
     refuse_and_see_a_restart(run, tmp_path)
+
+
+def test_a_disk_that_takes_nothing_is_no_refusal(tmp_path):
+    """With status 2, systemd would not start the service again."""
+    command = "-m", "stream_rp_services", "broker", "--broker-port", "0", "--out", tmp_path
+    limited = tool("prlimit"), "--fsize=0", sys.executable, "-B", *command
+    ended = subprocess.run(limited, capture_output=True, text=True, timeout=PATIENCE_S)
+    assert ended.returncode == 1
+    assert "broker.sqlite: the database cannot be opened" in ended.stderr.splitlines()[-1]

@@ -36,8 +36,9 @@ class _Log(logging.Handler):
             line = self.format(record)
             if self.formatter is None:
                 line = f"stream-rp: warning: {line}" if is_warning else f"stream-rp: {line}"
-            # Through tqdm, so that the line does not run into a progress bar.
-            tqdm.write(line, file=sys.stderr, nolock=True)
+            # Through tqdm, so that the line does not run into a progress bar. In one piece, so
+            # that it does not run into another service's.
+            tqdm.write(f"{line}\n", file=sys.stderr, end="", nolock=True)
         except Exception:  # As in logging's own handlers, a failure to log stops no work.
             self.handleError(record)
 

@@ -19,6 +19,7 @@ from stream_rp_services.cli.commands import (
     simulate,
 )
 from stream_rp_services.cli.parser import Parser
+from stream_rp_services.runtime.disk import DiskError
 
 _COMMANDS = (
     demo.COMMAND,
@@ -59,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parse(argv)
         args.run(args)
-    except services.DiskError as error:
+    except DiskError as error:
         return _refuse(str(error), status=1)
     except InputError as error:
         return _refuse(str(error))

@@ -1,13 +1,11 @@
 """The single services of the daemon: ingest, worker, refactorizer, events, dashboard and broker."""
 
 import argparse
-import errno
 import logging
 import os
 import socket
-import sqlite3
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -27,6 +25,7 @@ from stream_rp.settings import (
 from stream_rp_services.bus import address
 from stream_rp_services.cli import display, inputs, options, sources
 from stream_rp_services.cli.parser import Command, Parser
+from stream_rp_services.runtime.disk import on_disk
 
 if TYPE_CHECKING:
     from stream_rp_services.bus.service import Service
@@ -34,27 +33,6 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 _REFACTORIZER_NICENESS = 5
 """A choice: where cores are shared, the search comes first, and an update still gets done."""
-
-
-class DiskError(Exception):
-    """The disk is full, or fails. That can pass, so it must not look like a wrong option."""
-
-
-@contextmanager
-def _on_disk(out: Path) -> Iterator[None]:
-    """Raise a `DiskError` for any failure that goes back to the disk."""
-    try:
-        yield
-    except (InputError, OSError, RuntimeError, sqlite3.Error) as error:
-        cause = error.__cause__ or error
-        is_full = getattr(cause, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        code = getattr(cause, "sqlite_errorname", "")
-        # HDF5 tells the number only in its message.
-        if is_full or "errno = " in str(cause) or code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
-            raise DiskError(
-                error if isinstance(error, InputError) else f"{out}: {error}"
-            ) from error
-        raise
 
 
 def warn_if_exposed(http: socket.socket, password: str | None) -> None:
@@ -97,7 +75,7 @@ def _serve(
         display.drop_warnings()  # `run` has checked the same options, and has warned.
     state = options.out(args) / STATE
     lock = sole_owner(state, name) if keeps_state else nullcontext()
-    with _on_disk(options.out(args)), listen(args.http, default_port) as http, lock:
+    with on_disk(options.out(args)), listen(args.http, default_port) as http, lock:
         check(http)
         display.log_as(name)
         service = make(state, broker)
@@ -268,7 +246,7 @@ def _run_broker(args: argparse.Namespace) -> None:
         listener = stack.enter_context(handed_down() or address.listen_for_broker(port))
         path = None
         if args.out:
-            stack.enter_context(_on_disk(args.out))
+            stack.enter_context(on_disk(args.out))
             stack.enter_context(sole_owner(args.out / STATE, "broker"))
             path = args.out / STATE / "broker.sqlite"
         display.log_as("broker")
