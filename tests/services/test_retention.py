@@ -84,7 +84,10 @@ def test_the_daemon_keeps_only_so_many_days(lab, tmp_path):
     search = "--bank", tmp_path / "bank.hdf", "--psd", DESIGN, "--far-threshold", 0.2
     limits = "--keep", 60 / DAY_S, "--max-disk", 1, "--broker-port", 0, "--out", tmp_path
     signal = "--inject=time=70.3,mass1=20,mass2=12,snr=20"
+    left_by_a_kill = tmp_path / ".0123abcd.partial.background.hdf"
+    left_by_a_kill.touch()
     assert lab.service("run", *source, signal, *search, *limits).wait() == 0
+    assert not left_by_a_kill.exists()
     early = [event for event in read_events(tmp_path) if event["gps_time"] < GPS + 120]
     kept = [event for event in early if (tmp_path / "candidates" / event["id"]).exists()]
     assert kept == [event for event in early if event["far_estimate_hz"] <= 1 / 3600]

@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from stream_rp.core.time import RATE_HZ, Segment
+from stream_rp.io.atomic import remove_partials
 from stream_rp.io.layout import EVENTS, TRIGGER_FILES
 from stream_rp.results.livetime import Livetime
 from stream_rp.results.writer import ResultWriter
@@ -38,6 +39,8 @@ class Checkpoint:
         for livetime in writer.livetimes.values():
             writer.found_missed.add_data(livetime.present)
         self._count_earlier_candidates()
+        for folder in (writer.folder, writer.folder / TRIGGER_FILES):
+            remove_partials(folder)
 
     def add(self, findings: Findings) -> bool:
         """Note a stride, and tell whether it is new."""
