@@ -190,7 +190,7 @@ def test_an_ingest_checks_its_psd_and_keeps_the_result_over_a_restart(lab, tmp_p
     lab.service("refactorizer", "--bank", tmp_path / "bank.hdf", "--psd", DESIGN, *common)
     noises = []
     for _ in range(2):
-        spy = lab.listen(port, topic=wire.topic(messages.Strain, "H1"))
+        spy = lab.listen(port, topic=wire.topic("stream-rp", messages.Strain, "H1"))
         ingest = lab.service("ingest", f"--frames=H1={tmp_path / 'H1'}", *common)
         until(lambda ingest=ingest: ingest.metric("strides_total") >= 58)
         assert ingest.metric("gaps_total") == 1
