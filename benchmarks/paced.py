@@ -9,14 +9,15 @@ import sys
 import time
 
 try:
-    from stream_rp_services.cli import display
-except ImportError:  # In release 0.1 it lies one level up.
+    from stream_rp_services.cli import progress as display
+except ImportError:  # Release 0.1 has it elsewhere, and passes a total and a label.
     from stream_rp_services import display
 
 WARM_UP, ROUND = map(int, sys.argv[1:3])
 
 
-def pace(items, total, label):
+def pace(items, *work):
+    label = getattr(work[-1], "label", work[-1])
     began = time.perf_counter()
     for number, item in enumerate(items):
         if label == "searching" and number >= WARM_UP and (number - WARM_UP) % ROUND == 0:

@@ -39,7 +39,7 @@ def in_turns(archive, factors, peers, out):
     """Replay, pausing after each round for the peers. Return all speeds in each round."""
     speeds = []
 
-    def pace(strides, total, label):
+    def pace(strides, work):
         began = None
         for number, stride in enumerate(strides):
             if number >= WARM_UP_S and (number - WARM_UP_S) % ROUND_S == 0:

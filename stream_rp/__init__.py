@@ -3,7 +3,9 @@
 The names in ``__all__`` are the public interface. Submodules are internal.
 """
 
-from stream_rp.api import find_candidates
+from stream_rp.api.results import Results
+from stream_rp.api.search import find_candidates
+from stream_rp.api.series import snr_series
 from stream_rp.core.version import __version__
 from stream_rp.errors import InputError
 from stream_rp.projection.blocks import RowBlocks
@@ -25,6 +27,7 @@ __all__ = [
     "QB",
     "GaussianSketch",
     "InputError",
+    "Results",
     "RowBlocks",
     "StructuredSketch",
     "__version__",
@@ -35,4 +38,5 @@ __all__ = [
     "johnson_lindenstrauss",
     "online_flops",
     "randomized_qb",
+    "snr_series",
 ]

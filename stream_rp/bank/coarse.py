@@ -18,7 +18,8 @@ from scipy.interpolate import CubicSpline
 from stream_rp.bank.table import Bank, default_approximant
 from stream_rp.bank.waveforms import has_closed_form, in_band, templates_at
 from stream_rp.core.arrays import Array
-from stream_rp.core.parallel import Mapper, Progress, silent
+from stream_rp.core.parallel import Mapper
+from stream_rp.core.progress import Progress, Work, mixed_order, silent
 from stream_rp.core.time import RATE_HZ
 
 _POINTS = 64
@@ -60,7 +61,8 @@ def coarse_waveforms(
     quick = default_approximant(bank.mass1 + bank.mass2)
     names = np.where(np.isin(bank.approximant, slow), quick, bank.approximant)
     bank = replace(bank, approximant=names)
-    chunks = [slice(start, start + _CHUNK) for start in range(0, len(bank), _CHUNK)]
+    starts = range(0, len(bank), _CHUNK)
+    chunks = [slice(starts[n], starts[n] + _CHUNK) for n in mixed_order(len(starts))]
     parts = mapper(partial(_coarse_chunk, frequencies), map(bank.take, chunks))
     whole = CoarseWaveforms(
         frequencies_hz=frequencies,
@@ -69,7 +71,8 @@ def coarse_waveforms(
         lead_s=np.empty((len(bank), points), np.float32),
         advance_s=np.empty(len(bank)),
     )
-    for part, rows in zip(progress(parts, len(chunks), "grouping templates"), chunks, strict=True):
+    work = Work("grouping", len(chunks), "templates", amount=len(bank))
+    for part, rows in zip(progress(parts, work), chunks, strict=True):
         whole.amplitude[rows] = part.amplitude
         whole.phase[rows] = part.phase
         whole.lead_s[rows] = part.lead_s

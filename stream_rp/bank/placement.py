@@ -16,7 +16,8 @@ from stream_rp.bank.grouping import phase_coordinates
 from stream_rp.bank.region import Kind, kinds_in
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.core.arrays import Array
-from stream_rp.core.parallel import Mapper, Progress, silent
+from stream_rp.core.parallel import Mapper
+from stream_rp.core.progress import Progress, Work, silent
 from stream_rp.errors import InputError
 from stream_rp.noise.whitening import Whitening
 from stream_rp.settings import PlacementSettings, Region
@@ -61,7 +62,8 @@ def place_bank(
     rng = np.random.default_rng(settings.seed)
     given = [] if start is None else [start]
     placed: list[Bank] = []
-    for strip in progress(strips, len(strips), "placing templates"):
+    work = Work("placing templates", len(strips), "ranges of chirp mass", is_even=False)
+    for strip in progress(strips, work):
         placed += strip.fill([*given, *placed], rng, mapper)
     new = Bank.concatenate(placed)
     return Bank.concatenate([*given, new.take(np.argsort(chirp_mass(new.mass1, new.mass2)))])

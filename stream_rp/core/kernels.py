@@ -15,9 +15,11 @@ from typing import ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 
 from stream_rp.core.arrays import Array
 from stream_rp.core.cache import claim, open_cache, source_digest, user_cache
+from stream_rp.core.progress import COMPILER
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -26,6 +28,19 @@ _CACHE_NAME = "stream-rp-kernels"
 _CACHE_LINE_FLOATS = 16
 """The single-precision floats in the 64 bytes of a processor's cache line."""
 _CONFIG_LOCK = threading.Lock()
+
+
+class _Timing(event.Listener):  # type: ignore[misc]
+    """Tells the clock when Numba compiles. Loading from the cache does not count."""
+
+    def on_start(self, _: object) -> None:
+        COMPILER.start()
+
+    def on_end(self, _: object) -> None:
+        COMPILER.stop()
+
+
+event.register("numba:compile", _Timing())
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:

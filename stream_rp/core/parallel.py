@@ -1,33 +1,21 @@
-"""Threads and processes over independent pieces of work, and the reporting of their progress."""
+"""Threads and processes over independent pieces of work."""
 
 import os
 import signal
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-T = TypeVar("T")
 _WORTH_PROCESSES = 60_000
 """So many waveforms take several times as long as processes do to start."""
 _IDLE_S = 20
 """A process that has no work ends after this long, even if its parent was killed."""
 Mapper = Callable[..., Iterator[Any]]
 """Something that works like the built-in `map`."""
-
-
-class Progress(Protocol):
-    """Passes `items` through while it shows how many of `total` have gone by."""
-
-    def __call__(self, items: Iterable[T], total: int | None, label: str) -> Iterable[T]: ...
-
-
-def silent(items: Iterable[T], total: int | None, label: str) -> Iterable[T]:
-    """Show no progress."""
-    return items
 
 
 def available_cores() -> int:

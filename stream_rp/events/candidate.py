@@ -113,3 +113,8 @@ def estimated_far_hz(record: Mapping[str, Any]) -> float | None:
     """Return a published candidate's best rate. Release 0.1 stored only the counted one."""
     far_hz: float | None = record.get("far_estimate_hz", record["far_hz"])
     return far_hz
+
+
+def by_significance(record: Mapping[str, Any]) -> tuple[float, float]:
+    """Return a key that sorts the rarest candidates first, and those with no rate last."""
+    return estimated_far_hz(record) or math.inf, -record["ranking_statistic"]

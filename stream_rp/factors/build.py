@@ -17,7 +17,8 @@ from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.bank.waveforms import newtonian_duration_s, require_approximants
 from stream_rp.bank.weights import LOWEST_THRESHOLD, group_threshold, look_thresholds
 from stream_rp.core.arrays import Array
-from stream_rp.core.parallel import Mapper, Progress, silent, waveform_map
+from stream_rp.core.parallel import Mapper, waveform_map
+from stream_rp.core.progress import Progress, map_groups, silent
 from stream_rp.factors.bands import chisq_bands
 from stream_rp.factors.coefficients import select_cells
 from stream_rp.factors.covering import Covering, coverings, rematched
@@ -73,11 +74,11 @@ def find_spans(
     """Make all waveforms, and return each group's span."""
     bank = bank.starting_from(settings.f_lower_hz)
     whitening = typical_whitening(settings)
-    members = (plan.members(bank) for plan in plans)
-    weights = (grid_weights(plan.grid_hz, whitening) for plan in plans)
+    members = [plan.members(bank) for plan in plans]
+    weights = [grid_weights(plan.grid_hz, whitening) for plan in plans]
+    find = partial(find_span, settings=settings)
     with waveform_map(mapper, len(bank)) as own:
-        spans = own(partial(find_span, settings=settings), members, plans, weights)
-        return list(progress(spans, len(plans), "making waveforms"))
+        return map_groups("making waveforms", find, members, plans, weights, by=own, shown=progress)
 
 
 def factorize(
@@ -96,9 +97,9 @@ def factorize(
     spans = spans or find_spans(bank, plans, settings, mapper, progress)
     whitening = Whitening.design(psd, settings.f_lower_hz)
     empty = Factors(bank.starting_from(settings.f_lower_hz), settings, whitening, (), reach_s)
-    built = mapper(_GroupBuilder(empty).build, plans, spans)
-    groups, _ = zip(*progress(built, len(plans), "factorizing"), strict=True)
-    return replace(empty, groups=groups)
+    build = _GroupBuilder(empty).build
+    built = map_groups("factorizing", build, plans, spans, by=mapper, shown=progress)
+    return replace(empty, groups=tuple(group for group, _ in built))
 
 
 def refactorize(old: Factors, psd: Psd, spans: Sequence[Span], mapper: Mapper = map) -> Update:

@@ -22,7 +22,8 @@ from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.bank.waveforms import describe, newtonian_duration_s
 from stream_rp.core import limits
 from stream_rp.core.arrays import Array
-from stream_rp.core.parallel import Mapper, Progress
+from stream_rp.core.parallel import Mapper
+from stream_rp.core.progress import Progress
 from stream_rp.errors import InputError
 from stream_rp.factors.model import GroupPlan
 from stream_rp.noise.psd import design_psd

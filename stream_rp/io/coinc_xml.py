@@ -16,6 +16,8 @@ from stream_rp.events.candidate import Candidate, estimated_far_hz
 from stream_rp.events.snapshot import SERIES_REACH, Snapshot
 from stream_rp.factors.model import Factors
 from stream_rp.io.layout import COINC
+from stream_rp.io.ligolw import parsing
+from stream_rp.io.reading import reading
 from stream_rp.noise.psd import DELTA_F_HZ
 
 Row = Mapping[str, Any]
@@ -80,6 +82,23 @@ def read_f_lower_hz(path: Path) -> float:
     """Return the frequency at which a candidate's template starts."""
     document = utils.load_filename(str(path))
     return float(lsctables.SnglInspiralTable.get_table(document)[0].alpha6)
+
+
+def read_snr_series(path: Path) -> dict[str, Any]:
+    """Return a candidate's complex SNR by detector, as LAL's time series."""
+    with reading(path), parsing("SNR series"):
+        document = utils.load_filename(str(path))
+        rows = lsctables.SnglInspiralTable.get_table(document)
+        detectors = {row.event_id: row.ifo for row in rows}
+        found = {}
+        for element in document.getElements(_is_snr_series):
+            event_id = ligolw.Param.get_param(element, "event_id").value
+            found[detectors[event_id]] = lalmetaio.series.parse_COMPLEX8TimeSeries(element)
+    return found
+
+
+def _is_snr_series(element: Any) -> bool:
+    return bool(getattr(element, "Name", "") == "COMPLEX8TimeSeries")
 
 
 def _table(table_type: Any, rows: list[Row]) -> Any:

@@ -1,5 +1,6 @@
 """The names of the files in an output folder."""
 
+import re
 from pathlib import Path
 
 EVENTS = "events.jsonl"
@@ -17,6 +18,11 @@ STATE = "state"
 COINC = "coinc.xml.gz"
 SKYMAP = "skymap.fits"
 SKYMAP_PICTURE = "skymap.png"
+
+
+def is_candidate_id(text: str) -> bool:
+    """Tell whether a text could be an id. Only a plain name can, so none leads out of a folder."""
+    return re.fullmatch(r"[\w-]{1,64}", text, re.ASCII) is not None
 
 
 def candidate_dir(out: Path, candidate_id: str) -> Path:

@@ -8,6 +8,7 @@ for.
 
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from io import BytesIO
 from pathlib import Path
@@ -38,6 +39,18 @@ _LIBRARY_ERRORS = (
     ValueError,
 )
 """igwn-ligolw and LAL pass on whatever a missing or wrong element causes in them."""
+
+
+@contextmanager
+def parsing(what: str) -> Iterator[None]:
+    """Turn a failure of igwn-ligolw or LAL, while they read `what`, into an error of input."""
+    try:
+        yield
+    except InputError:
+        raise
+    except _LIBRARY_ERRORS as error:
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(f"its {what} cannot be read ({cause})") from error
 
 
 def load_document(path: Path) -> Document:
@@ -98,16 +111,11 @@ def read_psd_series(document: Document) -> dict[str, Any]:
     for element in document.iter("LIGO_LW"):
         if element.get("Name") != "REAL8FrequencySeries":
             continue
-        try:
+        with parsing("PSDs"):
             _require_array_fits(element)
             with lal_debug_level(0):
                 own = utils.load_fileobj(BytesIO(tostring(element)))
                 ((detector, series),) = read_psd_xmldoc(own, root_name=None).items()
-        except InputError:
-            raise
-        except _LIBRARY_ERRORS as error:
-            cause = " ".join(str(error).split())[:200]
-            raise InputError(f"its PSDs cannot be read ({cause})") from error
         if detector in found:
             raise InputError(f"it has two PSDs of {detector}")
         if series is not None:

@@ -17,7 +17,8 @@ import numpy as np
 
 from stream_rp.bank.table import Bank
 from stream_rp.core.cache import open_cache, source_digest, user_cache
-from stream_rp.core.parallel import Mapper, Progress, silent
+from stream_rp.core.parallel import Mapper
+from stream_rp.core.progress import Progress, silent
 from stream_rp.errors import InputError
 from stream_rp.factors.build import choose_groups, find_spans
 from stream_rp.factors.model import GroupPlan

@@ -8,7 +8,7 @@ import numpy as np
 
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import NS_PER_S
-from stream_rp.io.reading import stamp
+from stream_rp.io.reading import open_hdf, reading, require_format, stamp
 from stream_rp.search.triggers import NO_TRIGGERS, join
 
 VERSION = 1
@@ -55,6 +55,20 @@ class TriggerWriter:
                 dataset[done:] = column
             parts.clear()
         self._waiting = 0
+
+
+def read_triggers(paths: Iterable[Path], start_gps: float, end_gps: float) -> dict[str, Array]:
+    """Return the columns of some files' triggers between two times, and their detector as `ifo`."""
+    parts = [{"ifo": np.empty(0, "U2"), **_columns(NO_TRIGGERS)}]
+    for path in paths:
+        with reading(path), open_hdf(path, "a trigger file") as file:
+            require_format(file, "triggers", VERSION)
+            for detector, group in file.items():
+                times = group["end_time"][()]
+                wanted = (start_gps <= times) & (times < end_gps)
+                own = {name: group[name][()][wanted] for name in _columns(NO_TRIGGERS)}
+                parts.append({"ifo": np.full(np.count_nonzero(wanted), detector), **own})
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def _columns(triggers: Array) -> dict[str, Array]:

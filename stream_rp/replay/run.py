@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from stream_rp.bank.population import DEFAULT_POPULATION, Population
-from stream_rp.core.parallel import Mapper, Progress, silent
-from stream_rp.core.time import RATE_HZ, Segment, to_samples
+from stream_rp.core.parallel import Mapper
+from stream_rp.core.progress import Progress, Work, silent
+from stream_rp.core.time import RATE_HZ, Segment, to_sample, to_samples
 from stream_rp.errors import InputError
 from stream_rp.events.background import Background
-from stream_rp.events.candidate import Candidate
+from stream_rp.events.candidate import Candidate, by_significance
 from stream_rp.events.related import Warnings
-from stream_rp.events.snapshot import Snapshot
 from stream_rp.io import layout
 from stream_rp.io.background_hdf import OtherRankingError, read_background, set_aside
 from stream_rp.io.triggers_hdf import TriggerWriter
@@ -24,8 +24,8 @@ from stream_rp.noise.quality import REASONS
 from stream_rp.replay.archive import Archive
 from stream_rp.replay.chunks import ChunkedWorker, Chunking
 from stream_rp.replay.pipeline import Pipeline, StrainReader, TriggerSource
-from stream_rp.report.board import Board
-from stream_rp.report.recorder import Recorder
+from stream_rp.report.foreground import Foreground
+from stream_rp.report.recorder import Recorder, Report
 from stream_rp.results.livetime import Livetime
 from stream_rp.results.writer import ResultWriter, replacing_results
 from stream_rp.settings import AlertSettings, SearchSettings
@@ -48,13 +48,11 @@ _PLOTTED = 20
 class Outcome:
     """What a replay found, in the form in which it was written."""
 
-    best: list[Record]
-    """The highest-ranked candidates, significant or not."""
+    shown: list[Record]
+    """The most significant candidates, published or not, in that order."""
     events: list[Record]
     summary: dict[str, Any]
-    board: Board
-    snapshots: dict[str, Mapping[str, Snapshot]]
-    """The series behind the highest-ranked candidates, by id."""
+    report: Report
 
 
 def replay(
@@ -105,7 +103,7 @@ def replay(
         summary = writer.write_summary(archive.segment, events, wall_seconds=wall_s)
     if isinstance(worker, ChunkedWorker):
         worker.discard()
-    return run.outcome(records, summary)
+    return run.outcome(records, summary, archive.sources)
 
 
 def _start_detectors(
@@ -198,7 +196,9 @@ class _Run:
         self._pipeline = pipeline
         self._writer = writer
         self._triggers = triggers
-        self._recorder = Recorder()
+        f_upper_hz = pipeline.events.factors.settings.f_upper_hz
+        injected_ns = writer.found_missed.trigger_times_ns(f_upper_hz)
+        self._recorder = Recorder(Foreground([to_sample(time_ns) for time_ns in injected_ns]))
         self._published: list[tuple[Record, Candidate]] = []
         self._best: list[FinalCandidate] = []
 
@@ -214,7 +214,10 @@ class _Run:
         for name, look in looks.items():
             pipeline.detectors[name].restart(look)
         strides = ((stretch, start) for stretch in stretches for start in stretch)
-        for stretch, start in progress(strides, sum(map(len, stretches)), "searching"):
+        flush = look_ahead(pipeline.events.factors.settings)
+        strain_s = sum(stretch.stop - flush - stretch.start for stretch in stretches) / RATE_HZ
+        work = Work("searching", sum(map(len, stretches)), "s of strain", amount=strain_s)
+        for stretch, start in progress(strides, work):
             if start == stretch.start and stretch is not stretches[0]:
                 self._take(pipeline.events.flush())
                 for name, detector in pipeline.detectors.items():
@@ -243,19 +246,31 @@ class _Run:
             self._writer.write_sky_map(self._best[0])
         return records
 
-    def outcome(self, records: list[Record], summary: dict[str, Any]) -> Outcome:
+    def outcome(
+        self, records: list[Record], summary: dict[str, Any], sources: Mapping[str, str]
+    ) -> Outcome:
         """Gather what the terminal and the report show."""
-        best = [final.record for final in self._best[:_SHOWN]]
+        known = {one["id"]: one for one in (*(final.record for final in self._best), *records)}
+        shown = heapq.nsmallest(_SHOWN, known.values(), key=by_significance)
         board = self._recorder.board
         published = {record["id"] for record, _ in self._published}
-        for record in (*records, *best):
+        for record in (*records, *shown):
             board.add_candidate({**record, "below_threshold": record["id"] not in published})
         snapshots = {
             final.record["id"]: final.snapshots
             for final in self._best
             if final.record["id"] in board.candidates
         }
-        return Outcome(best, records, summary, board, snapshots)
+        report = Report(
+            best=min(records, key=by_significance)["id"] if records else None,
+            board=board,
+            foreground=self._recorder.foreground,
+            summary=summary,
+            snapshots=snapshots,
+            sources=sources,
+            injections=self._writer.recovery(),
+        )
+        return Outcome(shown=shown, events=records, summary=summary, report=report)
 
     def _take(self, findings: Findings) -> None:
         events = self._pipeline.events
@@ -264,6 +279,9 @@ class _Run:
         for name, triggers in findings.triggers.items():
             self._triggers.add(name, triggers)
         for candidate in findings.final:
+            if events.factors.cut_of(candidate.template) == 0:
+                far_hz = candidate.significance.estimate_hz
+                self._recorder.foreground.add_candidate(to_sample(candidate.time_ns), far_hz)
             published = candidate.significance.published
             shown = len(self._best) < _SHOWN or (
                 candidate.ranking_statistic > _ranking(self._best[_SHOWN - 1])

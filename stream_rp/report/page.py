@@ -11,7 +11,7 @@ from typing import Any
 from stream_rp.io.layout import COINC, SKYMAP, SKYMAP_PICTURE, candidate_dir
 
 CANDIDATE_FILES = (COINC, SKYMAP, SKYMAP_PICTURE)
-SCRIPTS = ("plotly.js", "plots.js", "page.js")
+SCRIPTS = ("plotly.js", "plots.js", "words.js", "candidate.js", "findings.js", "page.js")
 
 
 def asset(name: str) -> Path:

@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 from stream_rp.core.gps import utc_text
@@ -13,6 +15,7 @@ from stream_rp.io.layout import REPORT
 from stream_rp.noise.estimation import PsdEstimate
 from stream_rp.report.board import Board
 from stream_rp.report.candidate import candidate_view
+from stream_rp.report.foreground import Foreground
 from stream_rp.report.page import report_html
 from stream_rp.settings import FactorSettings
 from stream_rp.stages.messages import Findings
@@ -23,8 +26,9 @@ _TIMED_S = 8
 class Recorder:
     """Fills a board from a replay's messages, as the dashboard does from the bus."""
 
-    def __init__(self) -> None:
+    def __init__(self, foreground: Foreground) -> None:
         self.board = Board()
+        self.foreground = foreground
         self._estimates: dict[str, PsdEstimate] = {}
         self._f_lower_hz = FactorSettings.f_lower_hz
         self._since = time.perf_counter()
@@ -34,6 +38,9 @@ class Recorder:
         """Take the stride that has just been searched."""
         if not findings.strides:
             return
+        self.foreground.add_time(
+            segment for stride in findings.strides.values() for segment in stride.block.searched
+        )
         block = next(iter(findings.strides.values())).block
         gps_time = block.segment.end / RATE_HZ
         for name, stride in findings.strides.items():
@@ -73,31 +80,57 @@ def counts_text(livetime: Mapping[str, Any]) -> str:
     return f"{gaps}, {gates}, refactorizations: {len(livetime['refactorizations'])}"
 
 
-def write_report(
-    out: Path,
-    board: Board,
-    summary: Mapping[str, Any],
-    snapshots: Mapping[str, Mapping[str, Snapshot]],
-    sources: Mapping[str, str],
-) -> None:
-    """Write report.html, with the plots of the candidates that have `snapshots`."""
-    board.drift_threshold = summary["settings"]["drift_threshold"]
-    cards = []
-    for name, livetime in summary["detectors"].items():
-        for update in livetime["refactorizations"]:
-            board.add_update(name, update["gps_time"])
+@dataclass(frozen=True)
+class Report:
+    """What report.html shows."""
+
+    best: str | None
+    """The id of the most significant candidate in events.jsonl."""
+    board: Board
+    foreground: Foreground
+    summary: Mapping[str, Any]
+    snapshots: Mapping[str, Mapping[str, Snapshot]]
+    """The series of the candidates that get plots, by id."""
+    sources: Mapping[str, str]
+    """Where each detector's strain came from, in words."""
+    injections: Mapping[str, Any] | None
+    """The content of found-and-missed.json."""
+
+    def write(self, out: Path) -> None:
+        """Write the file into the folder that holds the candidates."""
+        board = self.board
+        board.drift_threshold = self.summary["settings"]["drift_threshold"]
+        for name, livetime in self.summary["detectors"].items():
+            for update in livetime["refactorizations"]:
+                board.add_update(name, update["gps_time"])
+        start, end = (utc_text(gps_time)[:-4] for gps_time in self.summary["gps_span"])
+        templates = self.summary["templates"]
+        state = {
+            **board.view(),
+            "headline": f"Replay of {start} to {end} UTC, with {templates:,} templates",
+            "level": "",
+            "detectors": [self._card(name) for name in self.summary["detectors"]],
+            "services": [],
+            "best": self.best,
+            "searched_s": self.foreground.searched_s,
+            "foreground": self.foreground.view(),
+            "injections": self.injections,
+        }
+        plots = {
+            key: candidate_view(board.candidates[key], own) for key, own in self.snapshots.items()
+        }
+        with atomic_path(out / REPORT) as path:
+            path.write_text(report_html(out, state, plots), encoding="utf-8")
+
+    def _card(self, detector: str) -> dict[str, str]:
+        livetime = self.summary["detectors"][detector]
         searched_s = livetime["analysed_seconds"]
-        cards.append(
-            {
-                "name": name,
-                "state": f"{searched_s:.0f} s searched" if searched_s else "not searched",
-                "level": "good" if searched_s else "bad",
-                "note": f"{counts_text(livetime)}. From {sources[name]}",
-            }
-        )
-    start, end = (utc_text(gps_time)[:-4] for gps_time in summary["gps_span"])
-    headline = f"Replay of {start} to {end} UTC, with {summary['templates']:,} templates"
-    state = {**board.view(), "headline": headline, "level": "", "detectors": cards, "services": []}
-    plots = {key: candidate_view(board.candidates[key], own) for key, own in snapshots.items()}
-    with atomic_path(out / REPORT) as path:
-        path.write_text(report_html(out, state, plots), encoding="utf-8")
+        state = f"{searched_s:.0f} s searched" if searched_s else "not searched"
+        if ranges_mpc := self.board.trends.get("range", {}).get(detector):
+            state += f", range {median(ranges_mpc.values):.3g} Mpc"
+        return {
+            "name": detector,
+            "state": state,
+            "level": "good" if searched_s else "bad",
+            "note": f"{counts_text(livetime)}. From {self.sources[detector]}",
+        }

@@ -16,6 +16,7 @@ _WITHIN_S = 0.15
 """Covers the way from the Earth's centre, and a template that is not quite the signal."""
 _EARLY_WITHIN_S = 1.5
 """An early warning only predicts its merger."""
+_OF_THE_CANDIDATE = ("id", "network_snr", "far_hz", "far_estimate_hz")
 _DAY_S = 86400
 _RATES_HZ = (1 / 60, 1 / 600, 1 / 3600, 1 / _DAY_S, 1 / (30 * _DAY_S), 1 / (365.25 * _DAY_S))
 
@@ -71,8 +72,6 @@ class FoundMissed:
     def report(self, far_threshold_hz: float) -> dict[str, Any]:
         """Return the content of found-and-missed.json."""
         rows = [self._row(number) for number in np.flatnonzero(self._in_data).tolist()]
-        distances = np.array([row["distance"] for row in rows])
-        rates_hz = np.array([np.inf if row["far_hz"] is None else row["far_hz"] for row in rows])
         thresholds_hz = [far_threshold_hz, *(r for r in _RATES_HZ if r < far_threshold_hz)]
         return {
             "found": [row for row in rows if row["id"]],
@@ -81,8 +80,8 @@ class FoundMissed:
             "sensitivity": [
                 {
                     "far_hz": far_hz,
-                    "found": int(np.sum(rates_hz <= far_hz)),
-                    "distance_mpc": sensitive_distance(distances, rates_hz <= far_hz),
+                    **_sensitivity(rows, "far_hz", far_hz),
+                    "estimated": _sensitivity(rows, "far_estimate_hz", far_hz),
                 }
                 for far_hz in thresholds_hz
             ],
@@ -101,9 +100,16 @@ class FoundMissed:
             "mass1": injection.mass1,
             "mass2": injection.mass2,
             "distance": injection.distance,
-            **{key: best.get(key) for key in ("id", "network_snr", "far_hz")},
+            **{key: best.get(key) for key in _OF_THE_CANDIDATE},
             "warned_seconds": self._warned_s.get(number),
         }
+
+
+def _sensitivity(rows: Sequence[Record], rate: str, highest_hz: float) -> dict[str, Any]:
+    """Return how many injections have that one of their rates low enough, and how far they lie."""
+    found = np.array([row[rate] is not None and row[rate] <= highest_hz for row in rows], bool)
+    distances = np.array([row["distance"] for row in rows])
+    return {"found": int(found.sum()), "distance_mpc": sensitive_distance(distances, found)}
 
 
 def sensitive_distance(distances: Array, found: Array) -> float:

@@ -162,12 +162,17 @@ class ResultWriter:
         self._write_json(layout.SUMMARY, summary)
         return summary
 
+    def recovery(self) -> dict[str, Any] | None:
+        """Return what became of the injections, if there are any."""
+        if not self.found_missed.injections:
+            return None
+        return self.found_missed.report(self._search.far_threshold_hz)
+
     def write_found_missed(self) -> None:
-        """Write what became of the injections, if there are any and that has changed."""
+        """Write the `recovery`, if it has changed."""
         changes = self.found_missed.changes
-        if self.found_missed.injections and changes != self._reported_changes:
-            report = self.found_missed.report(self._search.far_threshold_hz)
-            self._write_json(layout.INJECTIONS, report)
+        if changes != self._reported_changes and (recovery := self.recovery()):
+            self._write_json(layout.INJECTIONS, recovery)
             self._reported_changes = changes
 
     def _lowest_threshold(self, events: Events | None) -> float:

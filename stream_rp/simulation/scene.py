@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.parallel import Progress, silent
+from stream_rp.core.progress import Progress, Work, silent
 from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.errors import InputError
 from stream_rp.io.atomic import atomic_path
@@ -149,7 +149,7 @@ def write_frames(
     scene = simulator.scene
     end = scene.start_gps + duration_s
     starts = range(scene.start_gps, end, frame_s)
-    for start in progress(starts, len(starts), "simulating"):
+    for start in progress(starts, Work("simulating", len(starts), "s of strain", duration_s)):
         length = min(frame_s, end - start)
         for detector in scene.detectors:
             block = simulator.block(detector, Segment(start * RATE_HZ, (start + length) * RATE_HZ))

@@ -15,7 +15,8 @@ import numpy as np
 from stream_rp.bank.early_warning import require_warnings
 from stream_rp.bank.table import Bank
 from stream_rp.core.arrays import Array
-from stream_rp.core.parallel import Mapper, Progress, silent
+from stream_rp.core.parallel import Mapper
+from stream_rp.core.progress import Progress, silent
 from stream_rp.core.time import RATE_HZ
 from stream_rp.factors.build import factorize, refactorize
 from stream_rp.factors.model import Factors, GroupPlan

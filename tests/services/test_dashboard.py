@@ -8,6 +8,8 @@ import signal
 import subprocess
 from urllib.parse import urlencode
 
+import h5py
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
@@ -41,16 +43,19 @@ def page():
 
 
 def look_at_candidate(page, detectors):
-    page.locator("#candidates tbody button").first.click()
+    page.locator("#candidates tbody a").first.click()
     expect(page.locator("#detail .heatmaplayer image")).to_have_count(detectors)
     expect(page.locator("#detail .scatterlayer .trace")).to_have_count(3 * detectors)
     expect(page.locator("#detail a")).to_have_text(["coinc.xml.gz", "skymap.fits", "skymap.png"])
     expect(page.locator("#detail img")).to_have_js_property("naturalWidth", 880)
-    expect(page.locator("#source")).to_contain_text(re.compile(r"BBH \d+%.* chirp mass is \d"))
-    why = page.locator("#why").inner_text()
-    ranking, *terms = map(float, re.findall(r"[-+]?\d+\.\d\b", why.split(". ")[0]))
+    expect(page.locator("#detail .source")).to_contain_text(
+        re.compile(r"BBH \d+%.* chirp mass is \d")
+    )
+    ranking = float(page.locator("#detail h3").inner_text().split()[-1])
+    terms = page.locator("#detail .why b").all_inner_texts()
+    terms = [float(term.replace("\N{MINUS SIGN}", "-")) for term in terms]
     assert len(terms) == 4 and sum(terms) == pytest.approx(ranking, abs=0.25)
-    assert "an estimate from a model of the background" in why
+    expect(page.locator("#detail .rate")).to_contain_text("A model of the background estimates")
 
 
 def raw_status(port, path):
@@ -79,6 +84,10 @@ def test_the_live_demo_in_a_browser_and_in_prometheus(lab, page, tmp_path):
     expect(rows.nth(rows.count())).to_be_visible()
     look_at_candidate(page, detectors=2)
     link = page.locator("#detail a").first.get_attribute("href")
+    address, title = page.url, page.locator("#detail-title").inner_text()
+    assert address.endswith("#" + title.split()[0])
+    page.reload()
+    expect(page.locator("#detail-title")).to_have_text(title)
     page.get_by_role("button", name="Close").click()
     expect(rows.nth(2)).to_be_visible()
     page.get_by_role("button", name="SNR", exact=True).click()
@@ -152,11 +161,62 @@ def test_the_report_needs_no_other_file_and_shows_names_as_text(cli, page, tmp_p
     page.goto((out / "report.html").rename(tmp_path / "alone.html").as_uri())
     expect(page.locator("#detectors")).to_contain_text(f"{MARKUP}.h5, H1:<!--<script>")
     expect(page.locator("#candidates tbody tr").first).to_contain_text(utc_text(GPS + 30.2)[:-4])
-    expect(page.locator("#plots .empty:visible")).to_contain_text(["A replay has none"])
+    expect(page.locator("#plots .panel:visible").first).to_be_visible()
+    expect(page.locator(".empty:visible")).to_have_count(0)
+    expect(page.locator("#best .why")).to_contain_text("None was on")
     look_at_candidate(page, detectors=1)
     assert page.trouble == []
     cli("replay", path, "--bank", tmp_path / "bank.hdf", "--out", out, "--no-report")
     assert not (out / "report.html").exists()
+
+
+def test_the_report_leads_with_the_best_and_has_an_address_for_each(cli, page, tmp_path):
+    write_bank(tmp_path / "bank.hdf", bank_around(30, 20), {})
+    with h5py.File(tmp_path / "injections.hdf", "w") as file:
+        file.update(tc=GPS + np.array([30.3, 50.6, 70.2]), distance=[2500.0, 1200.0, 90000.0])
+        file.attrs.update(mass1=30, mass2=20, ra=1.0, dec=0.5, approximant="IMRPhenomD")
+    out = tmp_path / "out"
+    cli("simulate", "--start", GPS, "--duration", 96, "--out", tmp_path / "frames")
+    own = "--bank", tmp_path / "bank.hdf", "--injections", tmp_path / "injections.hdf"
+    printed = cli("replay", tmp_path / "frames", *own, "--out", out)
+    events = sorted(read_events(out), key=lambda event: event["far_estimate_hz"])
+    assert [round(event["gps_time"] - GPS) for event in events[:2]] == [51, 30]
+    listed = re.findall(r"^(\d{10}\.\d{3}) ", printed, re.M)
+    assert listed[:2] == [f"{event['gps_time']:.3f}" for event in events[:2]]
+
+    url = (out / "report.html").as_uri()
+    page.goto(url)
+    expect(page.locator("#best-title")).to_contain_text(utc_text(events[0]["gps_time"]))
+    expect(page.locator("#best img")).to_be_in_viewport()
+    expect(page.locator("#best .why")).to_contain_text("They confirm it")
+    plots = page.locator("#findings .plot").evaluate_all("plots => plots.map(plot => plot.data)")
+    *_, noise, counted = plots[0]
+    assert noise["x"][0] * noise["y"][0] == pytest.approx(95 - 3 * 2, abs=0.5)
+    assert max(counted["x"]) < 1e5 and counted["y"] == list(range(1, len(counted["x"]) + 1))
+    assert [trace["y"] for trace in plots[1]] == [[2500, 1200], [90000]]
+    expect(page.locator("#detail")).to_be_hidden()
+
+    page.goto(f"{url}#{events[1]['id']}")
+    expect(page.locator("#detail-title")).to_contain_text(events[1]["id"])
+    page.go_back()
+    expect(page.locator("#detail")).to_be_hidden()
+    page.goto(f"{url}#<b>lost")
+    expect(page.locator("#detail")).to_contain_text("no such candidate")
+    page.keyboard.press("Escape")
+    expect(page).to_have_url(url)
+    page.set_viewport_size({"width": 390, "height": 844})
+    page.reload()
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
+
+    def why(**terms):
+        return " ".join(
+            row[2] for row in page.evaluate("reasons", events[0] | {"ranking_terms": terms})
+        )
+
+    assert "A glitch fits as well" in why(snr=80, prior=-12, glitch=-70)
+    assert "should have seen" in why(network=-5) and "weak support" in why(network=2)
+    assert "Nothing stands out" in page.evaluate("verdict({far_hz: 0.01}, 100)")
+    assert page.trouble == []
 
 
 def test_utc_counts_the_leap_seconds():

@@ -1,4 +1,4 @@
-"""What commands show on the terminal: the log, progress and tables.
+"""What commands show on the terminal: the log and tables.
 
 A refusal is one line, with no warning before it. So warnings wait until the command is under way,
 or has ended well.
@@ -7,15 +7,11 @@ or has ended well.
 import logging
 import sys
 import threading
-import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from tqdm import tqdm
 
-T = TypeVar("T")
-_LONG_WORK_S = 10
-"""A choice. Work that lasts this long shows its warnings, and in a log a line at this interval."""
 _SECONDS_IN = {"yr": 365.25 * 86400, "d": 86400, "h": 3600, "min": 60, "s": 1}
 
 
@@ -76,16 +72,6 @@ def drop_warnings() -> None:
         _LOG.held = [record for record in _LOG.held if record.thread != threading.get_ident()]
 
 
-def progress(items: Iterable[T], total: int | None, label: str) -> Iterator[T]:
-    """Show a bar on a terminal. In a log, show a line now and then once the work proves long."""
-    pace = {"delay": 0.5} if sys.stderr.isatty() else {"delay": 2, "mininterval": _LONG_WORK_S}
-    began = time.monotonic()
-    for item in tqdm(items, desc=label, total=total, leave=False, unit="", **pace):
-        if time.monotonic() - began > _LONG_WORK_S:
-            release_warnings()
-        yield item
-
-
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """Lay out right-aligned columns."""
     lines = [header, *rows]
@@ -98,16 +84,20 @@ def false_alarms(far_hz: float, is_modelled: bool = False) -> str:
     interval_s = 1 / far_hz
     unit = next((unit for unit, seconds in _SECONDS_IN.items() if seconds <= interval_s), "s")
     mark = "~ " if is_modelled else ""
-    return f"{mark}1 / {interval_s / _SECONDS_IN[unit]:.3g} {unit}"
+    count = float(f"{interval_s / _SECONDS_IN[unit]:.3g}")
+    return f"{mark}1 / {count:{'g' if count < 1e6 else '.0e'}} {unit}"
 
 
 def recovery_table(recovery: Mapping[str, Any]) -> str:
-    """Show how many injections were found, and how far away."""
+    """Show how many injections were found, and how far away. A ~ rests on estimated rates."""
     count = len(recovery["found"]) + len(recovery["missed"])
-    rows = (
-        [false_alarms(row["far_hz"]), f"{row['found']} of {count}", f"{row['distance_mpc']:.0f}"]
-        for row in recovery["sensitivity"]
-    )
+    rows = []
+    for counted in recovery["sensitivity"]:
+        estimated = counted["estimated"]
+        mark = "" if estimated["found"] == counted["found"] else "~ "
+        found = f"{mark}{estimated['found']} of {count}"
+        distance = f"{mark}{estimated['distance_mpc']:.0f}"
+        rows.append([false_alarms(counted["far_hz"]), found, distance])
     return table(["false alarms", "injections found", "sensitive distance (Mpc)"], rows)
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stream_rp.api import warn_of_unused_psds
+from stream_rp.api.arguments import warn_of_unused_psds
 from stream_rp.errors import InputError
 from stream_rp.io.layout import BACKGROUND, STATE
 from stream_rp.settings import FactorSettings, hop_for_stride

@@ -1,7 +1,6 @@
 """The dashboard's service. Browsers ask it for the state, so a slow one holds nothing up."""
 
 import asyncio
-import re
 from collections import OrderedDict
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import msgspec
 from aiohttp import web
 
 from stream_rp.core.time import RATE_HZ
-from stream_rp.io.layout import EVENTS, STATE, candidate_dir
+from stream_rp.io.layout import EVENTS, STATE, candidate_dir, is_candidate_id
 from stream_rp.noise.psd import Psd
 from stream_rp.report import page
 from stream_rp.report.candidate import candidate_view
@@ -165,8 +164,8 @@ class Dashboard(Service):
         return web.Response(body=path.read_bytes(), content_type=kind, headers=_HEADERS)
 
     def _files(self, candidate_id: str) -> dict[str, Path]:
-        """Return a candidate's files. Only a plain name can be an id."""
-        if not re.fullmatch(r"[\w-]{1,64}", candidate_id, re.ASCII):
+        """Return a candidate's files."""
+        if not is_candidate_id(candidate_id):
             return {}
         folder = candidate_dir(self._out, candidate_id)
         paths = {name: (folder / name).resolve() for name in page.CANDIDATE_FILES}

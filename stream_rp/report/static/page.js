@@ -1,63 +1,10 @@
-// The cards, the table and the candidate's window. A report carries its data; the dashboard asks.
+// The cards, the table and the addresses. A report carries its data; the dashboard asks.
 "use strict";
 
 const byId = (id) => document.getElementById(id);
 const report = byId("report") && JSON.parse(byId("report").textContent);
 const POLL_MS = 1000, PATIENCE_MS = 8000;
 
-// Candidates that release 0.1 stored have no estimate and no terms.
-const bestRate = (c) => c.far_estimate_hz ?? c.far_hz;
-const isBeyondSlides = (c) => c.far_hz === null || c.far_is_upper_limit;
-
-function oneIn(rate) {
-  const units = [["yr", 31557600], ["d", 86400], ["h", 3600], ["min", 60], ["s", 1]];
-  const [unit, seconds] = units.find(([, length]) => rate * length <= 1) ?? units.at(-1);
-  const count = Number((1 / rate / seconds).toPrecision(3));
-  return `1 / ${count < 1e6 ? count : count.toExponential(0)} ${unit}`;
-}
-
-function falseAlarms(c) {
-  if (bestRate(c) === null) return "unknown";
-  if (!isBeyondSlides(c)) return oneIn(c.far_hz);
-  return `${c.far_estimate_hz ? "~" : "<"} ${oneIn(bestRate(c))}`;
-}
-
-const TERMS = { snr: "SNR²/2", prior: "prior odds", glitch: "glitch tests", network: "other detectors",
-  data_quality: "data quality" };
-
-function whyItRanks(c) {
-  const terms = Object.entries(c.ranking_terms ?? {}).map(([name, value]) =>
-    `${Object.hasOwn(TERMS, name) ? TERMS[name] : name} ${value < 0 ? "" : "+"}${value.toFixed(1)}`);
-  const parts = [`Ranking ${c.ranking_statistic.toFixed(1)}${terms.length ? ": " : ""}${terms.join(", ")}.`];
-  if (c.flagged?.length) parts.push(`The data-quality channel of ${c.flagged.join(" and ")} flags this time.`);
-  if (c.far_estimate_hz && isBeyondSlides(c)) {
-    parts.push("The false-alarm rate is an estimate from a model of the background.");
-    if (c.far_hz !== null) parts.push(`Counting alone gives less than ${oneIn(c.far_hz)}.`);
-  }
-  return parts.join(" ");
-}
-
-// Nor have they a source.
-function classesOf(c) {
-  return Object.entries(c.classification ?? {}).sort((a, b) => b[1] - a[1]).filter(([, p]) => p >= 0.005)
-    .map(([name, p]) => `${name} ${(100 * p).toFixed(0)}%`);
-}
-
-function interval(points) {
-  const digits = Math.min(6, Math.max(0, 1 - Math.floor(Math.log10(points[2] - points[0])) || 0));
-  const [low, middle, high] = points.map((point) => point.toFixed(digits));
-  return `${middle} (${low} to ${high})`;
-}
-
-function whatItIs(c) {
-  if (!c.classification || !c.chirp_mass_interval || !c.distance_interval_mpc) return "";
-  const warned = c.related?.length ? ` Its early warnings: ${c.related.join(", ")}.` : "";
-  return `${classesOf(c).join(", ")}. If it is a signal, its chirp mass is ${interval(c.chirp_mass_interval)} M☉ ` +
-    `and its distance ${interval(c.distance_interval_mpc)} Mpc, with 90% intervals.${warned}`;
-}
-
-const sitesOf = (c) =>
-  Object.entries(c.detectors).map(([name, own]) => `${name} ${own.snr.toFixed(1)}`).join(", ");
 const COLUMNS = [
   ["UTC", (c) => c.gps_time, (c) => c.utc],
   ["False alarms", (c) => bestRate(c) ?? Number.MAX_VALUE, falseAlarms],
@@ -69,17 +16,9 @@ const COLUMNS = [
   ["GPS time", (c) => c.gps_time, (c) => c.gps_time.toFixed(3)],
   ["Remarks", (c) => remarks(c).length, (c) => remarks(c).join("; ")],
 ];
-let order = { column: report ? 3 : 0, sign: -1 };
+// A report begins with its most significant candidate, and the dashboard with its latest.
+let order = report ? { column: 1, sign: 1 } : { column: 0, sign: -1 };
 let candidates = [], shownTable = "", opened = null;
-
-function remarks(c) {
-  return [
-    c.below_threshold && "below threshold",
-    c.early_warning_seconds > 0 && `${c.early_warning_seconds.toFixed(0)} s early`,
-    c.flagged?.length > 0 && `flagged in ${c.flagged.join(", ")}`,
-    c.missing?.length > 0 && `without ${c.missing.join(", ")}`,
-  ].filter(Boolean);
-}
 
 function showCards(list, cards) {
   list.replaceChildren(...cards.map((card) => {
@@ -107,11 +46,18 @@ function showTable() {
     if (column === order.column) cell.ariaSort = order.sign > 0 ? "ascending" : "descending";
     return cell;
   }));
-  const sorted = [...candidates].sort((a, b) => order.sign * (key(a) - key(b)));
-  table.tBodies[0].replaceChildren(...sorted.map((c) =>
-    element("tr", { className: c.below_threshold ? "below" : "", onclick: () => openCandidate(c) },
-      ...COLUMNS.map(([, , text], column) =>
-        element("td", {}, column ? text(c) : element("button", {}, text(c)))))));
+  const sorted = candidates.toSorted((a, b) =>
+    order.sign * (key(a) - key(b)) || b.ranking_statistic - a.ranking_statistic);
+  table.tBodies[0].replaceChildren(...sorted.map(tableRow));
+}
+
+function tableRow(c) {
+  const cells = COLUMNS.map(([, , text], column) =>
+    element("td", {}, column ? text(c) : element("a", { href: addressOf(c) }, text(c))));
+  const onclick = (event) => {
+    if (!event.target.closest("a")) location.hash = addressOf(c);
+  };
+  return element("tr", { className: c.below_threshold ? "below" : "", onclick }, ...cells);
 }
 
 async function getJson(url) {
@@ -120,57 +66,66 @@ async function getJson(url) {
   return response.json();
 }
 
-async function openCandidate(candidate) {
-  const visit = opened = { shown: "" };
-  byId("detail-title").textContent = `${candidate.id} at ${candidate.utc} UTC`;
-  byId("detail-body").replaceChildren(element("p", { className: "empty" }, "Loading"));
-  byId("detail").showModal();
-  // The series come when the candidate is final, and a sky map later still.
-  while (opened === visit && byId("detail").open) {
+const NO_PLOTS = report
+  ? "A report plots only its highest-ranked candidates. coinc.xml.gz holds this one's SNR series."
+  : "The series come a few seconds after a candidate, and are kept for the latest 200.";
+
+// The address PAGE#ID opens a candidate's window.
+function followAddress() {
+  const candidate = candidates.find((c) => addressOf(c) === location.hash);
+  if (opened?.address === location.hash && (opened.isKnown || !candidate)) return;
+  opened = location.hash ? { address: location.hash, isKnown: Boolean(candidate), shown: "" } : null;
+  if (!opened) return byId("detail").close();
+  byId("detail-title").textContent = candidate ? `${candidate.id} at ${candidate.utc} UTC` : location.hash.slice(1);
+  byId("detail-body").replaceChildren(paragraph("empty", candidate
+    ? "Loading"
+    : "This page has no such candidate. It holds 1000 at most, and events.jsonl has them all."));
+  if (!byId("detail").open) byId("detail").showModal();
+  if (candidate) keepShowing(candidate, opened);
+}
+
+// The series come when the candidate is final, and a sky map later still.
+async function keepShowing(candidate, visit) {
+  while (opened === visit) {
     const latest = candidates.find((c) => c.id === candidate.id) ?? candidate;
     try {
       const detail = report ? report.details[candidate.id]
         : await getJson(`api/candidates/${encodeURIComponent(candidate.id)}`);
       const now = JSON.stringify([latest.revision, Boolean(detail.plots), detail.files]);
-      if (opened === visit && now !== visit.shown) showCandidate(latest, detail);
+      if (opened === visit && now !== visit.shown) {
+        showCandidate(byId("detail-body"), latest, detail, { withStrain: true, whyNoPlots: NO_PLOTS });
+      }
       visit.shown = now;
     } catch (error) {
-      if (!visit.shown) byId("detail-body").firstChild.textContent = `No answer yet (${error.message})`;
+      if (opened === visit && !visit.shown) byId("detail-body").firstChild.textContent = `No answer yet (${error.message})`;
     }
     if (report) return;
     await new Promise((resolve) => setTimeout(resolve, 2 * POLL_MS));
   }
 }
 
-function showCandidate(c, detail) {
-  const body = byId("detail-body"), t = c.template;
-  const link = (name) => `candidates/${encodeURIComponent(c.id)}/${encodeURIComponent(name)}`;
-  const facts = [
-    `GPS ${c.gps_time.toFixed(3)}`, `false alarms ${falseAlarms(c)}`,
-    `SNR ${c.network_snr.toFixed(1)} (${sitesOf(c)})`,
-    `masses ${t.mass1.toFixed(2)} + ${t.mass2.toFixed(2)} M☉`,
-    `spins ${t.spin1z.toFixed(2)}, ${t.spin2z.toFixed(2)}`, ...remarks(c),
-  ];
-  const files = detail.files.map((name) => element("a", { href: link(name) }, name));
-  body.querySelectorAll(".plot").forEach((plot) => Plotly.purge(plot));
-  body.replaceChildren(element("p", {}, facts.join(" · ")), element("p", { id: "source" }, whatItIs(c)),
-    element("p", { id: "why" }, whyItRanks(c)),
-    element("p", {}, "Files: ", ...(files.length ? files : ["none in this output folder"])));
-  if (!detail.plots) {
-    body.append(element("p", { className: "empty" }, report
-      ? "A report plots only its highest-ranked candidates. coinc.xml.gz holds this one's SNR series."
-      : "The series come a few seconds after a candidate, and are kept for the latest 200."));
-    return;
-  }
-  const { first, paint } = drawCandidate(body, detail.plots);
-  first.append(element("div", { className: "panel" }, element("h2", {}, "Sky map"),
-    detail.files.includes("skymap.png")
-      ? element("img", { src: detail.skymap ?? link("skymap.png"), alt: "Sky map, with the 90% region" })
-      : element("p", { className: "empty" }, "Only significant candidates get one (see --alert-far).")));
-  paint();
-}
+addEventListener("hashchange", followAddress);
+byId("detail").addEventListener("close", () => {
+  // This comes a moment after the closing, when another address may have been followed already.
+  if (byId("detail").open || opened?.address !== location.hash) return;
+  opened = null;
+  history.replaceState(null, "", location.href.split("#")[0]);
+});
 
-const panels = OVERVIEW.map(([title, explanation]) => byId("plots").appendChild(panel(title, explanation)));
+// A report leaves out the plots that have no two points. The dashboard says what they wait for.
+function showOverview(state) {
+  const container = byId("plots");
+  if (!container.hasChildNodes()) {
+    container.append(...OVERVIEW.map(([title, explanation]) => panel(title, explanation)));
+  }
+  OVERVIEW.forEach(([, , paint], number) => {
+    const target = container.children[number];
+    paint(target, state);
+    const traces = target.querySelector(".plot").data ?? [];
+    target.hidden = Boolean(report) && traces.every((trace) => trace.x.length < 2);
+  });
+  if (report) container.querySelectorAll(":scope > :not([hidden]) .plot").forEach((plot) => Plotly.Plots.resize(plot));
+}
 
 function show(state) {
   Object.assign(byId("headline"), { textContent: state.headline, className: state.level });
@@ -178,7 +133,24 @@ function show(state) {
   showCards(byId("services"), state.services);
   candidates = state.candidates;
   showTable();
-  OVERVIEW.forEach(([, , paint], number) => paint(panels[number], state));
+  showOverview(state);
+  followAddress();
+}
+
+function showReport({ state, details }) {
+  byId("no-candidates").textContent = "The search had no candidate at all.";
+  byId("plots").before(element("h2", { className: "chapter" }, "The data and the search"), byId("state"));
+  const best = state.candidates.find((c) => c.id === state.best);
+  if (best) {
+    byId("best").hidden = false;
+    byId("best-title").append("Best candidate: ", element("a", { href: addressOf(best) }, `${best.utc} UTC`),
+      `, with a false-alarm rate of ${falseAlarms(best)}`);
+    byId("verdict").textContent = verdict(best, state.searched_s);
+    showCandidate(byId("best-body"), best, details[best.id], { withStrain: false, whyNoPlots: NO_PLOTS });
+  }
+  byId("findings").hidden = false;
+  showFindings(byId("findings"), state);
+  show(state);
 }
 
 async function follow() {
@@ -196,5 +168,5 @@ async function follow() {
   }
 }
 
-if (report) show(report.state);
+if (report) showReport(report);
 else follow();

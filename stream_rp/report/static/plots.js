@@ -41,7 +41,8 @@ function draw(target, traces, x, y, more = {}) {
 }
 
 const utc = (milliseconds) => new Date(milliseconds).toISOString().slice(0, -1);
-const TIME = { label: "time of the data (UTC)", type: "date", nticks: 5, tickangle: 0 };
+const TIME = { label: "time of the data (UTC)", type: "date", nticks: 4, tickangle: 0,
+  tickformatstops: [{ dtickrange: [null, 1000], value: "%H:%M:%S" }] };
 
 function trends(state, quantity, { mode = "lines", scale = 1, usualStep = 1 } = {}) {
   return Object.entries(state.trends[quantity] ?? {}).map(([name, trend], number) => {
@@ -95,7 +96,7 @@ const OVERVIEW = [
     draw(target, trends(state, "drift", { ...SLOW, scale: 100 }), TIME,
       { label: "SNR lost to drift (%)", rangemode: "tozero" }, { shapes });
   }],
-  ["Latency", "This is measured while live data are being searched. A replay has none.", (target, state) =>
+  ["Latency", "This is measured while live data are being searched.", (target, state) =>
     draw(target, trends(state, "latency", { usualStep: 4 }), TIME,
       { label: "since data arrived (s)", rangemode: "tozero" })],
   ["Real-time factor", "This appears once some seconds of data have been searched.", (target, state) =>
@@ -103,35 +104,29 @@ const OVERVIEW = [
       { label: "data time / work time", rangemode: "tozero" })],
 ];
 
-function drawCandidate(container, plots) {
+function drawCandidate(container, plots, withStrain) {
   const time = { label: "time from the candidate (s)" };
-  const add = (row, title, explanation = "") => row.appendChild(panel(title, explanation));
-  const newRow = () => container.appendChild(element("div", { className: "grid" }));
+  const grid = container.appendChild(element("div", { className: "grid" }));
+  const add = (title, explanation = "") => grid.appendChild(panel(title, explanation));
   const sites = Object.entries(plots);
-  const first = newRow();
-  const snr = add(first, "SNR series");
-  const rows = sites.map(([name]) => {
-    const row = newRow();
-    return [
-      add(row, `${name}: Q-transform`, "Too little strain lies around the candidate."),
-      add(row, `${name}: whitened strain, 20–400 Hz`),
-    ];
+  // All panels are in place before any is drawn, so that each has its final width.
+  const snr = add("SNR series");
+  const pictures = sites.map(([name]) => add(`${name}: Q-transform`, "Too little strain lies around the candidate."));
+  const strains = withStrain ? sites.map(([name]) => add(`${name}: whitened strain, 20–400 Hz`)) : [];
+
+  draw(snr, sites.map(([name, own]) =>
+    ({ name, ...own.snr, mode: "lines", line: { color: colourOf(name) } })), time, { label: "SNR" });
+  sites.forEach(([name, own], number) => {
+    const picture = own.q && {
+      type: "heatmap", ...own.q, colorscale: "Viridis", zmin: 0, zmax: 25, zsmooth: "best",
+      colorbar: { title: { text: "normalized energy", side: "right" }, thickness: 10 },
+    };
+    draw(pictures[number], picture ? [picture] : [], time,
+      { label: "frequency (Hz)", type: "log", tickvals: [20, 50, 100, 200, 500] }, { showlegend: false });
+    if (!withStrain) return;
+    draw(strains[number], [
+      { name: "strain", ...own.strain, mode: "lines", line: { color: colourOf(name), width: 1 } },
+      { name: "template", ...own.strain, y: own.template, mode: "lines", line: { color: "#1c2430", width: 1.5 } },
+    ], time, { label: "whitened strain (σ)" });
   });
-  const paint = () => {
-    draw(snr, sites.map(([name, own]) =>
-      ({ name, ...own.snr, mode: "lines", line: { color: colourOf(name) } })), time, { label: "SNR" });
-    sites.forEach(([name, own], number) => {
-      const picture = own.q && {
-        type: "heatmap", ...own.q, colorscale: "Viridis", zmin: 0, zmax: 25, zsmooth: "best",
-        colorbar: { title: { text: "normalized energy", side: "right" }, thickness: 10 },
-      };
-      draw(rows[number][0], picture ? [picture] : [], time,
-        { label: "frequency (Hz)", type: "log", tickvals: [20, 50, 100, 200, 500] }, { showlegend: false });
-      draw(rows[number][1], [
-        { name: "strain", ...own.strain, mode: "lines", line: { color: colourOf(name), width: 1 } },
-        { name: "template", ...own.strain, y: own.template, mode: "lines", line: { color: "#1c2430", width: 1.5 } },
-      ], time, { label: "whitened strain (σ)" });
-    });
-  };
-  return { first, paint };
 }

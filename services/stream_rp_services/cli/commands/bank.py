@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from stream_rp.core.parallel import thread_map
+from stream_rp.core.progress import Work
 from stream_rp.errors import InputError
 from stream_rp.settings import (
     NEUTRON_STAR_BELOW_MSUN,
@@ -17,6 +18,7 @@ from stream_rp.settings import (
 from stream_rp_services.cli import display, inputs, options
 from stream_rp_services.cli.options import Setting, integer
 from stream_rp_services.cli.parser import Command, Condition, Parser
+from stream_rp_services.cli.progress import progress
 
 _log = logging.getLogger(__name__)
 _REGION = (
@@ -104,7 +106,7 @@ def _place(args: argparse.Namespace) -> None:
     start = None if args.extend is None else load_bank(args.extend)
     with atomic_path(out) as path, thread_map(options.threads(args)) as mapper:
         bank = place_bank(
-            region, whitening, placement, start=start, mapper=mapper, progress=display.progress
+            region, whitening, placement, start=start, mapper=mapper, progress=progress
         )
         write_bank(path, bank, provenance)
     print(f"Wrote {len(bank)} templates to {out}")
@@ -145,8 +147,8 @@ def _check(args: argparse.Namespace) -> None:
     region = _region_to_check(region_of(bank), args)
     _warn_of_unused_spins(args, region)
     sources = draw_sources(bank, region, settings)
-    work = fitting_factors(bank, sources, psd, settings)
-    found = list(display.progress(work, len(sources), "matching"))
+    fits = fitting_factors(bank, sources, psd, settings)
+    found = list(progress(fits, Work("matching", len(sources), "binaries")))
     matches, best_templates = np.array(found).T
 
     print(

@@ -2,18 +2,22 @@
 
 import argparse
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stream_rp.core.parallel import thread_map
+from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.io.layout import REPORT
 from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp_services.cli import display, options
 from stream_rp_services.cli.commands import run
 from stream_rp_services.cli.parser import Command, Parser, Switch, without
+from stream_rp_services.cli.progress import progress
 
 if TYPE_CHECKING:
     from stream_rp.bank.table import Bank
+    from stream_rp.simulation.scene import Scene
 
 DEFAULT_OUT = Path("stream-rp-demo")
 _DURATION_S = 96
@@ -24,8 +28,6 @@ _LOWEST_CHIRP_MASS = 7
 _LIVE_LOWEST_CHIRP_MASS = 15
 """The demos keep the default bank's heavier templates, and those around their neutron stars. The
 search then starts within seconds."""
-_FOUND_WITHIN_S = 0.1
-"""Well above the 21 ms that a signal takes from the Earth's centre to a detector."""
 
 
 def _add_options(parser: Parser) -> None:
@@ -113,11 +115,11 @@ def _live(args: argparse.Namespace, out: Path) -> None:
 
 
 def _replay(args: argparse.Namespace, out: Path) -> None:
+    from stream_rp.events.candidate import by_significance
     from stream_rp.io.psds import load_curve
     from stream_rp.io.strain import open_strain
     from stream_rp.replay.archive import Archive
     from stream_rp.replay.run import replay
-    from stream_rp.report.recorder import write_report
     from stream_rp.simulation.noise import Curve
     from stream_rp.simulation.scene import Scene, Simulator, write_frames
     from stream_rp.simulation.signals import Glitch, Injection
@@ -126,10 +128,10 @@ def _replay(args: argparse.Namespace, out: Path) -> None:
     scene = Scene(
         Curve(*load_curve(options.DESIGN_PSD)),
         injections=(
-            Injection(time=24.3, mass1=36, mass2=29, snr=24),
-            Injection(time=51.7, mass1=14, mass2=7.5, spin1z=0.4, snr=14, ra=4.0, dec=-0.3),
-            Injection(time=77.0, mass1=95, mass2=70, spin1z=-0.3, snr=16, inclination=0.8),
-            Injection(time=88.6, snr=20, ra=2.5, dec=0.2, **_STARS),  # type: ignore[arg-type]
+            Injection(time=24.3, mass1=36, mass2=29, distance=2000),
+            Injection(time=51.7, mass1=14, mass2=7.5, spin1z=0.4, distance=1450, ra=4.0, dec=-0.3),
+            Injection(time=77.0, mass1=95, mass2=70, spin1z=-0.3, distance=4300, inclination=0.8),
+            Injection(time=88.6, distance=130, ra=2.5, dec=0.2, **_STARS),  # type: ignore[arg-type]
         ),
         glitches=(Glitch(time=49.2, detector="L1", snr=800),),
     )
@@ -139,26 +141,37 @@ def _replay(args: argparse.Namespace, out: Path) -> None:
     print(f"Searching with {len(initial.bank)} templates of the default bank.", flush=True)
     archive = Archive.between(open_strain([out / "frames"]), None, None)
     with thread_map(options.threads(args)) as mapper:
-        outcome = replay(
-            archive, initial, SearchSettings(), out, mapper=mapper, progress=display.progress
-        )
-    print(f"\n{display.candidate_table(outcome.events, scene.detectors)}")
-    print(f"\n{_comparison(injections, outcome.events)}\n")
+        outcome = replay(archive, initial, SearchSettings(), out, mapper=mapper, progress=progress)
+    candidates = sorted(outcome.events, key=by_significance)
+    recovery = _recovery(scene, candidates)
+    print(f"\n{display.candidate_table(candidates, scene.detectors)}")
+    print(f"\n{_comparison(injections, recovery)}\n")
     for name, livetime in outcome.summary["detectors"].items():
         for start, end in livetime["gates"]:
             print(f"{name} was gated from {start:.2f} to {end:.2f}.")
-    write_report(out, outcome.board, outcome.summary, outcome.snapshots, archive.sources)
+    replace(outcome.report, injections=recovery).write(out)
     print(f"Frames and results are in {out}\nReport: {(out / REPORT).resolve().as_uri()}")
 
 
-def _comparison(
-    injections: Sequence[Mapping[str, Any]], events: Sequence[Mapping[str, Any]]
-) -> str:
+def _recovery(scene: "Scene", candidates: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Match the candidates with the signals, of which the search was not told."""
+    from stream_rp.results.found_missed import FoundMissed
+
+    signals = [replace(one, time=scene.start_gps + one.time) for one in scene.injections]
+    matcher = FoundMissed(signals)
+    start = scene.start_gps * RATE_HZ
+    matcher.add_data([Segment(start, start + _DURATION_S * RATE_HZ)])
+    for candidate in candidates:
+        matcher.add_candidate(candidate)
+    return matcher.report(SearchSettings.far_threshold_hz)
+
+
+def _comparison(injections: Sequence[Mapping[str, Any]], recovery: Mapping[str, Any]) -> str:
+    recovered = {found["row"]: found["network_snr"] for found in recovery["found"]}
     rows = []
-    for injection in injections:
-        near = [e for e in events if abs(e["gps_time"] - injection["gps_time"]) < _FOUND_WITHIN_S]
+    for row, injection in enumerate(injections):
         masses = f"{injection['mass1']:g} + {injection['mass2']:g}"
-        verdict = ["found", f"{near[0]['network_snr']:.1f}"] if near else ["missed", "-"]
+        verdict = ["found", f"{recovered[row]:.1f}"] if row in recovered else ["missed", "-"]
         rows.append([f"{injection['gps_time']:.3f}", masses, f"{injection['snr']:.1f}", *verdict])
     return display.table(["injected at", "masses", "optimal SNR", "result", "recovered SNR"], rows)
 

@@ -5,8 +5,9 @@ import time
 from pathlib import Path
 
 from stream_rp.settings import FactorSettings
-from stream_rp_services.cli import cluster, display, inputs, options
+from stream_rp_services.cli import cluster, inputs, options
 from stream_rp_services.cli.parser import Command, Parser
+from stream_rp_services.cli.progress import progress
 
 
 def _add_options(parser: Parser) -> None:
@@ -42,10 +43,10 @@ def _run(args: argparse.Namespace) -> None:
     as_given = args.post_merger_s is not None
     settings = InitialFactors.suited(bank, settings, {}, as_given=as_given).settings
     with atomic_path(out) as path, cluster.chosen_map(args) as mapper:
-        plans = cached_groups(bank, settings, mapper, display.progress)
-        spans = cached_spans(bank, plans, settings, mapper, display.progress)
+        plans = cached_groups(bank, settings, mapper, progress)
+        spans = cached_spans(bank, plans, settings, mapper, progress)
         factors = factorize(
-            bank, psd, settings, plans=plans, spans=spans, mapper=mapper, progress=display.progress
+            bank, psd, settings, plans=plans, spans=spans, mapper=mapper, progress=progress
         )
         write_factors(path, factors)
     groups = factors.groups

@@ -1,15 +1,16 @@
 """`stream-rp replay`: search stored strain."""
 
 import argparse
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stream_rp.settings import AlertSettings, require_range
 from stream_rp_services.cli import cluster, display, inputs, open_data, options
 from stream_rp_services.cli.parser import Command, Parser, Switch, without
+from stream_rp_services.cli.progress import progress
 
 if TYPE_CHECKING:
+    from stream_rp.replay.run import Outcome
     from stream_rp.stages.refactorizer import InitialFactors
 
 _SPAN_S = 4096
@@ -55,11 +56,10 @@ def _add_options(parser: Parser) -> None:
 
 def _run(args: argparse.Namespace) -> None:
     """Search, write the results, and print the best candidates."""
-    from stream_rp.io.layout import INJECTIONS, REPORT
+    from stream_rp.io.layout import REPORT
     from stream_rp.io.population_toml import load_population
     from stream_rp.replay.chunks import Chunking
     from stream_rp.replay.run import replay
-    from stream_rp.report.recorder import counts_text, write_report
     from stream_rp_services.events.alerts import Alerts
 
     out = options.out(args)
@@ -93,27 +93,41 @@ def _run(args: argparse.Namespace) -> None:
             background=args.background,
             chunking=Chunking(span_s, mapper) if args.dask or args.scheduler else None,
             mapper=mapper,
-            progress=display.progress,
+            progress=progress,
         )
     display.release_warnings()
-    summary = outcome.summary
-    print(f"Searched with {summary['templates']} templates in {summary['wall_seconds']:.1f} s:")
-    for name, livetime in summary["detectors"].items():
-        print(f"  {name}  {livetime['analysed_seconds']:.1f} s of strain, {counts_text(livetime)}")
-    if outcome.best:
-        print(f"\n{display.candidate_table(outcome.best, list(archive.timelines))}\n")
-    print(f"Significant candidates: {summary['significant_candidates']}")
-    if injections:
-        print(f"\n{display.recovery_table(json.loads((out / INJECTIONS).read_text()))}\n")
-    print(f"Results are in {out}", flush=True)
+    _print_outcome(outcome, out)
     try:
         alerts.send_all(
             outcome.events, "injected" if injections or archive.is_made_up else "stored"
         )
     finally:
         if args.report is not False:
-            write_report(out, outcome.board, summary, outcome.snapshots, archive.sources)
+            outcome.report.write(out)
             print(f"Report: {out / REPORT}")
+
+
+def _print_outcome(outcome: "Outcome", out: Path) -> None:
+    from stream_rp.io.layout import SKYMAP, candidate_dir
+    from stream_rp.report.recorder import counts_text
+
+    summary = outcome.summary
+    print(f"Searched with {summary['templates']} templates in {summary['wall_seconds']:.1f} s:")
+    for name, livetime in summary["detectors"].items():
+        print(f"  {name}  {livetime['analysed_seconds']:.1f} s of strain, {counts_text(livetime)}")
+    if outcome.shown:
+        print(f"\n{display.candidate_table(outcome.shown, list(summary['detectors']))}\n")
+    far_hz = summary["settings"]["far_threshold_hz"]
+    searches = 1 + len(summary["early_warning"])
+    expected = far_hz * outcome.report.foreground.searched_s * searches
+    print(f"Significant candidates: {summary['significant_candidates']}")
+    print(f"  Noise alone gives {expected:.1f} on average, at {display.false_alarms(far_hz)}.")
+    if outcome.report.injections:
+        print(f"\n{display.recovery_table(outcome.report.injections)}\n")
+    print(f"Results are in {out}", flush=True)
+    best = outcome.report.best
+    if best and (sky_map := candidate_dir(out, best) / SKYMAP).exists():
+        print(f"Sky map of the best: {sky_map}", flush=True)
 
 
 def _fetch(args: argparse.Namespace, start: "InitialFactors", out: Path) -> None:

@@ -3,9 +3,11 @@
 import argparse
 from pathlib import Path
 
+from stream_rp.core.progress import Work
 from stream_rp.io.toml import require_known
-from stream_rp_services.cli import cluster, display, options
+from stream_rp_services.cli import cluster, options
 from stream_rp_services.cli.parser import Command, Condition, Parser, Switch
+from stream_rp_services.cli.progress import progress
 
 _DEFAULT_OUT = Path("stream-rp-paper")
 _STUDIES = ("splitting", "spectrum", "monte-carlo", "overlaps", "saving")
@@ -51,7 +53,7 @@ def _run(args: argparse.Namespace) -> None:
         lines[:0] = ["Quick mode: these banks are too small for a verdict on the paper.", ""]
     with atomic_path(out / "table.md") as path, cluster.chosen_map(args) as mapper:
         study = Study(psd=psd, out=out, quick=bool(args.quick), mapper=mapper, banks=banks)
-        for name in display.progress(chosen, len(chosen), "studies"):
+        for name in progress(chosen, Work("reproducing", len(chosen), "studies", is_even=False)):
             module = import_module(f"stream_rp.paper.{name.replace('-', '_')}")
             rows = module.run(study)
             lines += [f"| {' | '.join(row)} |" for row in rows]

@@ -4,8 +4,9 @@ import argparse
 from pathlib import Path
 
 from stream_rp.settings import require_range
-from stream_rp_services.cli import display, options, sources
+from stream_rp_services.cli import options, sources
 from stream_rp_services.cli.parser import Command, Parser
+from stream_rp_services.cli.progress import progress
 
 _DURATION_S = 128
 _FRAME_S = 32
@@ -52,7 +53,7 @@ def _run(args: argparse.Namespace) -> None:
     scene = sources.scene(args, options.one_psd(args), duration_s, seed=args.seed or 0)
     for injection in scene.injections:
         require_range("an injection's time, counted from --start,", injection.time, 0, duration_s)
-    write_frames(Simulator(scene), out, duration_s, frame_s, display.progress)
+    write_frames(Simulator(scene), out, duration_s, frame_s, progress)
     print(f"Wrote {duration_s} s of {', '.join(scene.detectors)} to {out}")
 
 

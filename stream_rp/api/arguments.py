@@ -1,24 +1,19 @@
-"""The search as one Python function. Its heavy imports wait until it is called."""
+"""The checks on what Python callers pass, which the command line gets from its parser."""
 
 import logging
 import numbers
 import os
 import reprlib
-import tempfile
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.parallel import available_cores, thread_map
 from stream_rp.errors import InputError
 from stream_rp.settings import (
     DETECTORS,
-    FactorSettings,
-    SearchSettings,
     require_range,
 )
 
@@ -26,87 +21,7 @@ if TYPE_CHECKING:
     from stream_rp.io.timeline import Timeline
 
 _log = logging.getLogger(__name__)
-T = TypeVar("T")
 PathLike = str | os.PathLike[str]
-
-
-def find_candidates(
-    strain: Mapping[str, Any] | Iterable[PathLike] | PathLike,
-    *,
-    bank: PathLike | None = None,
-    psd: PathLike | Mapping[str, PathLike] | None = None,
-    population: PathLike | None = None,
-    out: PathLike | None = None,
-    threads: int | None = None,
-    **settings: Any,
-) -> list[dict[str, Any]]:
-    """Search strain as `stream-rp replay` does, and return the candidates by time.
-
-    Parameters
-    ----------
-    strain : mapping, or paths
-        By detector, a gwpy or PyCBC time series, or ``(samples, start_gps, rate_hz)``. Or files,
-        folders and patterns. Samples that are NaN or masked are a gap.
-    bank : path, optional
-        The templates. By default, neutron stars and black holes of 1 to 250 solar masses. The
-        name "bbh" gives only black holes of 5 to 150, which is many times quicker.
-    psd : str, path or mapping, optional
-        A PyCBC model or a file to start from, or one of those by detector. By default the PSD
-        comes from the data.
-    population : path, optional
-        The masses, spins and rates that are expected, as for ``--population``.
-    out : path, optional
-        A folder for all of a replay's results but the report. By default they are not kept.
-    threads : int, optional
-        By default, one for each core.
-    **settings
-        By the names that they have in summary.json, such as ``snr_threshold`` and ``f_lower_hz``.
-
-    Returns
-    -------
-    list of dict
-        The lines of events.jsonl: the significant candidates, and the best in any case.
-
-    Raises
-    ------
-    InputError
-        If an argument, a file or a setting cannot be used.
-
-    Examples
-    --------
-    >>> psd = {"H1": "aLIGOZeroDetHighPower", "V1": "AdvVirgo"}
-    >>> candidates = find_candidates("frames", psd=psd, snr_threshold=5)  # doctest: +SKIP
-    """
-    from stream_rp.io.banks import load_bank
-    from stream_rp.io.population_toml import load_population
-    from stream_rp.io.psds import load_psds
-    from stream_rp.replay.archive import Archive
-    from stream_rp.replay.run import replay
-    from stream_rp.stages.refactorizer import InitialFactors
-
-    factor_settings, search = _settings(settings)
-    if threads is not None:
-        threads = _typed("threads", threads, int)
-    threads = threads or available_cores()
-    require_range("threads", threads, 1, 1024)
-    bank = _optional_path("bank", bank)
-    out = _optional_path("out", out)
-    timelines = _timelines(strain)
-    psd_options = _psd_options(psd)
-    psds = load_psds(psd_options, factor_settings.f_lower_hz) if psd_options else {}
-    warn_of_unused_psds(psds, timelines)
-    as_given = "post_merger_s" in settings
-    initial = InitialFactors.suited(load_bank(bank), factor_settings, psds, as_given=as_given)
-    expected = load_population(_optional_path("population", population))
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        thread_map(threads) as mapper,
-    ):
-        archive = Archive.between(timelines, None, None)
-        outcome = replay(
-            archive, initial, search, Path(out or scratch), population=expected, mapper=mapper
-        )
-    return sorted(outcome.events, key=lambda event: event["gps_time"])
 
 
 def warn_of_unused_psds(psds: Collection[str], detectors: Collection[str]) -> None:
@@ -119,33 +34,11 @@ def warn_of_unused_psds(psds: Collection[str], detectors: Collection[str]) -> No
         _log.warning("the PSD without a detector has no effect: each of %s has its own", searched)
 
 
-def _settings(given: Mapping[str, Any]) -> tuple[FactorSettings, SearchSettings]:
-    """Share keyword arguments out to the two kinds of settings. Both have the stride."""
-    known = sorted({field.name for field in (*fields(FactorSettings), *fields(SearchSettings))})
-    for name in given:
-        if name not in known:
-            raise InputError(f"there is no setting {name}; there are {', '.join(known)}")
-
-    def build(kind: type[T]) -> T:
-        values = {}
-        for field in fields(kind):  # type: ignore[arg-type]
-            if given.get(field.name, field.default) is not field.default:
-                wanted = float if field.default is None else type(field.default)
-                values[field.name] = _typed(field.name, given[field.name], wanted)
-        return kind(**values)
-
-    factor_settings = build(FactorSettings)
-    search = build(SearchSettings)
-    if "drift_threshold" in given and not search.refactorize:
-        _log.warning("drift_threshold has no effect with refactorize=False")
-    return factor_settings, search
-
-
-def _typed(name: str, value: Any, kind: type) -> Any:
+def typed(name: str, value: Any, kind: type) -> Any:
     """Return a value as Python's own bool, int, float, str or tuple, if that loses nothing."""
     if kind is tuple:
         several = isinstance(value, Iterable) and not isinstance(value, str)
-        return tuple(_typed(name, item, float) for item in (value if several else [value]))
+        return tuple(typed(name, item, float) for item in (value if several else [value]))
     if isinstance(value, np.generic | np.ndarray) and np.ndim(value) == 0:
         value = value.item()
     if isinstance(value, int) and abs(value) >= 2**63:
@@ -168,6 +61,15 @@ def _typed(name: str, value: Any, kind: type) -> Any:
     return kind(value)
 
 
+def optional_time(argument: str, value: object) -> float | None:
+    """Return an argument that may be a GPS time, also in LAL's or gwpy's type."""
+    if value is None:
+        return None
+    seconds: float = typed(argument, float(value) if hasattr(value, "gpsSeconds") else value, float)  # type: ignore[arg-type]
+    require_range(argument, seconds, -(2**32), 2**32)
+    return seconds
+
+
 def _name(argument: str, value: object) -> str:
     """Return the text of an argument that names a file or a model."""
     text = os.fspath(value) if isinstance(value, os.PathLike) else value
@@ -184,8 +86,14 @@ def _name(argument: str, value: object) -> str:
     return text
 
 
-def _optional_path(argument: str, value: object) -> Path | None:
-    return Path(_name(argument, value)) if _is_given(argument, value) else None
+def path_of(argument: str, value: object) -> Path:
+    """Return an argument that must name a file or a folder."""
+    return Path(_name(argument, value))
+
+
+def optional_path(argument: str, value: object) -> Path | None:
+    """Return an argument that may name one."""
+    return path_of(argument, value) if _is_given(argument, value) else None
 
 
 def _is_given(argument: str, value: object) -> bool:
@@ -195,7 +103,7 @@ def _is_given(argument: str, value: object) -> bool:
     return value is not None
 
 
-def _psd_options(psd: object) -> list[str]:
+def psd_arguments(psd: object) -> list[str]:
     """Return the argument `psd` as the values of --psd."""
     if not _is_given("psd", psd):
         return []
@@ -214,7 +122,7 @@ def _require_detectors(argument: str, names: Iterable[object]) -> None:
             )
 
 
-def _timelines(strain: object) -> "dict[str, Timeline]":
+def timelines_of(strain: object) -> "dict[str, Timeline]":
     """Return each detector's strain, from memory or from files."""
     from stream_rp.io.strain import open_strain
 

@@ -1,0 +1,61 @@
+"""One template's SNR through all of some stored strain. Only its own group is filtered."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from stream_rp.core import limits
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import RATE_HZ, Segment, clip_segments, to_samples
+from stream_rp.errors import InputError
+from stream_rp.factors.model import Factors
+from stream_rp.replay.archive import Archive
+from stream_rp.replay.pipeline import DetectorPipeline, StrainReader
+from stream_rp.search.correlator import Correlator
+from stream_rp.search.snr_series import SnrSeries
+from stream_rp.settings import SearchSettings
+from stream_rp.stages.refactorizer import InitialFactors, Refactorizer
+from stream_rp.stages.worker import Worker, look_ahead
+
+
+def template_snr(
+    archive: Archive, factors: Factors, template: int, search: SearchSettings
+) -> dict[str, Array]:
+    """Return each detector's complex SNR in the archive's segment, NaN where it is not searched."""
+    first, last = archive.segment
+    if last - first > limits.SAMPLES_AT_ONCE:
+        raise InputError(
+            f"the strain spans {(last - first) / RATE_HZ:.0f} s, and a series at most "
+            f"{limits.SAMPLES_AT_ONCE // RATE_HZ} s: give start and end"
+        )
+    one_group = replace(factors, groups=(factors.groups[factors.places[template, 0]],))
+    series = {}
+    for detector in archive.timelines:
+        snr = series[detector] = np.full(last - first, np.nan, np.complex64)
+        for correlator in _strides(archive, detector, one_group, search):
+            owned = clip_segments(correlator.searched, correlator.owned)
+            for segment in clip_segments(owned, archive.segment):
+                values = SnrSeries(correlator, template).snr_series(segment)
+                snr[segment.start - first : segment.end - first] = values
+    return series
+
+
+def _strides(
+    archive: Archive, detector: str, factors: Factors, search: SearchSettings
+) -> Iterator[Correlator]:
+    """Yield the sliding buffer after each stride. A worker searches it, to measure the variance."""
+    reader = StrainReader(archive, (), factors.settings.f_lower_hz, search)
+    refactorizer = Refactorizer(InitialFactors.of(factors), search)
+    refactorizer.adopt(detector, factors)
+    pipeline = DetectorPipeline(detector, refactorizer, search)
+    worker = Worker(search)
+    step = to_samples(search.stride_s)
+    bridge = factors.history_s * RATE_HZ
+    for stretch in archive.stretches(step, look_ahead(factors.settings), bridge):
+        first = reader.first_psd(detector, Segment(stretch.start, stretch.stop), checking=True)
+        pipeline.restart(first.result)
+        for start in stretch:
+            if stride := pipeline.process(reader.block(detector, Segment(start, start + step))):
+                worker.process(detector, stride)
+                yield worker.engines[detector].correlator

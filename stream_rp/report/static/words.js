@@ -1,0 +1,130 @@
+// A candidate in words. Those that release 0.1 stored have no estimate, no terms and no source.
+"use strict";
+
+const bestRate = (c) => c.far_estimate_hz ?? c.far_hz;
+const isBeyondSlides = (c) => c.far_hz === null || c.far_is_upper_limit;
+const signed = (value) => `${value < -0.05 ? "−" : "+"}${Math.abs(value).toFixed(1)}`;
+
+function duration(seconds) {
+  const units = [["yr", 31557600], ["d", 86400], ["h", 3600], ["min", 60], ["s", 1]];
+  const [unit, length] = units.find(([, length]) => seconds >= length) ?? units.at(-1);
+  const count = Number((seconds / length).toPrecision(3));
+  return `${count < 1e6 ? count : count.toExponential(0)} ${unit}`;
+}
+
+function falseAlarms(c) {
+  if (bestRate(c) === null) return "unknown";
+  const rate = `1 / ${duration(1 / bestRate(c))}`;
+  if (!isBeyondSlides(c)) return rate;
+  return `${c.far_estimate_hz ? "~" : "<"} ${rate}`;
+}
+
+const sitesOf = (c) =>
+  Object.entries(c.detectors).map(([name, own]) => `${name} ${own.snr.toFixed(1)}`).join(", ");
+
+function classesOf(c) {
+  return Object.entries(c.classification ?? {})
+    .sort((a, b) => b[1] - a[1])
+    .filter(([, p]) => p >= 0.005)
+    .map(([name, p]) => `${name === "Terrestrial" ? "noise" : name} ${(100 * p).toFixed(0)}%`);
+}
+
+function remarks(c) {
+  return [
+    c.below_threshold && "not published",
+    c.early_warning_seconds > 0 && `${c.early_warning_seconds.toFixed(0)} s early`,
+    c.flagged?.length > 0 && `flagged in ${c.flagged.join(", ")}`,
+    c.missing?.length > 0 && `without ${c.missing.join(", ")}`,
+  ].filter(Boolean);
+}
+
+function facts(c) {
+  const t = c.template;
+  return [
+    `GPS ${c.gps_time.toFixed(3)}`,
+    `SNR ${c.network_snr.toFixed(1)} (${sitesOf(c)})`,
+    `template ${t.mass1.toFixed(2)} + ${t.mass2.toFixed(2)} M☉`,
+    `spins ${t.spin1z.toFixed(2)}, ${t.spin2z.toFixed(2)}`,
+    ...remarks(c),
+  ].join(" · ");
+}
+
+function interval(points) {
+  const digits = Math.min(6, Math.max(0, 1 - Math.floor(Math.log10(points[2] - points[0])) || 0));
+  const [low, middle, high] = points.map((point) => point.toFixed(digits));
+  return `${middle} (${low} to ${high})`;
+}
+
+function whatItIs(c) {
+  if (!c.classification || !c.chirp_mass_interval || !c.distance_interval_mpc) return "";
+  const warned = c.related?.length ? ` Its early warnings: ${c.related.join(", ")}.` : "";
+  return `${classesOf(c).join(", ")}. If it is a signal, its chirp mass is ` +
+    `${interval(c.chirp_mass_interval)} M☉ and its distance ${interval(c.distance_interval_mpc)} Mpc, ` +
+    `with 90% intervals.${warned}`;
+}
+
+// In the time T, noise gives one at least as rare with the chance 1 - exp(-T far).
+function verdict(c, observedS) {
+  const chance = -Math.expm1(-observedS * bestRate(c));
+  const searched = `in the ${observedS < 1000 ? `${observedS.toFixed(0)} s` : duration(observedS)} searched`;
+  if (chance < 0.001) return `Noise would almost never give this ${searched}.`;
+  const percent = Number((100 * chance).toPrecision(2));
+  const lead = chance > 0.05 ? "Nothing stands out. " : "";
+  return `${lead}The chance that noise gives this ${searched} is ${percent}%.`;
+}
+
+function howRare(c) {
+  if (bestRate(c) === null) return "There was no background yet to give it a false-alarm rate.";
+  const once = (rate) => `once in ${duration(1 / rate)}`;
+  const source = Object.keys(c.detectors).length > 1 ? "the time slides" : "this detector's past";
+  const parts = [];
+  if (!isBeyondSlides(c)) {
+    parts.push(`Noise ranks this high ${once(c.far_hz)}, as counted in ${source}.`);
+  } else {
+    parts.push(c.far_hz === null
+      ? "It came before there was any background."
+      : `It outranks all of ${source}, which shows that noise does so less than ${once(c.far_hz)}.`);
+    if (c.far_estimate_hz) parts.push(`A model of the background estimates ${once(c.far_estimate_hz)}.`);
+  }
+  if (c.far_final_hz) parts.push(`With the background of the whole replay it is ${once(c.far_final_hz)}.`);
+  return parts.join(" ");
+}
+
+// One detector's terms add up to 3 + ln(signal / glitch), and glitches are expected once in about
+// e^3 s. So at 6 the two fit equally well, and at 10 the signal fits 50 times better.
+const EVEN_FIT = 6, CLEAR_FIT = 10;
+// Noise in the other detectors adds this much in fewer than 2% of all looks.
+const CONFIRMED = 4;
+
+function glitchWords(value, terms) {
+  if (value > -1) return "They cost little: Gaussian noise is a likelier rival here than a glitch.";
+  const left = terms.snr + terms.prior + value;
+  const fit = left > CLEAR_FIT ? "A signal fits far better than any glitch that is modelled"
+    : left > EVEN_FIT ? "A signal fits somewhat better" : "A glitch fits as well, or better";
+  return `A glitch could be as loud, so shape counts and loudness does not. ${fit}, ` +
+    `which leaves ${left.toFixed(1)} from this detector.`;
+}
+
+function networkWords(value, _, c) {
+  if (Object.keys(c.detectors).length === 1) return "None was on, so nothing can confirm it.";
+  if (value > CONFIRMED) return "They confirm it, with times, phases and amplitudes that one source can give.";
+  if (value > 1) return "They give it weak support, as noise sometimes does.";
+  if (value > -1) return "They neither support it nor speak against it.";
+  return "They should have seen such a signal, and did not.";
+}
+
+const TERMS = new Map([
+  ["snr", ["Loudness", (value) => `It triggered in one detector, at SNR ${Math.sqrt(2 * value).toFixed(1)}.`]],
+  ["prior", ["Prior odds", () => "Few signals have just these masses and this loudness."]],
+  ["glitch", ["Glitch tests", glitchWords]],
+  ["data_quality", ["Data quality", () => "The data-quality channel flags this time, in which glitches are more common."]],
+  ["network", ["Other detectors", networkWords]],
+]);
+
+// Returns the name, the value and the reason of each term of the ranking.
+function reasons(c) {
+  return Object.entries(c.ranking_terms ?? {}).map(([key, value]) => {
+    const [name, words] = TERMS.get(key) ?? [key, () => ""];
+    return [name, signed(value), words(value, c.ranking_terms, c)];
+  });
+}

@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+
+from stream_rp.core.time import RATE_HZ, Segment
+from stream_rp.report.foreground import Foreground
+
+
+def searched(foreground, seconds):
+    for second in range(seconds):
+        whole = Segment(second * RATE_HZ, (second + 1) * RATE_HZ)
+        foreground.add_time([whole, Segment(whole.start, whole.start + 100)])
+    return foreground
+
+
+def test_the_bands_hold_their_share_of_poisson_counts():
+    view = searched(Foreground(), 3000).view()
+    assert view["observed_s"] == 3000
+    counts = np.random.default_rng(1).poisson(3000 / view["grid_s"][0], 200_000)
+    for (low, high), share in zip(view["bands"], (0.683, 0.954, 0.9973), strict=True):
+        inside = np.mean((low[0] <= counts) & (counts <= high[0]))
+        assert 1 - inside == pytest.approx(1 - share, rel=0.15)
+
+
+def test_an_injection_takes_its_candidates_and_its_time_out():
+    foreground = searched(Foreground([10 * RATE_HZ + 5, 11 * RATE_HZ + 5]), 100)
+    for second, ifar_s in ((10, 1e9), (11.9, 500), (12.1, 40), (50, 80), (60, 2)):
+        foreground.add_candidate(round(second * RATE_HZ), 1 / ifar_s)
+    view = foreground.view()
+    assert view["ifar_s"] == pytest.approx([80, 40])
+    assert (view["observed_s"], foreground.searched_s) == (97, 100)
+
+
+def test_of_very_many_the_plot_begins_where_it_has_them_all():
+    foreground = searched(Foreground(), 10)
+    for number in range(1, 3001):
+        foreground.add_candidate(number, number / 30_000)
+    view = foreground.view()
+    assert len(view["ifar_s"]) == 1000 and view["grid_s"][0] == pytest.approx(30)
