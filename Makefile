@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: install demo test lint benchmark-tools
+.PHONY: install demo docs test lint benchmark-tools
 
 install: .venv/.tools
 
@@ -19,6 +19,10 @@ install: .venv/.tools
 
 demo: .venv/.package
 	$(BIN)/stream-rp demo
+
+docs: install
+	$(BIN)/sphinx-build --fail-on-warning --quiet --fresh-env docs build/manual
+	@echo "The manual is at build/manual/index.html"
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
