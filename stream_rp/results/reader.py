@@ -48,14 +48,14 @@ def read_injections(path: Path) -> list[Row]:
 def read_candidates(path: Path) -> list[Row]:
     """Return the candidates of events.jsonl as flat rows, the most significant first."""
     records = []
-    with reading(path), path.open("rb") as file:
+    with reading(path), path.open(encoding="utf-8-sig", errors="replace") as file:
         for number, line in enumerate(file, 1):
             if not line.strip():
                 continue
             try:
                 records.append(_parse_candidate(line))
             except InputError as error:
-                if line.endswith(b"\n"):
+                if line.endswith("\n"):
                     raise InputError(f"line {number}: {error}") from error
                 _log.warning("%s: line %d is unfinished, and is left out: %s", path, number, error)
     return [dict(_cells(record)) for record in sorted(records, key=candidate.by_significance)]
@@ -73,7 +73,7 @@ def as_columns(rows: Sequence[Row], always: Sequence[str]) -> dict[str, Array]:
     return columns
 
 
-def _parse(text: bytes, kind: str, newest: int) -> Row:
+def _parse(text: str | bytes, kind: str, newest: int) -> Row:
     try:
         content = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -84,7 +84,7 @@ def _parse(text: bytes, kind: str, newest: int) -> Row:
     return content
 
 
-def _parse_candidate(line: bytes) -> Row:
+def _parse_candidate(line: str) -> Row:
     record = _parse(line, "candidate", candidate.SCHEMA)
     rates = {name: record.get(name) or 0 for name in ("far_hz", "far_estimate_hz")}
     for name, value in ({name: record.get(name) for name in _RANKED_BY} | rates).items():
