@@ -61,11 +61,19 @@ def typed(name: str, value: Any, kind: type) -> Any:
     return kind(value)
 
 
-def optional_time(argument: str, value: object) -> float | None:
-    """Return an argument that may be a GPS time, also in LAL's or gwpy's type."""
-    if value is None:
-        return None
-    seconds: float = typed(argument, float(value) if hasattr(value, "gpsSeconds") else value, float)  # type: ignore[arg-type]
+def time_range(start: object, end: object) -> tuple[float | None, float | None]:
+    """Return two GPS times, either of which may be None."""
+    first = None if start is None else _gps_time("start", start)
+    last = None if end is None else _gps_time("end", end)
+    if first is not None and last is not None and first >= last:
+        raise InputError(f"start, {first}, must be before end, {last}")
+    return first, last
+
+
+def _gps_time(argument: str, value: Any) -> float:
+    """Take a number, or LAL's or gwpy's type."""
+    number = float(value) if hasattr(value, "gpsSeconds") else value
+    seconds: float = typed(argument, number, float)
     require_range(argument, seconds, -(2**32), 2**32)
     return seconds
 

@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-from stream_rp.api.arguments import PathLike, optional_time, path_of, typed
+from stream_rp.api.arguments import PathLike, path_of, time_range, typed
 from stream_rp.errors import InputError
 from stream_rp.io import layout
 
@@ -38,7 +38,8 @@ class Results:
     def __init__(self, folder: PathLike) -> None:
         self._folder = path_of("folder", folder).absolute()
         if not self._folder.is_dir():
-            raise InputError(f"{folder}: there is no such folder")
+            cause = "it is no folder" if self._folder.exists() else "there is no such folder"
+            raise InputError(f"{folder}: {cause}")
         if not any((self._folder / name).exists() for name in (layout.SUMMARY, layout.EVENTS)):
             raise InputError(f"{folder}: it has no {layout.SUMMARY}, so no search has written it")
 
@@ -99,8 +100,7 @@ class Results:
 
         from stream_rp.io.triggers_hdf import read_triggers
 
-        start = optional_time("start", start)
-        end = optional_time("end", end)
+        start, end = time_range(start, end)
         paths = [self._folder / layout.TRIGGERS]
         if (self._folder / layout.STATE).is_dir() or (self._folder / layout.TRIGGER_FILES).is_dir():
             paths = sorted((self._folder / layout.TRIGGER_FILES).glob("triggers-*.hdf"))

@@ -1,6 +1,6 @@
 """One template's SNR through all of some stored strain. Only its own group is filtered."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,12 +15,20 @@ from stream_rp.replay.pipeline import DetectorPipeline, StrainReader
 from stream_rp.search.correlator import Correlator
 from stream_rp.search.snr_series import SnrSeries
 from stream_rp.settings import SearchSettings
+from stream_rp.simulation.signals import Injection
 from stream_rp.stages.refactorizer import InitialFactors, Refactorizer
 from stream_rp.stages.worker import Worker, look_ahead
 
+_LEAD_IN_S = 64
+"""The strain that is read before the template begins, to check the PSD and measure the variance."""
+
 
 def template_snr(
-    archive: Archive, factors: Factors, template: int, search: SearchSettings
+    archive: Archive,
+    factors: Factors,
+    template: int,
+    search: SearchSettings,
+    injections: Sequence[Injection] = (),
 ) -> dict[str, Array]:
     """Return each detector's complex SNR in the archive's segment, NaN where it is not searched."""
     first, last = archive.segment
@@ -30,10 +38,13 @@ def template_snr(
             f"{limits.SAMPLES_AT_ONCE // RATE_HZ} s: give start and end"
         )
     one_group = replace(factors, groups=(factors.groups[factors.places[template, 0]],))
+    start_gps = first / RATE_HZ - one_group.history_s - _LEAD_IN_S
+    wider = Archive.between(archive.timelines, start_gps, last / RATE_HZ + 1)
+    reader = StrainReader(wider, injections, factors.settings.f_lower_hz, search)
     series = {}
     for detector in archive.timelines:
         snr = series[detector] = np.full(last - first, np.nan, np.complex64)
-        for correlator in _strides(archive, detector, one_group, search):
+        for correlator in _strides(reader, detector, one_group):
             owned = clip_segments(correlator.searched, correlator.owned)
             for segment in clip_segments(owned, archive.segment):
                 values = SnrSeries(correlator, template).snr_series(segment)
@@ -41,18 +52,16 @@ def template_snr(
     return series
 
 
-def _strides(
-    archive: Archive, detector: str, factors: Factors, search: SearchSettings
-) -> Iterator[Correlator]:
+def _strides(reader: StrainReader, detector: str, factors: Factors) -> Iterator[Correlator]:
     """Yield the sliding buffer after each stride. A worker searches it, to measure the variance."""
-    reader = StrainReader(archive, (), factors.settings.f_lower_hz, search)
+    search = reader.search
     refactorizer = Refactorizer(InitialFactors.of(factors), search)
     refactorizer.adopt(detector, factors)
     pipeline = DetectorPipeline(detector, refactorizer, search)
     worker = Worker(search)
     step = to_samples(search.stride_s)
     bridge = factors.history_s * RATE_HZ
-    for stretch in archive.stretches(step, look_ahead(factors.settings), bridge):
+    for stretch in reader.archive.stretches(step, look_ahead(factors.settings), bridge):
         first = reader.first_psd(detector, Segment(stretch.start, stretch.stop), checking=True)
         pipeline.restart(first.result)
         for start in stretch:

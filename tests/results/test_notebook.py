@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import h5py
 import numpy as np
 import pytest
 from gwpy.time import LIGOTimeGPS
@@ -110,6 +111,22 @@ def test_a_series_has_nan_in_a_gap_and_keeps_to_its_times(factors, strain):
     assert snr.times.value[np.nanargmax(np.abs(snr.value))] == pytest.approx(GPS + 40.3, abs=0.002)
 
 
+def test_a_short_series_has_the_strain_before_it_and_the_injections(factors, strain, tmp_path):
+    around = {"start": GPS + 40.25, "end": GPS + 40.35}
+    snr = snr_series(factors, as_argument(strain), ROW, **around)["H1"]
+    assert np.abs(snr.value - direct(strain["H1"], ROW, snr.times.value)).max() < 0.35
+
+    with h5py.File(tmp_path / "injections.hdf", "w") as file:
+        file.update(tc=[GPS + 20.0], mass1=[BANK.mass1[ROW]], mass2=[BANK.mass2[ROW]])
+        file.attrs.update(distance=300.0, ra=1.0, dec=0.5, approximant="IMRPhenomD")
+    around = {"start": GPS + 19.5, "end": GPS + 20.5}
+    without, added = (
+        snr_series(factors, as_argument(strain), ROW, injections=path, **around)["L1"].abs().max()
+        for path in (None, tmp_path / "injections.hdf")
+    )
+    assert without < 5 and added > 10
+
+
 def test_a_cut_template_peaks_at_the_merger_that_it_predicts(tmp_path):
     bank = bank_around(8, 6, count=4)
     write_factors(tmp_path / "cut.hdf", factors_for(bank, f_upper_hz=40))
@@ -159,6 +176,8 @@ def test_what_cannot_be_read_is_refused_by_name(out, factors, strain, tmp_path):
         "candidate must be text": lambda: results.snr_series(0),
         "coinc.xml.gz: ": lambda: results.snr_series(first["id"]),
         "not a trigger file": results.triggers,
+        "must be before end": lambda: results.triggers(GPS + 1, GPS),
+        "it is no folder": lambda: Results(out / "events.jsonl"),
         "start must be a number": lambda: results.triggers("today"),
         "template .*39": lambda: snr_series(factors, as_argument(strain), 40),
         "template must be a whole number": lambda: snr_series(factors, as_argument(strain), 0.5),

@@ -83,25 +83,25 @@ function howRare(c) {
   } else {
     parts.push(c.far_hz === null
       ? "It came before there was any background."
-      : `It outranks all of ${source}, which shows that noise does so less than ${once(c.far_hz)}.`);
+      : `It outranks all of ${source}, where counting reaches only to ${once(c.far_hz)}.`);
     if (c.far_estimate_hz) parts.push(`A model of the background estimates ${once(c.far_estimate_hz)}.`);
   }
   if (c.far_final_hz) parts.push(`With the background of the whole replay it is ${once(c.far_final_hz)}.`);
   return parts.join(" ");
 }
 
-// One detector's terms add up to 3 + ln(signal / glitch), and glitches are expected once in about
-// e^3 s. So at 6 the two fit equally well, and at 10 the signal fits 50 times better.
-const EVEN_FIT = 6, CLEAR_FIT = 10;
+// One detector's terms add up to 3 + ln(signal / glitch) - ln(rate of glitches). The search learns
+// a rate between 1 / 10 s and 1 / 930 s, so where the two fit equally well that sum is 5.3 to 9.8.
+const POOR_FIT = 5, CLEAR_FIT = 13;
 // Noise in the other detectors adds this much in fewer than 2% of all looks.
 const CONFIRMED = 4;
 
 function glitchWords(value, terms) {
   if (value > -1) return "They cost little: Gaussian noise is a likelier rival here than a glitch.";
   const left = terms.snr + terms.prior + value;
-  const fit = left > CLEAR_FIT ? "A signal fits far better than any glitch that is modelled"
-    : left > EVEN_FIT ? "A signal fits somewhat better" : "A glitch fits as well, or better";
-  return `A glitch could be as loud, so shape counts and loudness does not. ${fit}, ` +
+  const fit = left > CLEAR_FIT ? "A signal fits far better than the usual glitches"
+    : left > POOR_FIT ? "The shape does not settle which it is" : "A glitch fits as well, or better";
+  return `A glitch could be as loud, so shape counts far more than loudness. ${fit}, ` +
     `which leaves ${left.toFixed(1)} from this detector.`;
 }
 

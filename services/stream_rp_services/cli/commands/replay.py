@@ -121,7 +121,8 @@ def _print_outcome(outcome: "Outcome", out: Path) -> None:
     searches = 1 + len(summary["early_warning"])
     expected = far_hz * outcome.report.foreground.searched_s * searches
     print(f"Significant candidates: {summary['significant_candidates']}")
-    print(f"  Noise alone gives {expected:.1f} on average, at {display.false_alarms(far_hz)}.")
+    threshold = display.false_alarms(far_hz)
+    print(f"  All are counted down to {threshold}, where noise gives {expected:.1f}.")
     if outcome.report.injections:
         print(f"\n{display.recovery_table(outcome.report.injections)}\n")
     print(f"Results are in {out}", flush=True)
