@@ -174,8 +174,9 @@ def soak(study, lab):
         hour = int(study.searched_s(out) / 3600)
         for name, pid in {**run.children(), "run": run.popen.pid}.items():
             with suppress(FileNotFoundError, ProcessLookupError):
-                pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
-                memory[name][hour].append(4096 * pages / 1e6)
+                # Pages of files are left out. The system takes those back, which would hide growth.
+                _, resident, of_files, *_ = Path(f"/proc/{pid}/statm").read_text().split()
+                memory[name][hour].append(4096 * (int(resident) - int(of_files)) / 1e6)
         size = subprocess.run(["du", "-sB1", out], capture_output=True, text=True).stdout
         largest = max([largest, *map(int, size.split()[:1])])
         time.sleep(1)

@@ -1,13 +1,19 @@
 """skymap.png: a sky map in Mollweide's projection, with east to the left."""
 
+import threading
 from functools import cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stream_rp.core.arrays import Array
 from stream_rp.inference.sky_map import SkyMap
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FIGURE_LOCK = threading.Lock()
 _WIDTH = 840
 _ORDER = 12
 """The picture's points are looked up as HEALPix pixels of this order, finer than any map's."""
@@ -15,8 +21,25 @@ _ORDER = 12
 
 def draw_sky_map(path: Path, sky_map: SkyMap) -> None:
     """Draw the density, and the regions that hold 50% and 90%."""
+    with _FIGURE_LOCK:
+        figure = _figure()
+        try:
+            _draw(figure, sky_map)
+            figure.savefig(path, format="png", pil_kwargs={"compress_level": 3})
+        finally:
+            figure.clear()
+
+
+@cache
+def _figure() -> "Figure":
+    """Return the one figure. A discarded one would hold 16 MB until the garbage collector came."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
+    return FigureCanvasAgg(Figure((8.8, 4.8), dpi=100)).figure
+
+
+def _draw(figure: "Figure", sky_map: SkyMap) -> None:
     inside, fine_pixels = _raster()
     starts = sky_map.pixels << 2 * (_ORDER - sky_map.orders)
     order = np.argsort(starts)
@@ -26,7 +49,6 @@ def draw_sky_map(path: Path, sky_map: SkyMap) -> None:
     levels = np.full(inside.shape, np.nan)
     levels[inside] = sky_map.credible_levels()[rows]
 
-    figure = Figure((8.8, 4.8), dpi=100)
     axes = figure.add_axes((0.02, 0.02, 0.96, 0.9), xlim=(-2.15, 2.05), ylim=(-1.02, 1.02))
     axes.set_axis_off()
     extent = (-2, 2, -1, 1)
@@ -47,7 +69,6 @@ def draw_sky_map(path: Path, sky_map: SkyMap) -> None:
     distance = "{:,.0f} ± {:,.0f} Mpc".format(*sky_map.distance_mpc())
     title = "     ".join([", ".join(sky_map.detectors), *areas, distance])
     figure.text(0.5, 0.95, title, ha="center", size=12)
-    figure.savefig(path, format="png", pil_kwargs={"compress_level": 3})
 
 
 def _declination(angle: Array) -> Array:
