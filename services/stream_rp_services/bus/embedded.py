@@ -19,6 +19,7 @@ from amqtt.session import Session
 
 from stream_rp_services.bus.sessions import Sessions
 from stream_rp_services.runtime.lifetime import cancel, stop_requested
+from stream_rp_services.runtime.memory import give_back_memory
 
 _log = logging.getLogger(__name__)
 _SHUTDOWN_S = 2
@@ -131,6 +132,7 @@ async def serve(listener: socket.socket, sessions: Sessions) -> None:
     await broker.start()
     _log.info("serving mqtt://%s:%d", *listener.getsockname())
     ends: list[asyncio.Future[Any]] = [asyncio.create_task(stop.wait()), broker.failure]
+    ends.append(asyncio.create_task(give_back_memory()))
     done, _ = await asyncio.wait(ends, return_when="FIRST_COMPLETED")
     for end in done:
         end.result()

@@ -18,6 +18,7 @@ from stream_rp_services.bus.messages import Status
 from stream_rp_services.bus.wire import Refused
 from stream_rp_services.runtime import listener
 from stream_rp_services.runtime.lifetime import RateLimiter, cancel, stop_requested
+from stream_rp_services.runtime.memory import give_back_memory
 from stream_rp_services.runtime.metrics import Metrics
 
 _log = logging.getLogger(__name__)
@@ -111,7 +112,8 @@ class Service(ABC):
         async with listener.serving(self._app(), http):
             _log.info("serving %s", listener.url_of(http))
             connection = asyncio.create_task(self.bus.run())
-            work = [asyncio.create_task(task) for task in (self._heartbeat(), *self.tasks())]
+            tasks = self._heartbeat(), give_back_memory(), *self.tasks()
+            work = [asyncio.create_task(task) for task in tasks]
             work.append(asyncio.create_task(_until(stop)))
             try:
                 done, _ = await asyncio.wait([connection, *work], return_when="FIRST_COMPLETED")
