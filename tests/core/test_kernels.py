@@ -110,4 +110,6 @@ def test_only_folders_unused_for_a_month_are_deleted(start, tmp_path):
 def test_the_library_uses_nothing_private_of_numbas():
     sources = list(Path(stream_rp.__file__).parent.rglob("*.py"))
     assert any(path.name == "vectors.py" for path in sources)
-    assert [p.name for p in sources if re.search(r"numba\.core|\b_nrt\b", p.read_text())] == []
+    # Numba's manual documents its Event API under that name.
+    private = re.compile(r"numba\.core(?! import event\n)|\b_nrt\b")
+    assert [path.name for path in sources if private.search(path.read_text())] == []
