@@ -24,7 +24,7 @@ from stream_rp.events.background import Background
 from stream_rp.events.clustering import CLUSTER_NS
 from stream_rp.events.network import KEPT_S, Look, Site, slide_count
 
-_CUT = RATE_HZ
+CUT = RATE_HZ
 """The samples on each side of a signal that are cut out."""
 
 
@@ -58,7 +58,7 @@ class Slides:
     def cut_out(self, time_ns: int) -> None:
         """Keep a signal out of the background."""
         sample = to_sample(time_ns)
-        self.cuts = tuple(coalesce([*self.cuts, Segment(sample - _CUT, sample + _CUT)]))
+        self.cuts = tuple(coalesce([*self.cuts, Segment(sample - CUT, sample + CUT)]))
 
     def own_slides(self, look: Look) -> Array:
         """Return the rankings that the looks at one candidate will add to the background."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from stream_rp.core.time import RATE_HZ, Segment, clip_segments, strides_in, to_samples
+from stream_rp.factors.model import Factors
 from stream_rp.noise import estimation
 from stream_rp.noise.blocks import StrainBlock
 from stream_rp.noise.estimation import PsdEstimate
@@ -22,6 +23,7 @@ from stream_rp.stages.messages import (
     TriggerBatch,
 )
 from stream_rp.stages.refactorizer import Refactorizer
+from stream_rp.stages.worker import look_ahead
 
 
 class StrainReader:
@@ -49,6 +51,14 @@ class StrainReader:
         """Return a detector's strain in `segment`."""
         block = self.archive.timelines[detector].block(segment, self.archive.segment)
         return self._injectors[detector].add(block)
+
+    def stretches(self, factors: Factors) -> list[range]:
+        """Return the first samples of the strides that a search with these factors goes through."""
+        return self.archive.stretches(
+            stride=to_samples(self.search.stride_s),
+            flush=look_ahead(factors.settings),
+            bridge=factors.history_s * RATE_HZ,
+        )
 
     def first_psd(self, detector: str, within: Segment, *, checking: bool) -> FirstPsd:
         """Read ahead, from a detector's first strain in `within`, until there is a first PSD."""

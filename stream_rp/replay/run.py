@@ -11,7 +11,7 @@ from typing import Any
 from stream_rp.bank.population import DEFAULT_POPULATION, Population
 from stream_rp.core.parallel import Mapper
 from stream_rp.core.progress import Progress, Work, silent
-from stream_rp.core.time import RATE_HZ, Segment, to_sample, to_samples
+from stream_rp.core.time import RATE_HZ, Segment, to_sample
 from stream_rp.errors import InputError
 from stream_rp.events.background import Background
 from stream_rp.events.candidate import Candidate, by_significance
@@ -82,11 +82,7 @@ def replay(
             refactorizer = Refactorizer(initial, search, mapper, progress, reach_s=length_s)
             looks = _start_detectors(reader, refactorizer, writer.livetimes)
             events = _start_events(refactorizer, search, population, writer, background)
-            stretches = archive.stretches(
-                to_samples(search.stride_s),
-                look_ahead(initial.settings),
-                events.factors.history_s * RATE_HZ,
-            )
+            stretches = reader.stretches(events.factors)
             worker: TriggerSource = Worker(search, mapper)
             if chunking is not None:
                 folder = out / layout.CHUNKS

@@ -7,7 +7,7 @@ import numpy as np
 
 from stream_rp.core import limits
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import RATE_HZ, Segment, clip_segments, to_samples
+from stream_rp.core.time import RATE_HZ, Segment, clip_segments
 from stream_rp.errors import InputError
 from stream_rp.factors.model import Factors
 from stream_rp.replay.archive import Archive
@@ -17,7 +17,7 @@ from stream_rp.search.snr_series import SnrSeries
 from stream_rp.settings import SearchSettings
 from stream_rp.simulation.signals import Injection
 from stream_rp.stages.refactorizer import InitialFactors, Refactorizer
-from stream_rp.stages.worker import Worker, look_ahead
+from stream_rp.stages.worker import Worker
 
 _LEAD_IN_S = 64
 """The strain that is read before the template begins, to check the PSD and measure the variance."""
@@ -59,12 +59,11 @@ def _strides(reader: StrainReader, detector: str, factors: Factors) -> Iterator[
     refactorizer.adopt(detector, factors)
     pipeline = DetectorPipeline(detector, refactorizer, search)
     worker = Worker(search)
-    step = to_samples(search.stride_s)
-    bridge = factors.history_s * RATE_HZ
-    for stretch in reader.archive.stretches(step, look_ahead(factors.settings), bridge):
+    for stretch in reader.stretches(factors):
         first = reader.first_psd(detector, Segment(stretch.start, stretch.stop), checking=True)
         pipeline.restart(first.result)
         for start in stretch:
-            if stride := pipeline.process(reader.block(detector, Segment(start, start + step))):
+            block = reader.block(detector, Segment(start, start + stretch.step))
+            if stride := pipeline.process(block):
                 worker.process(detector, stride)
                 yield worker.engines[detector].correlator

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special, stats
 
 from stream_rp.core.time import RATE_HZ, Segment, clip_segments, coalesce, subtract, total_length
+from stream_rp.events.slides import CUT
 
 _SHORTEST_IFAR_S = 3.0
 """Candidates are clustered over 0.75 s, so their number levels off below about this."""
@@ -20,14 +21,13 @@ _LONGEST_IFAR_S = 100 * 365.25 * 86400
 """The plot ends here. It is a choice, which leaves room for the noise."""
 _MOST_CANDIDATES = 1000
 _BAND_POINTS = 400
-_AROUND_INJECTION = RATE_HZ
-"""The samples on each side of an injection that are left out, as they are from the background."""
 
 
 class Foreground:
     """Counts the candidates at zero lag, published or not, and the time that they came from.
 
-    The times around `injected`, which are ascending samples, count for neither.
+    The times around `injected`, which are ascending samples, count for neither, as they do not
+    for the background.
     """
 
     def __init__(self, injected: Sequence[int] = ()) -> None:
@@ -72,7 +72,7 @@ class Foreground:
         }
 
     def _left_out(self, within: Segment) -> list[Segment]:
-        reached = within.start - _AROUND_INJECTION, within.end + _AROUND_INJECTION
+        reached = within.start - CUT, within.end + CUT
         near = self._injected[slice(*np.searchsorted(self._injected, reached))].tolist()
-        around = (Segment(time - _AROUND_INJECTION, time + _AROUND_INJECTION) for time in near)
+        around = (Segment(time - CUT, time + CUT) for time in near)
         return clip_segments(coalesce(around), within)

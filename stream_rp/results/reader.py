@@ -20,9 +20,8 @@ Row = dict[str, Any]
 _PREFIXES = {"template": "", "detectors": "", "ranking_terms": "ranking_", "classification": "p_"}
 """What the columns of a candidate's inner objects begin with."""
 _INTERVALS = {"chirp_mass_interval": "chirp_mass", "distance_interval_mpc": "distance_mpc"}
-_RANKED_BY = ("gps_time", "ranking_statistic", "network_snr")
-_TEXTS = ("id",)
-CANDIDATE_COLUMNS = ("id", *_RANKED_BY, "far_hz", "far_estimate_hz", "p_astro")
+_REQUIRED_NUMBERS = ("gps_time", "ranking_statistic", "network_snr")
+CANDIDATE_COLUMNS = ("id", *_REQUIRED_NUMBERS, "far_hz", "far_estimate_hz", "p_astro")
 INJECTION_COLUMNS = ("row", "gps_time", "mass1", "mass2", "distance", "id", "far_estimate_hz")
 """Those that a table has even if it is empty, or an earlier release did not store them."""
 
@@ -66,7 +65,7 @@ def as_columns(rows: Sequence[Row], always: Sequence[str]) -> dict[str, Array]:
     columns = {}
     for name in dict.fromkeys([*always, *(name for row in rows for name in row)]):
         cells = [row.get(name) for row in rows]
-        if name in _TEXTS or any(isinstance(cell, str) for cell in cells):
+        if name == "id" or any(isinstance(cell, str) for cell in cells):
             columns[name] = np.array(["" if cell is None else cell for cell in cells], str)
         else:
             columns[name] = np.array([np.nan if cell is None else cell for cell in cells])
@@ -87,7 +86,7 @@ def _parse(text: str | bytes, kind: str, newest: int) -> Row:
 def _parse_candidate(line: str) -> Row:
     record = _parse(line, "candidate", candidate.SCHEMA)
     rates = {name: record.get(name) or 0 for name in ("far_hz", "far_estimate_hz")}
-    for name, value in ({name: record.get(name) for name in _RANKED_BY} | rates).items():
+    for name, value in ({name: record.get(name) for name in _REQUIRED_NUMBERS} | rates).items():
         if not isinstance(value, int | float):
             raise InputError(f"its {name} is not a number")
     return {"far_hz": None, **record}

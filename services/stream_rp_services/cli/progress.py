@@ -45,7 +45,7 @@ def progress(items: Iterable[T], work: Work) -> Iterator[T]:
             yield item
             now = time.monotonic()
             left = forecast.after(done, working_s=now - COMPILER.seconds)
-            reached = min(amount * done / work.steps, amount)
+            reached = amount * (done / work.steps)
             if now - began > _LONG_WORK_S:
                 release_warnings()
             if on_terminal:
