@@ -1,7 +1,5 @@
 """How the mergers divide among a bank's templates, and the thresholds that follow."""
 
-import logging
-
 import numpy as np
 from scipy import ndimage
 
@@ -9,8 +7,6 @@ from stream_rp.bank.cosmology import redshift
 from stream_rp.bank.population import Population
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.core.arrays import Array
-
-_log = logging.getLogger(__name__)
 
 _CELL = 0.01
 _SMOOTHING = 10
@@ -74,8 +70,8 @@ class TemplateWeights:
 
         expected = self._portions * _smoothed(self._density(sigma))[cells.of]
         volumes = sigma[cells.of] ** 3
-        if not expected.any():
-            _log.warning("the population has no source with a chirp mass of the bank's")
+        self.expects_any = bool(expected.any())
+        """Whether the population has a source with the chirp mass of any template."""
         unexpected = broad * _broad_density(cells.chirp)
         shares = (1 - _UNEXPECTED) * expected / max(expected @ volumes, 1e-300)
         shares += _UNEXPECTED * unexpected / (unexpected @ volumes)

@@ -1,5 +1,7 @@
 """What the population says of the templates of one cut, in each detector."""
 
+import logging
+
 import numpy as np
 
 from stream_rp.bank.population import Population
@@ -8,6 +10,8 @@ from stream_rp.bank.weights import WARNING_THRESHOLD, TemplateWeights, look_thre
 from stream_rp.core.arrays import Array
 from stream_rp.factors.model import Factors
 from stream_rp.search.correlator import Correlator
+
+_log = logging.getLogger(__name__)
 
 
 class Prior:
@@ -19,6 +23,10 @@ class Prior:
         self._ids = np.concatenate([plan.template_ids for plan in plans])
         bank = factors.bank
         self._weights = TemplateWeights(bank.take(self._ids % len(bank)), population)
+        # A service warms up on one group, which says nothing of the bank.
+        is_part = cut == 0 and len(self._ids) < len(bank)
+        if not (self._weights.expects_any or is_part):
+            _log.warning("the population has no source with a chirp mass of the bank's")
         self.shares = np.zeros(factors.id_count)
         self.shares[self._ids] = self._weights.shares
         self.thresholds: Array = np.broadcast_to(WARNING_THRESHOLD, factors.id_count)

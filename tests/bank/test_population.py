@@ -1,18 +1,20 @@
 """The population's densities against astropy and plain counting, and its file."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from astropy.cosmology import FlatLambdaCDM
 
-from helpers import bank_around
+from helpers import bank_around, factors_for
 from lab import ROOT
 from stream_rp import InputError
 from stream_rp.bank.cosmology import redshift, volume_ratio
 from stream_rp.bank.population import DEFAULT_POPULATION, Population, Sources
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.bank.weights import TemplateWeights
+from stream_rp.events.prior import Prior
 from stream_rp.io.population_toml import load_population
 
 YEAR_S = 365.25 * 86400
@@ -65,6 +67,17 @@ def test_a_population_gives_its_templates_the_weight_and_the_rate_of_its_range()
     expected_hz = 100e-9 / YEAR_S * 4 / 3 * np.pi * (10 * 8 / 6) ** 3
     # This population is narrower than the weights' smoothing, which costs some accuracy.
     assert weights.signal_rate_hz(sigma) == pytest.approx(expected_hz, rel=0.1)
+
+
+def test_only_a_whole_bank_outside_the_population_gives_a_warning(caplog):
+    population = Population((Sources(1, (20, 40), (20, 40)),))
+    factors = factors_for(Bank.concatenate([bank_around(5, 4), bank_around(40, 35)]), group_size=24)
+    assert len(factors.groups) == 2
+    for groups in (factors.groups, factors.groups[:1], factors.groups[1:]):
+        Prior(replace(factors, groups=groups), 0, population)
+    assert not caplog.messages
+    Prior(factors_for(bank_around(5, 4)), 0, population)
+    assert "the population has no source" in caplog.text
 
 
 def test_the_manual_states_the_default(tmp_path):
