@@ -25,7 +25,7 @@ class _Cost(NamedTuple):
     peak_bytes: int
 
 
-def _wide_matrix(study: Study) -> RowBlocks:
+def wide_matrix(study: Study) -> RowBlocks:
     """Return the wide bank's matrix: in full, 24 s of template at 1024 Hz, as spectra."""
     frequencies_hz = np.arange(F_LOWER_HZ, 512, 1 / (6 if study.quick else 24))
     return template_matrix(study.wide_bank(), study.psd, frequencies_hz, study.mapper)
@@ -33,7 +33,7 @@ def _wide_matrix(study: Study) -> RowBlocks:
 
 def run(study: Study) -> list[Row]:
     """LAPACK needs the whole matrix, and gives only the values. Ours makes rows as it goes."""
-    blocks = _wide_matrix(study)
+    blocks = wide_matrix(study)
     matrix, making = _measured(blocks.whole)
     exact, lapack = _measured(partial(linalg.svdvals, matrix, check_finite=False))
     wanted = (20, 50) if study.quick else (100, 300)
