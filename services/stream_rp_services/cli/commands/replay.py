@@ -119,10 +119,12 @@ def _print_outcome(outcome: "Outcome", out: Path) -> None:
         print(f"\n{display.candidate_table(outcome.shown, list(summary['detectors']))}\n")
     far_hz = summary["settings"]["far_threshold_hz"]
     searches = 1 + len(summary["early_warning"])
+    # This is an upper bound, since the first minute publishes only loud candidates.
     expected = far_hz * outcome.report.foreground.searched_s * searches
     print(f"Significant candidates: {summary['significant_candidates']}")
     threshold = display.false_alarms(far_hz)
-    print(f"  All are counted down to {threshold}, where noise gives {expected:.1f}.")
+    print(f"  These are all that were published, with a threshold of {threshold}.")
+    print(f"  Noise alone would give up to {expected:.1f} of them on average.")
     if outcome.report.injections:
         print(f"\n{display.recovery_table(outcome.report.injections)}\n")
     print(f"Results are in {out}", flush=True)
