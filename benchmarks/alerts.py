@@ -38,7 +38,7 @@ from stream_rp.replay.archive import Archive
 from stream_rp.replay.run import replay
 from stream_rp.settings import AlertSettings, FactorSettings, SearchSettings
 from stream_rp.simulation.signals import Injection
-from stream_rp.stages import events
+from stream_rp.stages.events import Events
 from stream_rp.stages.refactorizer import InitialFactors
 
 INTERVAL_S = 8
@@ -173,13 +173,15 @@ def search(detectors, args):
     source._LEVELS = PERCENTILES
     seconds = {}
 
-    def timed_infer(candidate, *rest):
-        began = time.perf_counter()
-        result = source.infer(candidate, *rest)
-        seconds[candidate.id] = time.perf_counter() - began
-        return result
+    describe = Events.describe
 
-    events.infer = timed_infer
+    def timed_describe(stage, candidate):
+        began = time.perf_counter()
+        final = describe(stage, candidate)
+        seconds[candidate.id] = time.perf_counter() - began
+        return final
+
+    Events.describe = timed_describe
     outcome = replay(
         Archive.between(timelines, None, None),
         InitialFactors(needed_rows(), FactorSettings()),

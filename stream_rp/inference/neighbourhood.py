@@ -47,7 +47,8 @@ class _Span(NamedTuple):
 class Neighbourhood:
     """Some groups' outputs, around `sample` in the first of the detectors.
 
-    `template` is the candidate's, and `softening` the factor on every SNR.
+    `template` is the candidate's, and `softening` the factor on every SNR. It may be kept for long,
+    since it holds on to no sliding buffer and to no other group's factors.
     """
 
     def __init__(
@@ -60,10 +61,17 @@ class Neighbourhood:
         snr: float,
         softening: float,
     ) -> None:
-        self._correlators = list(correlators.values())
+        buffers = list(correlators.values())
         first = next(iter(correlators))
-        self._factors = factors = correlators[first].factors
+        factors = correlators[first].factors
+        self._bank = factors.bank
+        self._transform_s = correlators[first].length_s
+        self._whitenings = [own.factors.whitening for own in buffers]
         self._number, row = factors.places[template].tolist()
+        self._groups = {
+            number: [own.factors.groups[number] for own in buffers]
+            for number in (self._number, *numbers)
+        }
         bandwidth_hz = factors.moments_hz[self._number, 1]
         step = max(1, int(RATE_HZ / bandwidth_hz / _SAMPLES_PER_CYCLE))
         reach = int(np.clip(1 / bandwidth_hz, *_REACH_S) * RATE_HZ / step)
@@ -71,21 +79,19 @@ class Neighbourhood:
             int(np.ceil(light_travel_s(first, d) * RATE_HZ / step)) for d in correlators
         ]
 
-        sigmasq = np.array([self._sigmasq(own, self._number)[row] for own in self._correlators])
+        sigmasq = np.array([self._sigmasq(own, self._number)[row] for own in buffers])
         # As in the ranking, a detector that expects the power P counts by P / (P + 2).
         expected = snr**2 * sigmasq / sigmasq[0]
         scales = softening * np.sqrt(np.append(1, (expected / (expected + 2))[1:]))
         self._outputs: dict[int, list[Array]] = {number: [] for number in numbers}
-        for own, delay, scale in zip(self._correlators, self._delays, scales, strict=True):
+        for own, delay, scale in zip(buffers, self._delays, scales, strict=True):
             segment = Segment(sample - (reach + delay) * step, sample + (reach + delay) * step + 1)
             for number, outputs in self._outputs.items():
                 series = own.series(own.factors.groups[number], segment)[::step].T
                 outputs.append(series * np.float32(scale / np.sqrt(own.output_variance[number])))
 
         by_group = {
-            number: self._log_likelihood(
-                [own.factors.groups[number].q for own in self._correlators], number
-            )
+            number: self._log_likelihood([group.q for group in self._groups[number]], number)
             for number in numbers
         }
         best = sorted(by_group, key=lambda number: -by_group[number].max())[:_MOST_GROUPS]
@@ -95,7 +101,7 @@ class Neighbourhood:
         plans = [factors.groups[number].plan for number in self._numbers]
         self.templates = Bank.concatenate([plan.members(factors.bank) for plan in plans])
         self.log_likelihood = np.concatenate([by_group[number] for number in self._numbers])
-        sigmasq = np.concatenate([self._sigmasq(self._correlators[0], n) for n in self._numbers])
+        sigmasq = np.concatenate([self._sigmasq(buffers[0], n) for n in self._numbers])
         self.sigma: Array = np.sqrt(sigmasq)
         """The templates' SNR at 1 Mpc, in the first detector."""
 
@@ -138,11 +144,11 @@ class Neighbourhood:
 
     @cached_property
     def _grid_hz(self) -> Array:
-        group = self._factors.groups[self._numbers[0]]
+        group = self._groups[self._numbers[0]][0]
         plan = group.plan
         spread_s = np.abs(plan.longest_lead_s - plan.carrier_lead_s)
         # Factors for a short replay begin above the templates' own lowest frequency.
-        begins_hz = np.argmax(np.cumsum(group.spectrum) > 1e-3) / self._correlators[0].length_s
+        begins_hz = np.argmax(np.cumsum(group.spectrum) > 1e-3) / self._transform_s
         lowest_hz = max(plan.grid_hz[0], begins_hz)
         return frequency_grid(
             lowest_hz, plan.survey_hz, _POINTS_PER_TURN * spread_s, _RELATIVE_STEP
@@ -150,9 +156,7 @@ class Neighbourhood:
 
     @cached_property
     def _roots(self) -> list[Array]:
-        return [
-            np.sqrt(grid_weights(self._grid_hz, c.factors.whitening)) for c in self._correlators
-        ]
+        return [np.sqrt(grid_weights(self._grid_hz, own)) for own in self._whitenings]
 
     @cached_property
     def _sigma_unit(self) -> float:
@@ -165,12 +169,12 @@ class Neighbourhood:
     def _spans(self) -> dict[int, list[_Span]]:
         spans: dict[int, list[_Span]] = {}
         for number in self._numbers:
-            group = self._factors.groups[number]
+            group = self._groups[number][0]
             anchors = _spread_out(group.q, 2 * group.rank + _SPARE_ANCHORS)
-            waveforms = self._waveforms(group.plan.members(self._factors.bank).take(anchors))
+            waveforms = self._waveforms(group.plan.members(self._bank).take(anchors))
             spans[number] = []
-            for own, root in zip(self._correlators, self._roots, strict=True):
-                q = own.factors.groups[number].q[anchors]
+            for own, root in zip(self._groups[number], self._roots, strict=True):
+                q = own.q[anchors]
                 lengths = np.linalg.norm(q, axis=0)
                 b = np.linalg.lstsq(q / lengths, _whiten(waveforms, root)[0], 1e-4)[0]
                 spans[number].append(_Span(np.linalg.pinv(b, 1e-4) * lengths, b / lengths[:, None]))
@@ -182,7 +186,7 @@ class Neighbourhood:
         both = templates_at(binaries, np.append(grid_hz, grid_hz[-1] + STEP_HZ))
         both /= UNIT
         waveforms = both[:, :-1] * in_band(binaries, grid_hz)
-        if self._factors.groups[self._number].plan.advance_s.any():
+        if self._groups[self._number][0].plan.advance_s.any():
             advance_s = np.angle(both[:, -1] * both[:, -2].conj()) / (2 * np.pi * STEP_HZ)
             waveforms *= np.exp(-2j * np.pi * np.outer(advance_s.clip(0), grid_hz))
         return np.asarray(waveforms)

@@ -62,17 +62,22 @@ class Source:
         return dict(zip(FIELDS, values, strict=True))
 
 
-def infer(
-    candidate: Candidate,
-    correlators: Mapping[str, Correlator],
-    population: Population,
-    *,
-    in_haste: bool = False,
-) -> Source | None:
-    """Return a recent candidate's source, unless its strain has been lost to a restart.
+@dataclass(frozen=True)
+class Observation:
+    """All that the strain says of a candidate's source. It is small, and quick to take."""
 
-    `in_haste`, the pixels are coarse and no waveform is made, so the intervals are rough.
-    """
+    series: Mapping[str, Series]
+    """The template's SNR in each detector, the loudest first."""
+    near: Neighbourhood
+    gps_time: float
+    bandwidth_hz: float
+    softening: float
+    """The factor on every SNR that allows for errors of calibration and model."""
+    seed: int
+
+
+def observe(candidate: Candidate, correlators: Mapping[str, Correlator]) -> Observation | None:
+    """Return a recent candidate's observation, unless its strain has been lost to a restart."""
     samples = {name: to_sample(candidate.detectors[name]["time_ns"]) for name in candidate.clean}
     held = {
         name: own
@@ -89,15 +94,6 @@ def infer(
 
     segment = Segment(samples[first] - _REACH, samples[first] + _REACH + 1)
     views = {name: SnrSeries(own, candidate.template) for name, own in held.items()}
-    where = localize(
-        {name: Series(own.snr_series(segment), own.sigma) for name, own in views.items()},
-        sidereal_angle=lal.GreenwichMeanSiderealTime(
-            max(candidate.time_ns / NS_PER_S, EARLIEST_GPS)
-        ),
-        bandwidth_hz=factors.moments_hz[factors.places[candidate.template, 0], 1],
-        softening=softening,
-        rounds=1 if in_haste else _SKY_ROUNDS,
-    )
     near = Neighbourhood(
         held,
         candidate.groups,
@@ -106,8 +102,30 @@ def infer(
         snr=snrs[first],
         softening=softening,
     )
-    draws = _draw(near, where, population, samples[first], in_haste=in_haste)
-    return _combine(draws, where, population, tuple(sorted(held)))
+    return Observation(
+        series={name: Series(own.snr_series(segment), own.sigma) for name, own in views.items()},
+        near=near,
+        gps_time=candidate.time_ns / NS_PER_S,
+        bandwidth_hz=factors.moments_hz[factors.places[candidate.template, 0], 1],
+        softening=softening,
+        seed=abs(samples[first]),
+    )
+
+
+def infer(observation: Observation, population: Population, *, in_haste: bool = False) -> Source:
+    """Return the source. This takes as long as the search of many strides.
+
+    `in_haste`, the pixels are coarse and no waveform is made, so the intervals are rough.
+    """
+    where = localize(
+        observation.series,
+        sidereal_angle=lal.GreenwichMeanSiderealTime(max(observation.gps_time, EARLIEST_GPS)),
+        bandwidth_hz=observation.bandwidth_hz,
+        softening=observation.softening,
+        rounds=1 if in_haste else _SKY_ROUNDS,
+    )
+    draws = _draw(observation.near, where, population, observation.seed, in_haste=in_haste)
+    return _combine(draws, where, population, tuple(sorted(observation.series)))
 
 
 def _draw(
@@ -120,7 +138,7 @@ def _draw(
         density = population.density(binaries, np.outer(sigma, distances))
         return np.asarray(sigma**3 * density.mean(axis=1))
 
-    sampler = Sampler(near.templates, near.log_likelihood, near.sigma, prior, abs(seed))
+    sampler = Sampler(near.templates, near.log_likelihood, near.sigma, prior, seed)
     # Other models take a tenth of a second or more for each waveform.
     if not in_haste and all(map(has_closed_form, set(near.templates.approximant.tolist()))):
         try:

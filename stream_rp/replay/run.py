@@ -231,6 +231,7 @@ class _Run:
     def finish(self) -> list[Record]:
         """Return the lines of events.jsonl: the published candidates, and the best in any case."""
         events = self._pipeline.events
+        self._infer_sources()
         best = [(final.record, final.candidate) for final in self._best]
         for record, candidate in (*self._published, *best):
             record["far_final_hz"] = events.final_far_hz(candidate)
@@ -238,16 +239,19 @@ class _Run:
         if self._best and not self._best[0].candidate.significance.published:
             self._writer.write_candidate(self._best[0], events.factors)
             records.append(self._best[0].record)
-        if self._best and not self._is_mapped(self._best[0].candidate):
-            self._writer.write_sky_map(self._best[0])
+        # The background grows, so the rarest, which leads the report, may not rank highest.
+        rarest = _rarest_id(records)
+        for place, final in enumerate(self._best):
+            is_best = place == 0 or final.record["id"] == rarest
+            if is_best and not self._is_mapped(final.candidate):
+                self._writer.write_sky_map(final)
         return records
 
     def outcome(
         self, records: list[Record], summary: dict[str, Any], sources: Mapping[str, str]
     ) -> Outcome:
         """Gather what the terminal and the report show."""
-        known = {one["id"]: one for one in (*(final.record for final in self._best), *records)}
-        shown = heapq.nsmallest(_SHOWN, known.values(), key=by_significance)
+        shown = self._shown()
         board = self._recorder.board
         published = {record["id"] for record, _ in self._published}
         for record in (*records, *shown):
@@ -258,7 +262,7 @@ class _Run:
             if final.record["id"] in board.candidates
         }
         report = Report(
-            best=min(records, key=by_significance)["id"] if records else None,
+            best=_rarest_id(records),
             board=board,
             foreground=self._recorder.foreground,
             summary=summary,
@@ -267,6 +271,18 @@ class _Run:
             injections=self._writer.recovery(),
         )
         return Outcome(shown=shown, events=records, summary=summary, report=report)
+
+    def _shown(self) -> list[Record]:
+        known = {final.record["id"]: final.record for final in self._best}
+        known |= {record["id"]: record for record, _ in self._published}
+        return heapq.nsmallest(_SHOWN, known.values(), key=by_significance)
+
+    def _infer_sources(self) -> None:
+        """Give a source to those of the best that are written or shown, though not published."""
+        shown = {record["id"] for record in self._shown()}
+        for place, final in enumerate(self._best):
+            if place == 0 or final.record["id"] in shown:
+                self._best[place] = self._pipeline.events.with_source(final)
 
     def _take(self, findings: Findings) -> None:
         events = self._pipeline.events
@@ -284,7 +300,8 @@ class _Run:
             )
             if not (published or shown):
                 continue
-            final = events.describe(candidate)
+            # Most that enter the best leave it again, so their sources wait for the end.
+            final = events.describe(candidate) if published else events.capture(candidate)
             final.record["related"] = self._warnings.before(final.record)
             self._best = heapq.nlargest(_PLOTTED, [*self._best, final], key=_ranking)
             if published:
@@ -298,6 +315,10 @@ class _Run:
     def _is_mapped(self, candidate: Candidate) -> bool:
         verdict = candidate.significance
         return verdict.published and self._alerts.is_significant(verdict.estimate_hz)
+
+
+def _rarest_id(records: Sequence[Record]) -> str | None:
+    return min(records, key=by_significance)["id"] if records else None
 
 
 def _ranking(final: FinalCandidate) -> float:

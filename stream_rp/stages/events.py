@@ -6,6 +6,7 @@ of any template in a detector below threshold, with no round trip to a worker.
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from stream_rp.events.network import KEPT_S
 from stream_rp.events.significance import final_far_hz
 from stream_rp.events.snapshot import gather
 from stream_rp.factors.model import Factors
-from stream_rp.inference.source import Source, infer
+from stream_rp.inference.source import infer, observe
 from stream_rp.search.correlator import Correlator
 from stream_rp.search.engine import group_thresholds
 from stream_rp.search.triggers import at_merger, join
@@ -103,29 +104,39 @@ class Events:
 
     def announcement(self, candidate: Candidate) -> Record:
         """Return a candidate that has just been announced, with a first guess at its source."""
-        source = infer(candidate, self.correlators, self.background.population, in_haste=True)
-        return self._record(candidate, source)
+        record = candidate.record(self.factors)
+        if observation := observe(candidate, self.correlators):
+            source = infer(observation, self.background.population, in_haste=True)
+            record |= source.fields(candidate.significance.p_astro)
+        return record
 
     def describe(self, candidate: Candidate) -> FinalCandidate:
         """Add a final candidate's source and series. Call it before the next stride."""
+        return self.with_source(self.capture(candidate))
+
+    def capture(self, candidate: Candidate) -> FinalCandidate:
+        """Do the quick part of `describe`, which cannot wait for the next stride."""
         time = to_sample(candidate.time_ns)
         correlators = {name: own.normalized_at(time) for name, own in self.correlators.items()}
-        source = infer(candidate, correlators, self.background.population)
         return FinalCandidate(
-            record=self._record(candidate, source) | {"revision": candidate.revision + 1},
+            record=candidate.record(self.factors) | {"revision": candidate.revision + 1},
             candidate=candidate,
             snapshots=gather(candidate, correlators),
-            sky_map=source.sky_map if source else None,
+            observation=observe(candidate, correlators),
         )
+
+    def with_source(self, final: FinalCandidate) -> FinalCandidate:
+        """Do the slow part of `describe`, at any later time, unless it has been done."""
+        if final.observation is None:
+            return final
+        source = infer(final.observation, self.background.population)
+        record = final.record | source.fields(final.candidate.significance.p_astro)
+        return replace(final, record=record, sky_map=source.sky_map, observation=None)
 
     def final_far_hz(self, candidate: Candidate) -> float:
         """Return a candidate's estimated rate from all the background so far."""
         finder = self._finders[self.factors.cut_of(candidate.template)]
         return final_far_hz(candidate, finder.background)
-
-    def _record(self, candidate: Candidate, source: Source | None) -> Record:
-        fields = source.fields(candidate.significance.p_astro) if source else {}
-        return candidate.record(self.factors) | fields
 
     def _of_cut(self, triggers: Array, cut: int) -> Array:
         if len(self._finders) == 1:

@@ -17,6 +17,7 @@ from stream_rp.events.gated import LoudGate
 from stream_rp.events.snapshot import Snapshot
 from stream_rp.factors.model import Factors
 from stream_rp.inference.sky_map import SkyMap
+from stream_rp.inference.source import Observation
 from stream_rp.noise.blocks import WhitenedBlock
 
 Record = dict[str, Any]
@@ -108,3 +109,5 @@ class FinalCandidate:
     candidate: Candidate
     snapshots: Mapping[str, Snapshot]
     sky_map: SkyMap | None = None
+    observation: Observation | None = None
+    """What its source is yet to be inferred from. Until then the record lacks those fields."""

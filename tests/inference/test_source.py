@@ -1,5 +1,7 @@
 """What is said of a candidate's source, against BAYESTAR, PyCBC's filter and what was injected."""
 
+import gc
+import weakref
 from functools import cache
 
 import numpy as np
@@ -15,7 +17,7 @@ from stream_rp.bank.population import Population, Sources
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.inference.neighbourhood import Neighbourhood
 from stream_rp.inference.sampling import Sampler
-from stream_rp.inference.source import infer
+from stream_rp.inference.source import infer, observe
 from stream_rp.io.banks import built_in_bank, write_bank
 from stream_rp.settings import SearchSettings
 from stream_rp.simulation.scene import Simulator, write_frames
@@ -94,9 +96,28 @@ def test_the_class_goes_by_the_masses_in_the_source_frame():
     alike = Population((Sources(10, (2, 4), (2, 4), 0, 0, 1.03, 0.05, 0.05),))
     for snr, expected in ((10, "BNS"), (100, "BBH")):
         strain = oracle.noise(64, 2) + oracle.signal(waveform, 58.3, snr)
-        source = infer(*first_final(factors, strain, 58.3), alike)
+        source = infer(observe(*first_final(factors, strain, 58.3)), alike)
         assert source.classes[expected] > 0.6 and sum(source.classes.values()) == pytest.approx(1)
         assert source.chirp_masses[1] == pytest.approx(2.6987, abs=0.003)
+
+
+def test_a_source_can_wait_for_the_end_and_keeps_no_factors_alive():
+    factors = factors_for(rows_near(8.49, 0.05))
+    strain = oracle.noise(64, 1) + oracle.signal(oracle.template(binary(12, 8), 0, 64), 16.4, 12)
+    pipeline = pipeline_for(factors, SearchSettings(refactorize=False), ["H1"])
+    for block in blocks_of(strain):
+        for candidate in pipeline.process({"H1": block}).final:
+            if candidate.significance.published:
+                at_once = pipeline.events.describe(candidate)
+                waiting = pipeline.events.capture(candidate)
+    later = pipeline.events.with_source(waiting)
+    assert "classification" in later.record and later.record == at_once.record
+    np.testing.assert_array_equal(later.sky_map.probability, at_once.sky_map.probability)
+
+    alive = weakref.ref(factors)
+    del factors, pipeline
+    gc.collect()
+    assert waiting.observation is not None and alive() is None
 
 
 @pytest.fixture
@@ -157,6 +178,14 @@ def test_a_gated_detector_is_left_out_of_the_map(replay):
 def test_the_best_of_mere_noise_is_terrestrial_and_has_a_map(replay):
     event, folder = replay()
     assert event["p_astro"] < 0.1 and (folder / "skymap.fits").exists()
+
+
+def test_the_rarest_has_a_map_even_if_another_ranks_higher(replay, tmp_path):
+    highest, folder = replay("--far-threshold", 1, seed=13)
+    rarest = min(read_events(tmp_path), key=lambda event: event["far_estimate_hz"])
+    assert rarest["id"] != highest["id"] and rarest["far_estimate_hz"] > 1 / 3600
+    mapped = {path.parent.name for path in folder.parent.glob("*/skymap.fits")}
+    assert mapped == {highest["id"], rarest["id"]}
 
 
 def test_the_odds_go_with_the_populations_rate(replay, tmp_path):
