@@ -45,6 +45,7 @@ def test_the_tutorial_works_from_its_first_command_to_its_last(data, lab, tmp_pa
             )
             assert ended.returncode == 0 and "stream-rp: warning" not in ended.stderr, ended.stderr
             printed.append(ended.stdout)
+    assert ended.stderr == ""  # The subscriber's.
     assert daemon.stop() == 0
 
     best = Results("gw150914").candidates()[0]

@@ -351,7 +351,7 @@ def test_run_warns_once_and_not_again_through_its_services(lab):
     unused = "--end", 5, "--gracedb-group", "CBC", "--gap", "time=900,duration=1"
     simulated = "--simulate", "--detectors", "H1", "--duration", 600, "--psd", DESIGN
     run = lab.service(*RUN.split(), *simulated, *unused, env={"STREAM_RP_BROKER_USER": "me"})
-    until(lambda: run.popen.poll() is not None or run.log.count(" serving ") == 6)
+    until(lambda: run.popen.poll() is not None or run.log.count(" connected to ") >= 5)
     assert run.stop() == 0
     for warning in ("--end has no", "--gracedb-group has no", "lies outside", "_USER has no"):
         assert run.log.count(warning) == 1

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import threading
 
@@ -90,6 +91,8 @@ def test_gw150914_as_frames_reaches_mosquitto_sub(lab, data, tmp_path):
     for name in ("coinc.xml.gz", "skymap.fits", "skymap.png"):
         assert (out / "candidates" / event["id"] / name).exists()
     assert "Traceback" not in run.log
+    assert re.search(rf"candidate {event['id']}, .* false alarms ~ 1 / \S+ yr", run.log)
+    assert re.findall(r"http://\S+", run.log) == [run.url]
 
 
 def test_replay_one_worker_and_three_on_other_hosts_agree(lab, cli, search, tmp_path):

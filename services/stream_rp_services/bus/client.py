@@ -130,7 +130,9 @@ class Bus:
             except* aiomqtt.MqttError as group:
                 cause = group.exceptions[0]
                 if isinstance(cause, MqttConnectError) and cause.rc == UNSUPPORTED_PROTOCOL:
-                    _log.info("%s has no MQTT 5, and so cannot report a refusal", self.address)
+                    _log.info(
+                        "%s speaks MQTT 3.1.1, which cannot report a refused message", self.address
+                    )
                     self.protocol = aiomqtt.ProtocolVersion.V311
                 elif self._complaints.due(str(cause)):
                     _log.warning("no connection to %s (%s); trying again", self.address, cause)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import socket
 import time
 from abc import ABC, abstractmethod
@@ -17,7 +18,7 @@ from stream_rp_services.bus.client import Bus
 from stream_rp_services.bus.messages import Status
 from stream_rp_services.bus.wire import Refused
 from stream_rp_services.runtime import listener
-from stream_rp_services.runtime.lifetime import RateLimiter, cancel, stop_requested
+from stream_rp_services.runtime.lifetime import SUPERVISED, RateLimiter, cancel, stop_requested
 from stream_rp_services.runtime.memory import give_back_memory
 from stream_rp_services.runtime.metrics import Metrics
 
@@ -110,7 +111,8 @@ class Service(ABC):
         if (status := self.status()) is not None:
             self.bus.watch_for_twins(status)
         async with listener.serving(self._app(), http):
-            _log.info("serving %s", listener.url_of(http))
+            if not os.environ.get(SUPERVISED):  # `run` serves all their routes at one address.
+                _log.info("serving %s", listener.url_of(http))
             connection = asyncio.create_task(self.bus.run())
             tasks = self._heartbeat(), give_back_memory(), *self.tasks()
             work = [asyncio.create_task(task) for task in tasks]

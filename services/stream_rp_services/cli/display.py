@@ -12,7 +12,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-_SECONDS_IN = {"yr": 365.25 * 86400, "d": 86400, "h": 3600, "min": 60, "s": 1}
+from stream_rp.report.rates import false_alarms, one_in
 
 
 class _Log(logging.Handler):
@@ -79,15 +79,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
 
 
-def false_alarms(far_hz: float, is_modelled: bool = False) -> str:
-    """Put a rate as one in so much time. One that comes from the background's model has a ~."""
-    interval_s = 1 / far_hz
-    unit = next((unit for unit, seconds in _SECONDS_IN.items() if seconds <= interval_s), "s")
-    mark = "~ " if is_modelled else ""
-    count = float(f"{interval_s / _SECONDS_IN[unit]:.3g}")
-    return f"{mark}1 / {count:{'g' if count < 1e6 else '.0e'}} {unit}"
-
-
 def recovery_table(recovery: Mapping[str, Any]) -> str:
     """Show how many injections were found, and how far away. A ~ rests on estimated rates."""
     count = len(recovery["found"]) + len(recovery["missed"])
@@ -97,7 +88,7 @@ def recovery_table(recovery: Mapping[str, Any]) -> str:
         mark = "" if estimated["found"] == counted["found"] else "~ "
         found = f"{mark}{estimated['found']} of {count}"
         distance = f"{mark}{estimated['distance_mpc']:.0f}"
-        rows.append([false_alarms(counted["far_hz"]), found, distance])
+        rows.append([one_in(counted["far_hz"]), found, distance])
     return table(["false alarms", "injections found", "sensitive distance (Mpc)"], rows)
 
 
@@ -108,10 +99,9 @@ def candidate_table(records: Sequence[Mapping[str, Any]], detectors: Sequence[st
     def row(record: Mapping[str, Any]) -> list[str]:
         template = record["template"]
         seen = record["detectors"]
-        is_modelled = record["far_hz"] is None or record["far_is_upper_limit"]
         return [
             f"{record['gps_time']:.3f}",
-            false_alarms(record["far_estimate_hz"], is_modelled),
+            false_alarms(record),
             _likely_class(record),
             f"{record['ranking_statistic']:.1f}",
             f"{record['network_snr']:.1f}",

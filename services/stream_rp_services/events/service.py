@@ -18,6 +18,7 @@ from stream_rp.io.background_hdf import OtherSearchError, read_background, set_a
 from stream_rp.io.layout import BACKGROUND, STATE
 from stream_rp.noise import conditioning
 from stream_rp.noise.blocks import Unfit, append_unfit
+from stream_rp.report.rates import false_alarms
 from stream_rp.results.writer import ResultWriter
 from stream_rp.settings import RetentionSettings, SearchSettings, WaitSettings
 from stream_rp.simulation.signals import Injection
@@ -321,8 +322,8 @@ class EventsService(Service):
             self.metrics.candidates.labels("revised" if record["revision"] else "first").inc()
             _log.info(
                 "candidate %(id)s, revision %(revision)d: SNR %(network_snr).1f, "
-                "ranking %(ranking_statistic).1f",
-                record,
+                "ranking %(ranking_statistic).1f, false alarms %(false_alarms)s",
+                {**record, "false_alarms": false_alarms(record)},
             )
 
     def _close(self, stage: Events, candidates: Sequence[Candidate]) -> None:

@@ -182,7 +182,9 @@ class RefactorizerService(Service):
         await in_background(partial(self._store.add, detector, factors, f_high_hz, None))
         self._store.mark_checked(detector, checked)
         self._announce(detector)
-        _log.info("%s has factors of rank %d", detector, sum(g.rank for g in factors.groups))
+        _log.info(
+            "%s has factors with %d surrogates", detector, sum(g.rank for g in factors.groups)
+        )
 
     def _announce(self, detector: str) -> None:
         groups = self._stage.factors[detector].groups

@@ -58,7 +58,8 @@ def _run(args: argparse.Namespace) -> None:
         f"{len(bank)} templates in {len(groups)} groups became {surrogates} surrogates, "
         f"{bytes_each:.0f} bytes a template, in {time.perf_counter() - began:.1f} s.\n"
         f"The worst template loses {rank_loss:.2%} of its SNR to rank and projection, and "
-        f"{look_ahead_loss:.2%} to the {settings.post_merger_s:g} s limit after merger.\n"
+        f"{look_ahead_loss:.2%} by ending {settings.post_merger_s:g} s after merger "
+        "(--post-merger).\n"
         f"Wrote {out}"
     )
 

@@ -109,6 +109,7 @@ def _run(args: argparse.Namespace) -> None:
 
 def _print_outcome(outcome: "Outcome", out: Path) -> None:
     from stream_rp.io.layout import SKYMAP, candidate_dir
+    from stream_rp.report.rates import one_in
     from stream_rp.report.recorder import counts_text
 
     summary = outcome.summary
@@ -122,9 +123,8 @@ def _print_outcome(outcome: "Outcome", out: Path) -> None:
     # This is an upper bound, since the first minute publishes only loud candidates.
     expected = far_hz * outcome.report.foreground.searched_s * searches
     print(f"Significant candidates: {summary['significant_candidates']}")
-    threshold = display.false_alarms(far_hz)
-    print(f"  These are all that were published, with a threshold of {threshold}.")
-    print(f"  Noise alone would give up to {expected:.1f} of them on average.")
+    print(f"  These are all that were published, with a threshold of {one_in(far_hz)}.")
+    print(f"  The number expected from noise alone is at most {expected:.1f}.")
     if outcome.report.injections:
         print(f"\n{display.recovery_table(outcome.report.injections)}\n")
     print(f"Results are in {out}", flush=True)

@@ -1,0 +1,21 @@
+"""False-alarm rates as the terminal and the log give them. static/words.js has the page's."""
+
+from collections.abc import Mapping
+from typing import Any
+
+_SECONDS_IN = {"yr": 365.25 * 86400, "d": 86400, "h": 3600, "min": 60, "s": 1}
+
+
+def one_in(far_hz: float) -> str:
+    """Put a rate as one in so much time."""
+    interval_s = 1 / far_hz
+    unit = next((unit for unit, seconds in _SECONDS_IN.items() if seconds <= interval_s), "s")
+    count = float(f"{interval_s / _SECONDS_IN[unit]:.3g}")
+    return f"1 / {count:{'g' if count < 1e6 else '.0e'}} {unit}"
+
+
+def false_alarms(record: Mapping[str, Any]) -> str:
+    """Return a candidate's rate. One that comes from the background's model has a ~."""
+    is_modelled = record["far_hz"] is None or record["far_is_upper_limit"]
+    mark = "~ " if is_modelled else ""
+    return mark + one_in(record["far_estimate_hz"])
