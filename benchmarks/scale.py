@@ -32,6 +32,7 @@ CURVES = {
 }
 GLITCH_SNR = 120
 """About the loudest that is not gated."""
+WATCHED_STRIDES = 30
 
 
 def of_size(factors, count):
@@ -74,7 +75,7 @@ def measure(folder, count):
             rounds.append([*speeds, speeds[1] / speeds[0], products_ratio()])
         figures.update(zip(("one", "two", "ratio", "products"), np.median(rounds, 0), strict=True))
         if not count:
-            took_s, triggers = search.after_a_glitch(GLITCH_SNR, 30)
+            took_s, triggers = search.after_a_glitch(GLITCH_SNR, WATCHED_STRIDES)
             lag_s = np.cumsum(took_s - 1)
             lag_s -= np.minimum.accumulate(lag_s).clip(max=0)
             figures["glitch"] = [triggers.max(), took_s.max(), lag_s.max(), np.sum(lag_s > 0)]
@@ -105,7 +106,8 @@ def main(bank):
     rows = [[own["size"], *(f"{own[key]:.2f}" for key in columns)] for own in sizes]
     report("Three detectors", ["templates", *columns.values()], rows)
     header = "builds, s|their peak GB"
-    header += f"|triggers of a glitch at SNR {GLITCH_SNR}|slowest stride s|most lag s|strides late"
+    header += f"|triggers of a glitch at SNR {GLITCH_SNR}|slowest stride s|most lag s"
+    header += f"|late strides of {WATCHED_STRIDES}"
     row = [", ".join(builds_s), f"{build_gb:.1f}", *(f"{v:.6g}" for v in sizes[1]["glitch"])]
     report("The whole bank", header.split("|"), [row])
 
