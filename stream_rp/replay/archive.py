@@ -1,7 +1,7 @@
 """Stored strain from several detectors, cut into the strides that a replay works through."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from stream_rp.core.time import RATE_HZ, Segment, clip_segments, coalesce, to_samples
@@ -19,6 +19,8 @@ class Archive:
 
     timelines: Mapping[str, Timeline]
     segment: Segment
+    discard_others: Callable[[Sequence[Segment]], None] | None = None
+    """Of strain that is fetched as it is read: deletes the copies that these chunks do not need."""
 
     @classmethod
     def between(
@@ -72,6 +74,11 @@ class Archive:
             for start, end in clip_segments(covered, self.segment)
         )
         return [range(start, end - bridge + flush, stride) for start, end in merged]
+
+    def keep_for(self, unfinished: Sequence[Segment]) -> None:
+        """Note which chunks are left to search. Call it before the first, and after each."""
+        if self.discard_others is not None:
+            self.discard_others(unfinished)
 
     @property
     def fingerprint(self) -> object:
