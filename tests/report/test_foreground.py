@@ -26,7 +26,7 @@ def test_an_injection_takes_its_candidates_and_its_time_out():
     for second, ifar_s in ((10, 1e9), (11.9, 500), (12.1, 40), (50, 80), (60, 2)):
         foreground.add_candidate(round(second * RATE_HZ), 1 / ifar_s)
     view = foreground.view()
-    assert view["ifar_s"] == pytest.approx([80, 40])
+    assert view["all"]["ifar_s"] == pytest.approx([80, 40])
     assert (view["observed_s"], foreground.searched_s) == (97, 100)
 
 
@@ -35,4 +35,4 @@ def test_of_very_many_the_plot_begins_where_it_has_them_all():
     for number in range(1, 3001):
         foreground.add_candidate(number, number / 30_000)
     view = foreground.view()
-    assert len(view["ifar_s"]) == 1000 and view["grid_s"][0] == pytest.approx(30)
+    assert len(view["all"]["ifar_s"]) == 1000 and view["grid_s"][0] == pytest.approx(30)

@@ -7,7 +7,7 @@ const ifarTicks = (place = (seconds) => seconds) =>
   ({ tickvals: IFAR_TICKS_S.map(place), ticktext: IFAR_TICKS_S.map(duration) });
 
 function drawForeground(target, foreground) {
-  const { ifar_s: ifars, grid_s: grid, observed_s: observed } = foreground;
+  const { all: { ifar_s: ifars }, grid_s: grid, observed_s: observed } = foreground;
   const longest = grid.at(-1);
   const lowest = 0.5;  // A count of zero has no place on a logarithmic axis.
   const bands = foreground.bands.map(([low, high], number) => ({
