@@ -21,6 +21,8 @@ from stream_rp.events.trigger_clusters import TriggerCluster
 
 _SIDE_LOBES_NS = NS_PER_S
 """What lies this near to a louder cluster may be a signal's side lobe. It is a choice."""
+SLIDE_ARRAYS = ("rankings", "samples", "livetime")
+"""The fields of `Slides` that are arrays."""
 
 
 class SlidTime(NamedTuple):

@@ -14,6 +14,9 @@ from stream_rp.replay.details import BEST
 from stream_rp.report.board import Board
 from stream_rp.report.foreground import Foreground
 from stream_rp.results.livetime import Livetime
+from stream_rp.significance.background import Background
+from stream_rp.significance.final import final_significance
+from stream_rp.significance.fitted_rate import fit_rate
 from stream_rp.significance.judge import Judge, Judged
 
 
@@ -27,6 +30,7 @@ class Rated:
     own_slides: Array = field(default_factory=lambda: np.empty(0, np.float32))
     """The rankings that its own triggers have put into the background."""
     far_final_hz: float = 1.0
+    p_astro_final: float = 0.0
 
     @property
     def ranking(self) -> float:
@@ -39,6 +43,7 @@ class Totals:
     """What all chunks together have found."""
 
     foreground: Foreground
+    background: Background
     published: list[Rated] = field(default_factory=list)
     """In order of time."""
     best: list[Rated] = field(default_factory=list)
@@ -54,7 +59,7 @@ def assign_significance(
 
     `injected_ns` are the times of known injections, which the foreground leaves out.
     """
-    totals = Totals(Foreground(injected_ns))
+    totals = Totals(Foreground(injected_ns), judge.background)
     previous: list[Rated] = []
     for number, result in enumerate(results):
         judge.add_slides(result.slides)
@@ -66,8 +71,10 @@ def assign_significance(
         previous = kept
         _add_time(totals, result)
     judge.count_all()
+    judge.background.rate = fit_rate(np.empty(0), 0.0)[0]
     for rated in {*totals.published, *totals.best}:
         rated.far_final_hz = judge.final_far_hz(rated.judged.candidate, rated.own_slides)
+        rated.p_astro_final = final_significance(rated.judged.candidate, judge.background).p_astro
     return totals
 
 

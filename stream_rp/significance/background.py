@@ -13,6 +13,7 @@ from stream_rp.core.time import Segment, coalesce
 from stream_rp.core.version import ENGINE_VERSION, RANKING_VERSION
 from stream_rp.factors.model import Factors
 from stream_rp.settings import SearchSettings
+from stream_rp.significance.fitted_rate import FittedRate
 
 _LOWEST, _STEP, BINS = -20.0, 0.01, 12_000
 _ANCHORS = 100
@@ -133,6 +134,8 @@ class Background:
     conditions: Mapping[str, str]
     """What must be the same for the counts of two searches to add."""
     histograms: dict[tuple[float | None, tuple[str, ...]], Histogram] = field(default_factory=dict)
+    rate: FittedRate | None = None
+    """That of the signals, once a whole search has been added up."""
 
     def of(self, warning_hz: float | None, live: tuple[str, ...]) -> Histogram:
         """Return one histogram, which starts empty."""

@@ -80,6 +80,7 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
     distance_interval_mpc: _Interval | None = None
     intervals_withheld: Annotated[str, Meta(max_length=256)] | None = None
     far_final_hz: _Rate | None = None
+    p_astro_final: _Probability | None = None
     p_astro_is_lower_limit: bool = False
     injection: _Count | None = None
     hardware_injection: bool = False
