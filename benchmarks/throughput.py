@@ -22,8 +22,8 @@ from stream_rp.io.banks import load_bank
 from stream_rp.io.psds import load_curve
 from stream_rp.io.strain import open_strain
 from stream_rp.replay.archive import Archive
+from stream_rp.replay.inputs import Inputs
 from stream_rp.replay.run import replay
-from stream_rp.settings import SearchSettings
 from stream_rp.simulation.noise import Curve
 from stream_rp.simulation.scene import Scene, Simulator, write_frames
 from stream_rp.stages.refactorizer import InitialFactors
@@ -49,20 +49,14 @@ def in_turns(archive, factors, peers, out):
                 began = time.perf_counter()
             yield stride
 
-    replay(
-        archive,
-        InitialFactors.of(factors),
-        SearchSettings(),
-        out,
-        progress=pace,
-    )
+    replay(archive, Inputs(InitialFactors.of(factors)), out / "timed", progress=pace)
     return np.array(speeds)
 
 
 def working_memory(archive, factors, out):
     """Return the peak of what a replay allocates besides its factors."""
     tracemalloc.start()
-    replay(archive, InitialFactors.of(factors), SearchSettings(), out)
+    replay(archive, Inputs(InitialFactors.of(factors)), out / "traced")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak

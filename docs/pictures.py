@@ -24,6 +24,7 @@ from stream_rp.io.banks import built_in_bank
 from stream_rp.io.psds import load_curve, load_psd
 from stream_rp.io.strain import open_strain
 from stream_rp.replay.archive import Archive
+from stream_rp.replay.inputs import Inputs
 from stream_rp.replay.run import replay
 from stream_rp.replay.series import template_snr
 from stream_rp.settings import FactorSettings, SearchSettings
@@ -145,7 +146,7 @@ def glitch_and_signal(folder):
     )
     initial = InitialFactors(bank, SETTINGS, {"": load_psd(DESIGN, 20)})
     search = SearchSettings(ranking_threshold=-100)
-    outcome = replay(archive, initial, search, folder / "out")
+    outcome = replay(archive, Inputs(initial, search), folder / "out")
     band = signal.butter(4, (20, 300), "bandpass", fs=RATE_HZ, output="sos")
     figure, panels = new_figure(columns=2, sharey=True)
     for axes, (name, time_s) in zip(panels, times_s.items(), strict=True):

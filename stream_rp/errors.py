@@ -15,5 +15,9 @@ class InputError(ValueError):
     """
 
 
+class ChunkError(InputError):
+    """Some chunks of a replay have failed. The others are stored, and the same call goes on."""
+
+
 class NewerFormatError(InputError):
     """A file is whole, but comes from a later release."""

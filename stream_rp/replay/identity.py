@@ -1,24 +1,22 @@
 """What a replay's results rest on, so that they are replaced only by the same search."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
-from stream_rp.bank.population import DEFAULT_POPULATION, Population
 from stream_rp.core.time import RATE_HZ, Segment, clip_segments, total_length
 from stream_rp.core.version import ENGINE_VERSION, RANKING_VERSION, __version__
 from stream_rp.io import layout
 from stream_rp.io.claims import REMEDY, claim
 from stream_rp.io.reading import reading
 from stream_rp.replay.archive import Archive
+from stream_rp.replay.inputs import Inputs
 from stream_rp.results.folder import result_files, stored_summary
-from stream_rp.settings import AlertSettings, SearchSettings
-from stream_rp.simulation.signals import Injection
-from stream_rp.stages.refactorizer import InitialFactors
 
 _LONGEST_READ_S = 600
 """A choice. Strain up to this length is known by its samples, which are read within a second or so.
@@ -50,28 +48,19 @@ class SearchIdentity(msgspec.Struct, frozen=True, kw_only=True):
     bayestar: bool
 
     @classmethod
-    def of(
-        cls,
-        strain: str,
-        initial: InitialFactors,
-        search: SearchSettings,
-        *,
-        injections: Sequence[Injection] = (),
-        population: Population = DEFAULT_POPULATION,
-        alerts: AlertSettings | None = None,
-        background: Path | None = None,
-    ) -> "SearchIdentity":
-        """Describe a replay by its arguments. `strain` is a text such as `strain_digest` gives."""
-        alerts = alerts or AlertSettings()
+    def of(cls, strain: str, inputs: Any, *old: Any, **given: Any) -> "SearchIdentity":
+        """Describe a replay. `strain` is a text such as `strain_digest` gives."""
+        inputs = Inputs(inputs, *old, **given) if old else inputs
+        initial, alerts = inputs.initial, inputs.alerts
         psds = sorted(initial.psds.items())
         return cls(
             strain=strain,
             bank=initial.bank.digest(),
             psds=_digest((name, psd.values.tobytes()) for name, psd in psds),
-            injections=_digest([injections]) if injections else "",
-            population=_digest([population]),
-            background=_file_digest(background) if background else "",
-            settings=_digest([initial.settings, search]),
+            injections=_digest([inputs.injections]) if inputs.injections else "",
+            population=_digest([inputs.population]),
+            background=_file_digest(inputs.background) if inputs.background else "",
+            settings=_digest([initial.settings, inputs.search]),
             release=f"{__version__}, engine {ENGINE_VERSION}, ranking {RANKING_VERSION}",
             alert_far_hz=alerts.alert_far_hz,
             bayestar=alerts.skymap,

@@ -2,14 +2,12 @@
 
 import logging
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from stream_rp.bank.population import DEFAULT_POPULATION, Population
 from stream_rp.core.parallel import Mapper
 from stream_rp.core.progress import Progress, silent
 from stream_rp.core.time import RATE_HZ
@@ -19,19 +17,21 @@ from stream_rp.io.background_hdf import earlier_background
 from stream_rp.replay.archive import Archive
 from stream_rp.replay.candidates import Candidates
 from stream_rp.replay.chunk_hdf import read_triggers
+from stream_rp.replay.cluster import Cluster
 from stream_rp.replay.identity import SearchIdentity
+from stream_rp.replay.inputs import Inputs
 from stream_rp.replay.job import Job
 from stream_rp.replay.start import require_livetime, start_detectors
 from stream_rp.replay.store import ChunkStore
 from stream_rp.replay.strain import StrainReader, require_injectable
 from stream_rp.replay.totals import Totals, assign_significance
 from stream_rp.report.recorder import Report
+from stream_rp.results.event_table import write_event_table
 from stream_rp.results.folder import replacing_results
 from stream_rp.results.writer import ResultWriter
-from stream_rp.settings import CHUNK_S, AlertSettings, SearchSettings
+from stream_rp.settings import CHUNK_S
 from stream_rp.significance.background import Background, conditions
 from stream_rp.significance.record import Record
-from stream_rp.simulation.signals import Injection
 from stream_rp.stages.refactorizer import InitialFactors, Refactorizer
 
 _log = logging.getLogger(__name__)
@@ -48,35 +48,30 @@ class Outcome:
     report: Report
 
 
-def replay(
+def replay(archive: Archive, inputs: Any, *rest: Any, **options: Any) -> Outcome:
+    """Take either form of the arguments of `_replay`."""
+    options.pop("is_cluster", None)
+    if isinstance(inputs, InitialFactors):
+        names = {"injections", "population", "alerts", "background"} & options.keys()
+        inputs = Inputs(inputs, rest[0], **{name: options.pop(name) for name in names})
+        rest = rest[1:]
+    return _replay(archive, inputs, *rest, **options)
+
+
+def _replay(
     archive: Archive,
-    initial: InitialFactors,
-    search: SearchSettings,
+    inputs: Inputs,
     out: Path,
     *,
-    injections: Sequence[Injection] = (),
-    population: Population = DEFAULT_POPULATION,
-    alerts: AlertSettings | None = None,
-    background: Path | None = None,
     identity: SearchIdentity | None = None,
+    lead_in: bool = True,
     chunk_s: int = CHUNK_S,
     mapper: Mapper = map,
-    is_cluster: bool = False,
     progress: Progress = silent,
 ) -> Outcome:
-    """Search `archive`, with `injections` added, and write the results to the folder `out`.
-
-    They replace what is there, so a user's folder must come from `claim_for_replay`.
-
-    Parameters
-    ----------
-    background
-        An earlier background.hdf to start from.
-    identity
-        What the folder was claimed with. It goes into summary.json.
-    mapper, is_cluster
-        Threads share the groups of each stride. A cluster's workers get whole chunks.
-    """
+    initial, search, injections = inputs.initial, inputs.search, inputs.injections
+    population, alerts, background = inputs.population, inputs.alerts, inputs.background
+    is_cluster = isinstance(mapper, Cluster)
     began = time.perf_counter()
     require_injectable(archive, injections, progress)
     with replacing_results(out) as place:
@@ -95,7 +90,7 @@ def replay(
             injections=injections,
             search=search,
             population=population,
-            alerts=alerts or AlertSettings(),
+            alerts=alerts,
             factors=refactorizer.factors,
             first_noises=first_noises,
             given_psds=[name for name in first_noises if initial.psd_for(name)],
@@ -112,6 +107,7 @@ def replay(
             job, totals, list(store.paths.values()), mapper if is_cluster else map
         )
         _write(candidates, store, writer)
+        write_event_table(candidates.written, out, place)
         writer.write_background(counted)
         wall_s = time.perf_counter() - began
         summary = writer.write_summary(

@@ -28,14 +28,14 @@ _SETTLING_S = 3 * WINDOW_S // 2
 """A fresh start has its final filter after this long, even if a given PSD did not fit."""
 _MEASURING_S = 3 * variance.MEMORY_S // 2
 """So much strain renews the SNR's variance, even if a third of it holds glitches or signals."""
-_SHORTEST_FIRST_PERIOD_S = 1024
+SHORTEST_FIRST_PERIOD_S = 1024
 """A choice. It spares short replays a second set of factors."""
 
 
 def period_at(sample: int, beginning: int) -> Segment:
     """Return the period that holds a sample, in a replay whose first stride is at `beginning`."""
     length, lead_in = PERIOD_S * RATE_HZ, LEAD_IN_S * RATE_HZ
-    earliest = beginning + _SHORTEST_FIRST_PERIOD_S * RATE_HZ
+    earliest = beginning + SHORTEST_FIRST_PERIOD_S * RATE_HZ
     first_end = -(-(earliest + lead_in) // length) * length - lead_in
     if sample < first_end:
         return Segment(beginning, first_end)

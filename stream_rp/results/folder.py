@@ -10,6 +10,7 @@ from stream_rp.errors import InputError
 from stream_rp.io import layout
 from stream_rp.io.atomic import atomic_path, remove_partials, require_writable
 from stream_rp.results.candidate_files import CANDIDATE_FILES
+from stream_rp.results.event_table import TABLE_FILES
 from stream_rp.results.reader import read_json
 from stream_rp.results.writer import Placer
 
@@ -19,7 +20,10 @@ _FILES = (
     layout.TRIGGERS,
     layout.BACKGROUND,
     layout.INJECTIONS,
+    layout.SEARCHES,
+    layout.SENSITIVITY,
     layout.REPORT,
+    *TABLE_FILES,
 )
 
 

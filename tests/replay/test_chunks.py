@@ -64,7 +64,7 @@ def test_a_worker_of_another_version_ranks_nothing(monkeypatch):
 def test_a_chunk_alone_is_ranked_as_in_one_pass(tmp_path, monkeypatch, has_given_psd):
     """Its lead-in begins in the midst of a period, and of a drift. Another period begins in it."""
     monkeypatch.setattr(stream, "PERIOD_S", 512)
-    monkeypatch.setattr(stream, "_SHORTEST_FIRST_PERIOD_S", 256)
+    monkeypatch.setattr(stream, "SHORTEST_FIRST_PERIOD_S", 256)
     content = {
         "detectors": ["H1"],
         "drifts": [Drift(0, factor=8, below=60, duration=1200)],

@@ -6,8 +6,8 @@ import distributed.system
 import pytest
 
 from stream_rp.errors import InputError
-from stream_rp_services.cli import cluster
-from stream_rp_services.cli.cluster import dask_map
+from stream_rp.replay import cluster
+from stream_rp.replay.cluster import dask_map
 
 pytestmark = pytest.mark.slow
 MB = 10**6

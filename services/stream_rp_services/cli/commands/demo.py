@@ -20,9 +20,9 @@ from stream_rp_services.cli.progress import progress
 if TYPE_CHECKING:
     from stream_rp.bank.table import Bank
     from stream_rp.replay.identity import SearchIdentity
+    from stream_rp.replay.inputs import Inputs
     from stream_rp.significance.record import Record
     from stream_rp.simulation.scene import Scene
-    from stream_rp.stages.refactorizer import InitialFactors
 
 DEFAULT_OUT = Path("stream-rp-demo")
 _DURATION_S = 96
@@ -148,17 +148,19 @@ def _live(args: argparse.Namespace, out: Path) -> None:
 
 def _replay(args: argparse.Namespace, out: Path) -> None:
     from stream_rp.replay.identity import SearchIdentity, claim_for_replay
+    from stream_rp.replay.inputs import Inputs
     from stream_rp.stages.refactorizer import InitialFactors
 
     initial = InitialFactors(_bank(_LOWEST_CHIRP_MASS), FactorSettings())
-    identity = SearchIdentity.of("demo", initial, SearchSettings())
+    inputs = Inputs(initial, bank_name="part of the default one")
+    identity = SearchIdentity.of("demo", inputs)
     overwrite = bool(args.overwrite)
     with claim_for_replay(out, identity, overwrite=overwrite, is_default=args.out is None) as own:
-        _simulate_and_search(own, initial, identity, options.threads(args))
+        _simulate_and_search(own, inputs, identity, options.threads(args))
 
 
 def _simulate_and_search(
-    out: Path, initial: "InitialFactors", identity: "SearchIdentity", threads: int
+    out: Path, inputs: "Inputs", identity: "SearchIdentity", threads: int
 ) -> None:
     from stream_rp.io.psds import load_curve
     from stream_rp.io.strain import open_strain
@@ -182,18 +184,11 @@ def _simulate_and_search(
     )
     print(f"Simulating {_DURATION_S} s of H1 and L1, with four signals and a glitch.", flush=True)
     injections = write_frames(Simulator(scene), out / "frames", _DURATION_S, _DURATION_S)
-    print(f"Searching with {len(initial.bank)} templates of the default bank.", flush=True)
+    bank = inputs.initial.bank
+    print(f"Searching with {len(bank)} templates of the default bank.", flush=True)
     archive = Archive.between(open_strain([out / "frames"]), None, None)
     with thread_map(threads) as mapper:
-        outcome = replay(
-            archive,
-            initial,
-            SearchSettings(),
-            out,
-            identity=identity,
-            mapper=mapper,
-            progress=progress,
-        )
+        outcome = replay(archive, inputs, out, identity=identity, mapper=mapper, progress=progress)
     candidates = sorted(outcome.events, key=by_significance)
     recovery = _recovery(scene, candidates)
     print(f"\n{display.candidate_table(candidates, scene.detectors)}")
@@ -201,8 +196,7 @@ def _simulate_and_search(
     for name, livetime in outcome.summary["detectors"].items():
         for start, end in livetime["gates"]:
             print(f"{name} was gated from {start:.2f} to {end:.2f}.")
-    bank = bank_text(initial.bank, "part of the default one")
-    replace(outcome.report, injections=recovery).write(out, bank)
+    replace(outcome.report, injections=recovery).write(out, bank_text(bank, inputs.bank_name))
     print(f"Frames and results are in {out}\nReport: {(out / REPORT).resolve().as_uri()}")
 
 

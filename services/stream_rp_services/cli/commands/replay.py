@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from stream_rp.settings import CHUNK_S, AlertSettings, require_range
 from stream_rp_services.cli import cluster, display, inputs, open_data, options
@@ -56,6 +56,7 @@ def _run(args: argparse.Namespace) -> None:
     from stream_rp.io.layout import REPORT
     from stream_rp.io.population_toml import load_population
     from stream_rp.replay.identity import SearchIdentity, claim_for_replay, strain_digest
+    from stream_rp.replay.inputs import Inputs
     from stream_rp.replay.run import replay
     from stream_rp.report.bank import bank_text
     from stream_rp_services.cli.outcome import print_outcome
@@ -79,13 +80,16 @@ def _run(args: argparse.Namespace) -> None:
     Alerts(alert_settings, out)  # It refuses what is not installed.
     chunk_s = CHUNK_S if args.span is None else args.span
     require_range("span", chunk_s, 16, 1e6)
-    given: dict[str, Any] = {
-        "injections": injections,
-        "population": population,
-        "alerts": alert_settings,
-        "background": args.background,
-    }
-    identity = SearchIdentity.of(strain_digest(archive), start, search, **given)
+    given = Inputs(
+        start,
+        search,
+        injections=injections,
+        population=population,
+        alerts=alert_settings,
+        background=args.background,
+        bank_name=Path(args.factors or args.bank or "default").name,
+    )
+    identity = SearchIdentity.of(strain_digest(archive), given)
     with claim_for_replay(
         out,
         identity,
@@ -96,18 +100,16 @@ def _run(args: argparse.Namespace) -> None:
         with cluster.chosen_map(args) as mapper:
             outcome = replay(
                 archive,
-                start,
-                search,
+                given,
                 out,
-                **given,
+                lead_in=not args.event,
                 identity=identity,
                 chunk_s=chunk_s,
                 mapper=mapper,
-                is_cluster=bool(args.dask or args.scheduler),
                 progress=progress,
             )
         display.release_warnings()
-        bank = bank_text(start.bank, Path(args.factors or args.bank or "default").name)
+        bank = bank_text(start.bank, given.bank_name)
         try:
             print_outcome(outcome, out, bank)
             origin: Origin = "injected" if injections or archive.is_made_up else "stored"
