@@ -10,6 +10,10 @@ from stream_rp.core.arrays import Array
 if TYPE_CHECKING:
     from astropy.cosmology import FlatLambdaCDM
 
+MPC3_PER_GPC3 = 1e9
+YEAR_S = 365.25 * 86400
+"""The Julian year, in which the LVK gives rates."""
+
 
 def redshift(distance_mpc: Array) -> Array:
     """Return the redshift at each luminosity distance, in the same shape."""
@@ -28,19 +32,33 @@ def comoving_volume_mpc3(distance_mpc: Array) -> Array:
     return np.asarray(4 / 3 * np.pi * (distance_mpc / (1 + redshift(distance_mpc))) ** 3)
 
 
+def volume_per_redshift_gpc3(z: Array) -> Array:
+    """Return dVc/dz = 4 pi r^2 dr/dz over the whole sky, where r is the comoving distance."""
+    comoving_mpc = luminosity_distance_mpc(z) / (1 + z)
+    return np.asarray(4 * np.pi * comoving_mpc**2 * _comoving_per_redshift_mpc(z) / MPC3_PER_GPC3)
+
+
+def distance_per_redshift_mpc(z: Array) -> Array:
+    """Return dd/dz = r + (1 + z) dr/dz, for the luminosity distance d = (1 + z) r."""
+    comoving_mpc = luminosity_distance_mpc(z) / (1 + z)
+    return np.asarray(comoving_mpc + (1 + z) * _comoving_per_redshift_mpc(z))
+
+
 def volume_ratio(distance_mpc: Array, z: Array) -> Array:
     """Return comoving volume times source time, for each Euclidean volume times our time.
 
     With the comoving distance r, the luminosity distance is d = (1 + z) r, so the ratio is
 
         r^2 dr / (d^2 dd) / (1 + z) = (1 + z)^-3 / (1 + z + r dz/dr).
-
-    In a flat universe, dz/dr is H(z) / c, which is E(z) over the Hubble distance.
     """
-    universe = _universe()
     comoving_mpc = distance_mpc / (1 + z)
-    z_per_mpc = universe.efunc(z) / universe.hubble_distance.to_value("Mpc")
-    return np.asarray((1 + z) ** -3 / (1 + z + comoving_mpc * z_per_mpc))
+    return np.asarray((1 + z) ** -3 / (1 + z + comoving_mpc / _comoving_per_redshift_mpc(z)))
+
+
+def _comoving_per_redshift_mpc(z: Array) -> Array:
+    """Return dr/dz. In a flat universe it is c / H(z), which is the Hubble distance over E(z)."""
+    universe = _universe()
+    return np.asarray(universe.hubble_distance.to_value("Mpc") / universe.efunc(z))
 
 
 @cache

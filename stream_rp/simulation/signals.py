@@ -41,6 +41,8 @@ _GLITCH_FROM_HZ = 20
 """A glitch's SNR counts from here, where a search starts by default."""
 _LOOK_AHEAD_S = 1024
 """An injector picks the events of so much time at once, since a set may have millions."""
+_ENDED_EARLY = ("IMRPhenomXAS", "IMRPhenomXP", "IMRPhenomXHM", "IMRPhenomXPHM")
+"""These go on to 20 kHz for neutron stars, and are the same below wherever they are told to end."""
 ORDERS = ("phase_order", "amplitude_order", "spin_order", "tidal_order")
 _NOT_OF_THE_WAVEFORM = ("time", "snr", "distance", "ra", "dec", "polarization", "options")
 
@@ -187,8 +189,10 @@ class Injection:
             )
         return self.snr / network_snr
 
-    def spectra(self, length_s: int) -> tuple[Array, Array]:
+    def spectra(self, length_s: int, highest_hz: float = 0) -> tuple[Array, Array]:
         """Return plus and cross at 1 Mpc, in steps of 1 / `length_s`.
+
+        They may end at `highest_hz`, if that is given.
 
         Raises
         ------
@@ -201,6 +205,8 @@ class Injection:
         # with that start, except in the plain series, where it is the coalescence.
         if not self.f_ref and not model.name.startswith(("Taylor", "Eccentric")):
             parameters["f_ref"] = self.f_lower
+        if highest_hz and model.name in _ENDED_EARLY:
+            parameters["f_final"] = highest_hz
         # An earlier start would be another binary, where the spins or the eccentricity hold there.
         starts_early = not (self.eccentricity or (self.precesses and model.has_spins_at_start))
         if starts_early:
@@ -263,9 +269,8 @@ def _faded_spectra(injection: Injection, length_s: int, rate_hz: int) -> tuple[A
     f = fft.rfftfreq(length_s * rate_hz, 1 / rate_hz)
     fade_in = ramp((f / injection.f_lower - _FADE_FROM) / (1 - _FADE_FROM))
     fade_out = ramp((f[-1] - f) / _FADE_OUT_HZ)
-    plus, cross = (
-        np.pad(h, (0, len(f)))[: len(f)] * fade_in * fade_out for h in injection.spectra(length_s)
-    )
+    spectra = injection.spectra(length_s, highest_hz=rate_hz / 2)
+    plus, cross = (np.pad(h, (0, len(f)))[: len(f)] * fade_in * fade_out for h in spectra)
     return plus, cross
 
 
