@@ -94,7 +94,7 @@ class Kind:
         return density
 
     def _volume_per_redshift_gpc3(self, z: Array) -> Array:
-        growth = self._population.growth(z)
+        growth = (1 + np.minimum(z, 2)) ** self._population.evolution
         return np.asarray(growth * cosmology.volume_per_redshift_gpc3(z) / (1 + z))
 
     def _mass2_ends(self, mass1: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Files of injections: PyCBC's HDF5, the LVK's HDF5 layouts, and LIGO_LW's sim_inspiral table."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -34,16 +34,22 @@ def load_injections(path: Path) -> InjectionSet:
         kind = sniff(path)
         if kind not in readers:
             raise InputError(f"it is {kind.value}, not an injection set in HDF5 or LIGO_LW")
+    return injections_from(path, readers[kind](path))
+
+
+def injections_from(source: Path | str, columns: Iterable[tuple[str, Array]]) -> InjectionSet:
+    """Return the injections in some named columns. Messages name them as `source`."""
+    with reading(source):
         parameters = {}
         unused = []
-        for name, values in readers[kind](path):
+        for name, values in columns:
             if is_parameter(name):
                 parameters[name] = values
             elif not is_bookkeeping(name) and asks_for_more(name, values):
                 unused.append(name)
         injections, also_unused = interpret(parameters)
     if unused := unused + also_unused:
-        _log.warning("%s: these columns are not used: %s", path, ", ".join(unused))
+        _log.warning("%s: these columns are not used: %s", source, ", ".join(unused))
     return injections
 
 
