@@ -1,6 +1,8 @@
 """The history that the page shows, in bounded memory."""
 
+import heapq
 import math
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +10,8 @@ import numpy as np
 
 from stream_rp.core.gps import unix_time, utc_text
 from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
-from stream_rp.significance.record import Record
+from stream_rp.results.event_table import class_probabilities, is_event
+from stream_rp.significance.record import Record, by_significance
 
 # These three are choices, which keep the page small. A plot is about 900 pixels wide.
 _MOST_POINTS = 900
@@ -28,7 +31,10 @@ def times_text(gps_time: float) -> dict[str, str]:
 
 def candidate_row(record: Record, *, is_published: bool = True) -> dict[str, Any]:
     """Return a candidate as the page's script takes it."""
-    return record.as_dict() | times_text(record.gps_time) | {"below_threshold": not is_published}
+    row = record.as_dict() | times_text(record.gps_time) | {"below_threshold": not is_published}
+    if record.p_astro_final is not None and (classes := class_probabilities(record)):
+        row["final_classification"] = classes | {"Terrestrial": 1 - record.p_astro_final}
+    return row
 
 
 def _age(row: dict[str, Any]) -> tuple[float, ...]:
@@ -36,7 +42,8 @@ def _age(row: dict[str, Any]) -> tuple[float, ...]:
 
 
 def _commonness(row: dict[str, Any]) -> tuple[float, ...]:
-    return row["far_estimate_hz"] or row["far_hz"] or math.inf, -row["ranking_statistic"]
+    far_hz = row.get("far_final_hz") or row["far_estimate_hz"] or row["far_hz"]
+    return far_hz or math.inf, -row["ranking_statistic"]
 
 
 @dataclass
@@ -124,6 +131,16 @@ class Board:
             # A live page forgets its oldest candidate, and a replay's report its least significant.
             key = _age if self.window_s < _FOREVER_S else _commonness
             del self.candidates[max(self.candidates.values(), key=key)["id"]]
+
+    def add_most_significant(self, records: Iterable[Record], published: Collection[str]) -> None:
+        """Note as many of a whole search's candidates as fit, and the catalogue's events first."""
+
+        def order(record: Record) -> tuple[bool, tuple[float, float]]:
+            return not is_event(record), by_significance(record)
+
+        unique = {record.id: record for record in records}.values()
+        for record in heapq.nsmallest(_MOST_CANDIDATES, unique, key=order):
+            self.add_candidate(record, is_published=record.id in published)
 
     def view(self) -> dict[str, Any]:
         """Return what the page needs. Times are Unix milliseconds."""

@@ -18,6 +18,8 @@ SCRIPTS = (
     "candidate.js",
     "findings.js",
     "table.js",
+    "catalogue.js",
+    "days.js",
     "page.js",
 )
 

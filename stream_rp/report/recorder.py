@@ -1,7 +1,8 @@
 """What a replay gathers for its report, and the writing of it."""
 
+import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
@@ -17,9 +18,17 @@ from stream_rp.report.board import Board
 from stream_rp.report.candidate import candidate_view
 from stream_rp.report.foreground import Foreground
 from stream_rp.report.page import report_html
+from stream_rp.report.rates import fitted_rate_lines, livetime_text
+from stream_rp.report.stretches import stretches
+from stream_rp.report.volume_time import volume_time_table
+from stream_rp.results.event_table import RULE, is_injected, named_events
+from stream_rp.significance.record import Record
 from stream_rp.stages.messages import Findings
 
 _TIMED_S = 8
+# These two are choices. More would hide each other in a plot.
+_MOST_UPDATES = 60
+_MOST_INJECTIONS = 3000
 
 
 class Recorder:
@@ -89,23 +98,31 @@ class Report:
     """Where each detector's strain came from, in words."""
     injections: Mapping[str, Any] | None
     """The content of found-and-missed.json."""
+    records: Sequence[Record] = ()
+    """The lines of events.jsonl, among which are the catalogue's events."""
 
     def write(self, out: Path, bank: str) -> None:
         """Write the file into the folder that holds the candidates. `bank` is a `bank_text`."""
         board = self.board
         board.drift_threshold = self.summary["settings"]["drift_threshold"]
-        for name, livetime in self.summary["detectors"].items():
-            for update in livetime["refactorizations"]:
-                board.add_update(name, update["gps_time"])
-        start, end = (utc_text(gps_time)[:-4] for gps_time in self.summary["gps_span"])
-        templates = self.summary["templates"]
+        updates = [
+            (name, update["gps_time"])
+            for name, livetime in self.summary["detectors"].items()
+            for update in livetime["refactorizations"]
+        ]
+        board.updates = updates if len(updates) <= _MOST_UPDATES else []
         # The demo's signals are in its frames, so only the matching knows of them.
         for found in self.injections["found"] if self.injections else ():
             if (row := board.candidates.get(found["id"])) and row["injection"] is None:
                 row["injection"] = found["row"]
+        events = named_events(self.records)
+        for name, event in events.items():
+            if row := board.candidates.get(event.id):
+                row["name"] = name
+        view = board.view()
         state = {
-            **board.view(),
-            "headline": f"Replay of {start} to {end} UTC, with {templates:,} templates",
+            **view,
+            "headline": self._headline(),
             "level": "",
             "notices": [bank],
             "detectors": [self._card(name) for name in self.summary["detectors"]],
@@ -113,7 +130,13 @@ class Report:
             "best": self.best,
             "searched_s": self.foreground.searched_s,
             "foreground": self.foreground.view(),
-            "injections": self.injections,
+            "injections": self.injections and _thinned(self.injections, board),
+            "events": len(events),
+            "injected_events": sum(map(is_injected, events.values())),
+            "event_rule": RULE,
+            "fitted_rate": " ".join(fitted_rate_lines(self.summary)),
+            "days": self.summary.get("days", []),
+            "stretches": stretches(view["trends"]),
         }
         plots = {
             key: candidate_view(board.candidates[key], own) for key, own in self.snapshots.items()
@@ -121,15 +144,37 @@ class Report:
         with atomic_path(out / REPORT) as path:
             path.write_text(report_html(out, state, plots), encoding="utf-8")
 
+    def _headline(self) -> str:
+        start, end = (utc_text(gps_time)[:-4] for gps_time in self.summary["gps_span"])
+        joined = len(self.summary.get("replays", ()))
+        what = f"Catalogue of {joined} replay{'s' * (joined > 1)}, from" if joined else "Replay of"
+        return f"{what} {start} to {end} UTC, with {self.summary['templates']:,} templates"
+
     def _card(self, detector: str) -> dict[str, str]:
         livetime = self.summary["detectors"][detector]
         searched_s = livetime["analysed_seconds"]
-        state = f"{searched_s:.0f} s searched" if searched_s else "not searched"
-        if ranges_mpc := self.board.trends.get("range", {}).get(detector):
-            state += f", range {median(ranges_mpc.values):.3g} Mpc"
+        state = f"{livetime_text(searched_s)} searched" if searched_s else "not searched"
+        by_day = [day["range_mpc"] for day in self.summary.get("days", ())]
+        if ranges_mpc := [own[detector] for own in by_day if detector in own]:
+            state += f", range {median(ranges_mpc):.3g} Mpc"
         return {
             "name": detector,
             "state": state,
             "level": "good" if searched_s else "bad",
             "note": f"{counts_text(livetime)}. From {self.sources[detector]}",
         }
+
+
+def _thinned(injections: Mapping[str, Any], board: Board) -> dict[str, Any]:
+    """Return what the page shows: one injection in `step`, and those of `listed` candidates."""
+    found, missed = injections["found"], injections["missed"]
+    step = max(1, math.ceil((len(found) + len(missed)) / _MOST_INJECTIONS))
+    rows = {candidate["injection"] for candidate in board.candidates.values()}
+    return {
+        "found": found[::step],
+        "missed": missed[::step],
+        "counts": {"found": len(found), "missed": len(missed)},
+        "step": step,
+        "volume_time": volume_time_table(injections),
+        "listed": [own for own in (*found, *missed) if own["row"] in rows],
+    }

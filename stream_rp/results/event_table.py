@@ -20,22 +20,24 @@ from stream_rp.significance.record import Record
 if TYPE_CHECKING:
     from astropy.table import MaskedColumn, Table
 
-TABLE_FILES = {"catalog.ecsv": "ascii.ecsv", "catalog.csv": "ascii.csv"}
+ECSV = "catalog.ecsv"
+TABLE_FILES = {ECSV: "ascii.ecsv", "catalog.csv": "ascii.csv"}
 """The files in an output folder, and astropy's names of their formats. Only ECSV has the units."""
 SCHEMA = 1
 YEAR_S = 365.25 * 86400
 # These two are the cuts of GWTC-3's events and of its marginal candidates (arXiv:2111.03606).
 LEAST_P_ASTRO = 0.5
 HIGHEST_FAR_PER_YEAR = 2.0
-RULE = f"p_astro above {LEAST_P_ASTRO}, or fewer than {HIGHEST_FAR_PER_YEAR:g} false alarms a year"
+RULE = (
+    f"a final p_astro above {LEAST_P_ASTRO}, or under {HIGHEST_FAR_PER_YEAR:g} false alarms a year"
+)
 
 _CLASSES = ("BNS", "NSBH", "BBH")
 
 
 def last_p_astro(record: Record) -> float | None:
     """Return the probability from the whole search. The daemon has only that of the moment."""
-    final: float | None = getattr(record, "p_astro_final", None)
-    return record.p_astro if final is None else final
+    return record.p_astro if record.p_astro_final is None else record.p_astro_final
 
 
 def last_far_hz(record: Record) -> float | None:
@@ -43,11 +45,20 @@ def last_far_hz(record: Record) -> float | None:
     return record.far_final_hz or record.best_far_hz
 
 
+def is_likely_signal(record: Record) -> bool:
+    """Tell whether a candidate is more probably a signal than noise."""
+    return (last_p_astro(record) or 0) > LEAST_P_ASTRO
+
+
 def is_event(record: Record) -> bool:
     """Tell whether a candidate belongs in the catalogue. An early warning never does."""
-    is_likely = (last_p_astro(record) or 0) > LEAST_P_ASTRO
     is_rare = (last_far_hz(record) or np.inf) * YEAR_S < HIGHEST_FAR_PER_YEAR
-    return record.early_warning_hz is None and (is_likely or is_rare)
+    return record.early_warning_hz is None and (is_likely_signal(record) or is_rare)
+
+
+def is_injected(record: Record) -> bool:
+    """Tell whether a candidate was put in, by --injections or at the observatory."""
+    return record.injection is not None or record.hardware_injection
 
 
 def named_events(records: Iterable[Record]) -> dict[str, Record]:
@@ -59,9 +70,9 @@ def named_events(records: Iterable[Record]) -> dict[str, Record]:
     named = {}
     uses: Counter[str] = Counter()
     for record in sorted(filter(is_event, records), key=lambda own: own.gps_time):
-        is_injected = record.injection is not None or record.hardware_injection
         date, time = utc_text(record.gps_time // 1)[2:-4].split()
-        name = f"{'INJ' if is_injected else 'RP'}{date.replace('-', '')}_{time.replace(':', '')}"
+        prefix = "INJ" if is_injected(record) else "RP"
+        name = f"{prefix}{date.replace('-', '')}_{time.replace(':', '')}"
         uses[name] += 1
         named[name if uses[name] == 1 else f"{name}_{uses[name]}"] = record
     return named
@@ -108,7 +119,7 @@ def write_event_table(
 def _detection_columns(events: Sequence[Record]) -> list["MaskedColumn"]:
     fars = [far_hz and far_hz * YEAR_S for far_hz in map(last_far_hz, events)]
     classes = [class_probabilities(event) for event in events]
-    finals = [getattr(event, "p_astro_final", None) for event in events]
+    finals = [event.p_astro_final for event in events]
     return [
         _column("GPS", [own.gps_time for own in events], "Merger in the loudest detector", "s"),
         _column("network_matched_filter_snr", [own.network_snr for own in events], "Network SNR"),

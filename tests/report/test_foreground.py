@@ -36,3 +36,15 @@ def test_of_very_many_the_plot_begins_where_it_has_them_all():
         foreground.add_candidate(number, number / 30_000)
     view = foreground.view()
     assert len(view["all"]["ifar_s"]) == 1000 and view["grid_s"][0] == pytest.approx(30)
+
+
+def test_confident_signals_are_in_one_curve_and_crowd_no_noise_out():
+    foreground = searched(Foreground(), 10)
+    for number in range(5000):
+        foreground.add_candidate(number, 1e-9 / (1 + number), is_confident=True)
+    foreground.add_candidate(0, 1 / 20)
+    view = foreground.view()
+    assert view["without_confident"] == {"ifar_s": [20], "count": [1]}
+    counts, ifars_s = (np.array(view["all"][key]) for key in ("count", "ifar_s"))
+    assert len(counts) <= 1000 and (counts[-1], ifars_s[-1]) == (5001, 20)
+    assert ifars_s[:-1] == pytest.approx(1e9 * (5001 - counts[:-1]), rel=1e-3)

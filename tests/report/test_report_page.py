@@ -18,6 +18,7 @@ from stream_rp.io.banks import write_bank
 from stream_rp.report.bank import bank_text
 from stream_rp.report.board import Board
 from stream_rp.report.foreground import Foreground
+from stream_rp.report.page import asset
 from stream_rp.report.recorder import Report
 from stream_rp.results.livetime import Livetime
 from stream_rp.settings import SearchSettings
@@ -57,21 +58,22 @@ def candidate(number, p_astro=0.99, snrs=(9.0, 12.0, 4.0), network=20.0, **field
     return record(**usual | fields)
 
 
-def report_of(out, records):
-    board, foreground = Board(), Foreground()
+def report_of(out, records, *, board=None, foreground=None, injections=None, **facts):
+    board, foreground = board or Board(), foreground or Foreground()
     whole = Segment(GPS * RATE_HZ, (GPS + 300) * RATE_HZ)
     foreground.add_time([whole])
-    for one in records:
-        board.add_candidate(one)
+    board.add_most_significant(records, {one.id for one in records})
     summary = {
         "settings": asdict(SearchSettings()),
         "gps_span": whole.in_seconds(),
         "templates": 24,
         "detectors": {name: Livetime().summary(whole) for name in ("H1", "L1", "V1")},
+        **facts,
     }
     sources = dict.fromkeys(summary["detectors"], "a file")
     best = min(records, key=by_significance).id
-    Report(best, board, foreground, summary, {}, sources, None).write(out, "Bank: some.")
+    report = Report(best, board, foreground, summary, {}, sources, injections, records)
+    report.write(out, "Bank: some.")
     return (out / "report.html").as_uri()
 
 
@@ -139,8 +141,8 @@ def test_what_matters_is_in_view(page, tmp_path, screen):
     url = report_of(tmp_path, [remarked, *map(candidate, range(1, 28))])
     page.set_viewport_size(screen)
     page.goto(url)
-    assert "28" in page.get_by_role("heading", name="Candidates").first.inner_text()
-    page.locator(".scroll").evaluate("node => node.scrollIntoView()")
+    assert "28" in page.locator("#count").inner_text()
+    page.locator(".scroll:has(#candidates)").evaluate("node => node.scrollIntoView()")
     rows = page.locator("#candidates tbody tr")
     for text in ("BBH 99%", "25.1", "1 / 31.7 yr", "injection 123", "flagged in H1"):
         assert is_in_view(rows.first.get_by_text(text)), text
@@ -158,7 +160,7 @@ def test_the_first_click_on_a_column_puts_the_best_first(page, tmp_path):
     links = page.locator("#candidates tbody a")
     orders = []
     for column in ("SNR", "False alarms", "False alarms"):
-        page.get_by_role("button", name=re.compile(f"^{column}")).click()
+        page.locator("#candidates").get_by_role("button", name=re.compile(f"^{column}")).click()
         orders.append("".join(link.get_attribute("href")[-1] for link in links.all()))
     assert orders[0][0] == "3" and orders[1:] == ["0123", "3210"]
 
@@ -168,6 +170,93 @@ def test_of_very_many_the_report_keeps_the_most_significant():
     for number in range(1003):
         board.add_candidate(candidate(number, ranking_statistic=float(number)))
     assert set(board.candidates) == {f"rp{number}" for number in range(1000)}
+
+
+def final(number, p_astro_final, far_final_hz, **fields):
+    """Return a candidate that seemed to be noise, until the search had ended."""
+    ending = {"p_astro_final": p_astro_final, "far_final_hz": far_final_hz}
+    return candidate(number, p_astro=0.1, p_astro_is_lower_limit=True, **ending | fields)
+
+
+def cells(page, table):
+    return page.locator(f"{table} tbody tr").evaluate_all(
+        "rows => rows.map(row => [...row.cells].map(cell => cell.textContent))"
+    )
+
+
+def plotted(page, title):
+    """Return the traces of a panel's plot, by name."""
+    plot = page.locator(".panel", has=page.get_by_role("heading", name=title)).locator(".plot")
+    return {own["name"]: own for own in plot.evaluate("node => node.data")}
+
+
+def test_the_catalogue_has_the_final_values(page, tmp_path):
+    records = [final(0, 0.81, 1 / 86400), final(1, 0.999, 1e-10), final(2, 0.3, 1 / 3600)]
+    foreground = Foreground()
+    for number, one in enumerate(records):
+        foreground.add_candidate(number, one.far_final_hz, is_confident=number == 1)
+    rate = {"factor": [0.5, 1.234, 2], "merger_rate_gpc3_yr": [75, 184, 298], "signals": [1, 2, 4]}
+    day = {"date": "2021-03-17", "seconds": {"H1": 40, "H1,L1": 200, "H1,L1,V1": 60}}
+    days = [day | {"range_mpc": {"H1": 110, "L1": 135}}]
+    page.goto(report_of(tmp_path, records, foreground=foreground, rate=rate, days=days))
+
+    assert [row[:3] for row in cells(page, "#events")] == [
+        ["RP210317_070632", "> 0.99", "1 / 317 yr"],
+        ["RP210317_070622", "0.81", "1 / 1 d"],
+    ]
+    assert is_in_view(page.get_by_text("1.23 (0.5 to 2) times the population's"))
+    assert sorted(row[3] for row in cells(page, "#candidates")) == [
+        *("BBH 100%", "BBH 81%", "noise 70%")
+    ]
+    curves = plotted(page, "inverse false-alarm rate")
+    assert curves["all candidates"]["y"] == [1, 2, 3]
+    assert curves["without 1 confident signal"]["x"] == [86400, 3600]
+    assert cells(page, "#days") == [
+        ["2021-03-17", "300 s", "260 s", "60 s", "260 s", "110", "135", "–"]  # noqa: RUF001
+    ]
+    page.get_by_role("link", name="RP210317_070622").click()
+    expect(page.locator("#detail")).to_contain_text("p_astro_final is 0.81")
+    assert page.trouble == []
+
+
+@pytest.mark.slow
+def test_a_year_makes_a_small_page(page, tmp_path):
+    dates = np.datetime_as_string(np.datetime64("2021-03-17") + np.arange(365)).tolist()
+    seconds = {"H1": 7200, "L1": 3600, "H1,L1": 54000}
+    days = [{"date": date, "seconds": seconds, "range_mpc": {"H1": 110}} for date in dates]
+    records = [final(number, 0.2, 1e-6 * number) for number in range(1, 5000)]
+    records.append(final(5000, 0.6, 1.0))
+    row = {"gps_time": GPS, "mass1": 30, "mass2": 20, "distance": 900, "far_estimate_hz": 1e-7}
+    rows = [row | {"row": number, "id": "rp1"} for number in range(60_000)]
+    volume = {"found": 9, "volume_time_gpc3_yr": 1.234, "volume_time_error_gpc3_yr": 0.05}
+    cut = volume | {"by_mass": [volume | {"chirp_mass": [20, 40], "injections": 60_000}]}
+    injections = {"found": rows[:20_000], "missed": rows[20_000:], "mass_frame": "source"}
+    injections |= {"likely_signals": cut, "sensitivity": [cut | {"far_hz": 1 / 86400}]}
+    page.goto(report_of(tmp_path, records, injections=injections, days=days, replays=["a", "b"]))
+
+    size = (tmp_path / "report.html").stat().st_size - asset("plotly.js").stat().st_size
+    assert size < 2.5e6
+    assert page.locator("#headline").inner_text().startswith("Catalogue of 2 replays")
+    assert len(cells(page, "#candidates")) == 1000 and len(cells(page, "#events")) == 1
+    livetimes = plotted(page, "Livetime by day")
+    assert [livetimes[name]["y"] for name in ("H1", "L1", "coincident")] == [
+        [hours] * 365 for hours in (17, 16, 15)
+    ]
+    assert plotted(page, "Found and missed").keys() == {"20000 found", "40000 missed"}
+    assert cells(page, "#volume-time") == [["20 to 40", "60000", "1.23 ± 0.05", "1.23 ± 0.05"]]
+    assert page.trouble == []
+
+
+def test_stretches_that_are_years_apart_fill_the_plots(page, tmp_path):
+    board = Board()
+    for start in (1126259446, 1187008866, 1420878125):
+        for step in range(0, 128, 16):
+            board.add("range", "H1", start + step, 100 + step)
+    page.goto(report_of(tmp_path, [candidate(0)], board=board))
+    places = np.unique(plotted(page, "Range for neutron stars")["H1"]["x"])
+    assert len(places) == 24 and np.diff(places).max() < 0.1 * np.ptp(places)
+    ticks = page.locator("#plots .xtick:visible").all_text_contents()
+    assert ticks == ["2015-09-14", "2017-08-17", "2025-01-14"]
 
 
 def test_a_replay_of_noise_has_one_order_and_names_its_bank_and_files(cli, page, tmp_path):

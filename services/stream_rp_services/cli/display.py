@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from tqdm import tqdm
 
 from stream_rp.report.rates import false_alarms, one_in
+from stream_rp.report.volume_time import volume_time_table
 
 if TYPE_CHECKING:
     from stream_rp.significance.record import Record
@@ -95,11 +96,17 @@ def recovery_table(recovery: Mapping[str, Any]) -> str:
         error = f"{estimated['comoving_volume_error_gpc3']:.2g}"
         rows.append([one_in(counted["far_hz"]), found, distance, f"{volume} +- {error}"])
     reach = "sensitive distance (Mpc)", "comoving volume (Gpc^3)"
-    return table(["false alarms", "injections found", *reach], rows)
+    text = table(["false alarms", "injections found", *reach], rows)
+    if by_mass := volume_time_table(recovery):
+        text += f"\n\n{by_mass.title}:\n{table(by_mass.header, by_mass.rows)}"
+    return text
 
 
 def candidate_table(records: Sequence["Record"], detectors: Sequence[str]) -> str:
     """Show candidates in the form of events.jsonl."""
+    from stream_rp.results.event_table import is_injected  # It is slow, and --help needs none.
+
+    any_final = any(record.p_astro_final is not None for record in records)
     any_injected = any(map(is_injected, records))
     any_early = any(record.early_warning_seconds for record in records)
 
@@ -109,6 +116,7 @@ def candidate_table(records: Sequence["Record"], detectors: Sequence[str]) -> st
         return [
             f"{record.gps_time:.3f}",
             false_alarms(record),
+            *([f"{record.p_astro_final or 0:.3f}"] if any_final else []),
             _likely_class(record),
             f"{record.ranking_statistic:z.1f}",
             f"{record.network_snr:.1f}",
@@ -123,6 +131,7 @@ def candidate_table(records: Sequence["Record"], detectors: Sequence[str]) -> st
     header = [
         "GPS time",
         "false alarms",
+        *["p_astro_final"] * any_final,
         "source",
         "ranking",
         "network SNR",
@@ -133,16 +142,6 @@ def candidate_table(records: Sequence["Record"], detectors: Sequence[str]) -> st
     return table(header + ["warning"] * any_early + ["injected"] * any_injected, map(row, records))
 
 
-def is_likely_signal(record: "Record") -> bool:
-    """Tell whether a candidate is more probably a signal than noise."""
-    return (record.p_astro or 0.0) > 0.5
-
-
-def is_injected(record: "Record") -> bool:
-    """Tell whether a candidate was put in, by --injections or at the observatory."""
-    return record.injection is not None or bool(record.hardware_injection)
-
-
 def _injection(record: "Record") -> str:
     if record.injection is not None:
         return f"injection {record.injection}"
@@ -150,13 +149,11 @@ def _injection(record: "Record") -> str:
 
 
 def _likely_class(record: "Record") -> str:
-    classes = record.classification or {"signal": record.p_astro or 0.0}
-    if record.p_astro_is_lower_limit:
-        kind = max(classes.keys() - {"Terrestrial"}, key=classes.__getitem__)
+    from stream_rp.results.event_table import class_probabilities, is_likely_signal, last_p_astro
+
+    p_astro = last_p_astro(record) or 0.0
+    classes = class_probabilities(record) or {"signal": p_astro}
+    kind = max(classes, key=classes.__getitem__)
+    if record.p_astro_is_lower_limit and record.p_astro_final is None:
         return f"{kind} >= {classes[kind]:.0%}"
-    if is_likely_signal(record):
-        classes = {name: share for name, share in classes.items() if name != "Terrestrial"}
-    else:
-        classes = {"Terrestrial": 1 - (record.p_astro or 0.0)}
-    name = max(classes, key=classes.__getitem__)
-    return f"{'noise' if name == 'Terrestrial' else name} {classes[name]:.0%}"
+    return f"{kind} {classes[kind]:.0%}" if is_likely_signal(record) else f"noise {1 - p_astro:.0%}"

@@ -25,7 +25,7 @@ function showTable() {
   const table = byId("candidates");
   table.hidden = candidates.length === 0;
   byId("no-candidates").hidden = !table.hidden;
-  fillTable(table, candidates, order, (wanted) => {
+  fillTable(table, COLUMNS, candidates, order, (wanted) => {
     order = wanted;
     showTable();
   });
@@ -83,7 +83,7 @@ async function detailAt(address) {
 
 function showDetail(detail) {
   const c = detail.candidate, body = byId("detail-body");
-  byId("detail-title").replaceChildren(`${c.id} at ${c.utc} UTC`, ...marksOf(c));
+  byId("detail-title").replaceChildren(c.name ? `${c.name}: ` : "", `${c.id} at ${c.utc} UTC`, ...marksOf(c));
   showCandidate(body, c, detail, { withStrain: true, whyNoPlots: NO_PLOTS });
   if (isInjection(c)) body.prepend(paragraph("injected", injectionWords(c, report?.state.injections)));
 }
@@ -167,8 +167,14 @@ function showReport({ state }) {
   byId("plots").before(element("h2", { className: "chapter" }, "The data and the search"), byId("state"));
   const best = state.candidates.find((c) => c.id === state.best);
   if (best) showBest(best, report);
+  showCatalogue(byId("catalogue"), state);
+  // One event is best shown in full. Of several, their list comes first.
+  if (state.events > 1) byId("best").before(byId("catalogue"));
   byId("findings").hidden = false;
+  byId("catalogue").after(byId("findings"));
   showFindings(byId("findings"), state);
+  byId("state").after(byId("days"));
+  showDays(byId("days"), state.days);
   show(state);
 }
 

@@ -44,20 +44,42 @@ const utc = (milliseconds) => new Date(milliseconds).toISOString().slice(0, -1);
 const TIME = { label: "time of the data (UTC)", type: "date", nticks: 4, tickangle: 0,
   tickformatstops: [{ dtickrange: [null, 1000], value: "%H:%M:%S" }] };
 
+// Stretches that lie far apart would be dots on an axis of dates. So the report cuts the long gaps out.
+// Returns the axis, and the place on it of a time in milliseconds.
+function timeAxis({ stretches }) {
+  if (!stretches) return { axis: TIME, place: utc };
+  // A date takes about a third of the narrowest plot.
+  const last = stretches.at(-1), room = (last.place + last.end - last.start) / 3;
+  const named = [stretches[0]];
+  for (const own of stretches) if (own.place >= named.at(-1).place + room) named.push(own);
+  const axis = {
+    label: "time of the data, with long gaps cut out", type: "linear", tickangle: 0, showgrid: false,
+    tickvals: named.map((own) => own.place), ticktext: named.map((own) => utc(own.start).slice(0, 10)), ticks: "outside",
+  };
+  const place = (time) => {
+    const own = stretches.findLast(({ start }) => start <= time) ?? stretches[0];
+    return own.place + Math.max(0, Math.min(time, own.end) - own.start);
+  };
+  return { axis, place };
+}
+
 function trends(state, quantity, { mode = "lines", scale = 1, usualStep = 1 } = {}) {
+  const { place } = timeAxis(state);
   return Object.entries(state.trends[quantity] ?? {}).map(([name, trend], number) => {
-    const x = [], y = [];
+    const x = [], y = [], text = [];
     trend.x.forEach((time, i) => {
       // A line is broken where there were no data.
       if (i && time - trend.x[i - 1] > 5000 * Math.max(trend.bin_s, usualStep)) {
-        x.push(utc(time));
+        x.push(place(time));
         y.push(null);
+        text.push("");
       }
-      x.push(utc(time));
+      x.push(place(time));
+      text.push(utc(time).slice(0, 19).replace("T", " "));
       y.push(trend.y[i] * scale);
     });
     const color = colourOf(name, number);
-    return { name, x, y, mode, line: { color, width: 1.5 }, marker: { color, size: 4 } };
+    return { name, x, y, text, hovertemplate: "%{y:.3g} at %{text}", mode, line: { color, width: 1.5 }, marker: { color, size: 4 } };
   });
 }
 
@@ -65,10 +87,10 @@ const SLOW = { mode: "lines+markers", usualStep: 16 };
 const NO_SPECTRUM = "The first spectrum comes after about 20 s of unbroken strain.";
 const OVERVIEW = [
   ["Loudest SNR", "No trigger has passed the SNR threshold yet.", (target, state) =>
-    draw(target, trends(state, "loudest_snr", { mode: "markers" }), TIME,
+    draw(target, trends(state, "loudest_snr", { mode: "markers" }), timeAxis(state).axis,
       { label: "SNR", type: "log", tickvals: [5, 10, 20, 50, 100, 1000] })],
   ["Range for neutron stars", NO_SPECTRUM, (target, state) =>
-    draw(target, trends(state, "range", SLOW), TIME, { label: "range (Mpc)", rangemode: "tozero" })],
+    draw(target, trends(state, "range", SLOW), timeAxis(state).axis, { label: "range (Mpc)", rangemode: "tozero" })],
   ["Spectrum, and the one in the factors", NO_SPECTRUM, (target, state) => {
     const traces = Object.entries(state.spectra).flatMap(([name, kinds]) =>
       [["built", "factors", { width: 4 }, 0.3], ["present", "present", { width: 1 }, 1]]
@@ -81,11 +103,13 @@ const OVERVIEW = [
       { label: "frequency (Hz)", type: "log", range: [1.15, 3.01], tickvals: [20, 50, 100, 200, 500, 1000] },
       { label: "strain (1/√Hz)", type: "log", exponentformat: "power", dtick: 1 });
   }],
-  ["Expected SNR loss, and updates (dotted)", NO_SPECTRUM, (target, state) => {
+  ["Expected SNR loss", NO_SPECTRUM, (target, state) => {
+    const { axis, place } = timeAxis(state);
     const shapes = state.updates.map(([name, time]) => ({
-      type: "line", x0: utc(time), x1: utc(time), yref: "paper", y0: 0, y1: 1,
+      type: "line", x0: place(time), x1: place(time), yref: "paper", y0: 0, y1: 1,
       line: { color: colourOf(name), width: 1.5, dash: "dot" },
     }));
+    if (shapes.length) Object.assign(shapes[0], { name: "updates", showlegend: true });
     if (state.drift_threshold) {
       const y = 100 * state.drift_threshold;
       shapes.push({
@@ -93,14 +117,14 @@ const OVERVIEW = [
         line: { color: "#8892a0", width: 1, dash: "dash" },
       });
     }
-    draw(target, trends(state, "drift", { ...SLOW, scale: 100 }), TIME,
+    draw(target, trends(state, "drift", { ...SLOW, scale: 100 }), axis,
       { label: "SNR lost to drift (%)", rangemode: "tozero" }, { shapes });
   }],
   ["Latency", "This is measured while live data are being searched.", (target, state) =>
     draw(target, trends(state, "latency", { usualStep: 4 }), TIME,
       { label: "since data arrived (s)", rangemode: "tozero" })],
   ["Real-time factor", "This appears once some seconds of data have been searched.", (target, state) =>
-    draw(target, trends(state, "real_time_factor", { mode: "lines+markers", usualStep: 8 }), TIME,
+    draw(target, trends(state, "real_time_factor", { mode: "lines+markers", usualStep: 8 }), timeAxis(state).axis,
       { label: "data time / work time", rangemode: "tozero" })],
 ];
 

@@ -1,11 +1,17 @@
 // A candidate in words. A stored one may have no estimate, no terms and no source.
 "use strict";
 
-const bestRate = (c) => c.far_estimate_hz ?? c.far_hz;
+// A replay's candidates have a final rate and probability, from the whole search. These count first.
+const bestRate = (c) => c.far_final_hz ?? c.far_estimate_hz ?? c.far_hz;
+const bestP = (c) => c.p_astro_final ?? c.p_astro;
+const hasFinalP = (c) => typeof c.p_astro_final === "number";
+const isPLimit = (c) => c.p_astro_is_lower_limit && !hasFinalP(c);
 const isBeyondSlides = (c) => c.far_hz === null || c.far_is_upper_limit;
-const isLikelySignal = (c) => c.p_astro > 0.5;
+const isLikelySignal = (c) => bestP(c) > 0.5;
+const pText = (p) => p > 0.995 ? "> 0.99" : p < 0.005 ? "< 0.01" : p.toFixed(2);
 const isOfTheSet = (c) => Number.isInteger(c.injection);
 const isInjection = (c) => isOfTheSet(c) || c.hardware_injection === true;
+const plural = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 const signed = (value) => `${value < -0.05 ? "−" : "+"}${Math.abs(value).toFixed(1)}`;
 
 function duration(seconds) {
@@ -18,6 +24,7 @@ function duration(seconds) {
 function falseAlarms(c) {
   if (bestRate(c) === null) return "unknown";
   const rate = `1 / ${duration(1 / bestRate(c))}`;
+  if (c.far_final_hz) return c.far_final_is_modelled ? `~ ${rate}` : rate;
   if (!isBeyondSlides(c)) return rate;
   return `${c.far_estimate_hz ? "~" : "<"} ${rate}`;
 }
@@ -27,9 +34,9 @@ const sitesOf = (c) =>
 
 // Where p_astro is only a lower limit, the share of noise is no verdict, and comes last.
 function classesOf(c) {
-  const isLimit = c.p_astro_is_lower_limit;
+  const isLimit = isPLimit(c);
   const weight = ([name, p]) => isLimit && name === "Terrestrial" ? -1 : p;
-  return Object.entries(c.classification ?? {})
+  return Object.entries(c.final_classification ?? c.classification ?? {})
     .filter(([, p]) => p >= 0.005)
     .sort((a, b) => weight(b) - weight(a))
     .map(([name, p]) => {
@@ -42,7 +49,7 @@ function classesOf(c) {
 // `injections` is the content of found-and-missed.json, which only a report has.
 function injectionWords(c, injections) {
   if (!isOfTheSet(c)) return "A detector's state vector tells of a hardware injection at this time, so this is no detection.";
-  const own = [...injections?.found ?? [], ...injections?.missed ?? []].find(({ row }) => row === c.injection);
+  const own = injections?.listed.find(({ row }) => row === c.injection);
   const source = own ? `: ${own.mass1.toFixed(1)} + ${own.mass2.toFixed(1)} M☉ at ${own.distance.toFixed(0)} Mpc` : "";
   return `This is an injection, and no detection. It is row ${c.injection} of the injection set${source}.`;
 }
@@ -77,7 +84,7 @@ function whatItIs(c) {
   const hasIntervals = c.chirp_mass_interval && c.distance_interval_mpc;
   return [
     c.classification && `${classesOf(c).join(", ")}.`,
-    c.p_astro_is_lower_limit && "The background is too short to tell how much likelier a signal is.",
+    isPLimit(c) && "The background is too short to tell how much likelier a signal is.",
     hasIntervals && `If it is a signal, its chirp mass is ${interval(c.chirp_mass_interval)} M☉ ` +
       `and its distance ${interval(c.distance_interval_mpc)} Mpc, with 90% intervals.`,
     c.intervals_withheld,
@@ -93,12 +100,24 @@ function verdict(c, observedS) {
   const odds = `The chance that noise gives this ${searched} is ${percent}%.`;
   if (isLikelySignal(c)) return chance < 0.001 ? `Noise would almost never give this ${searched}.` : odds;
   if (chance > 0.05) return `Nothing stands out, among the masses that the bank covers. ${odds}`;
-  return c.p_astro_is_lower_limit ? odds : `${odds} But signals are rarer still, so it is likelier noise.`;
+  return isPLimit(c) ? odds : `${odds} But signals are rarer still, so it is likelier noise.`;
+}
+
+const once = (rate) => `once in ${duration(1 / rate)}`;
+
+function howRareInTheEnd(c) {
+  const how = c.far_final_is_modelled
+    ? `It outranks the whole search's background, and a model of that estimates noise this high ${once(c.far_final_hz)}.`
+    : `Noise ranks this high ${once(c.far_final_hz)}, as counted in the whole search's background.`;
+  const p = hasFinalP(c) ? ` With the fitted rate of signals, p_astro_final is ${pText(c.p_astro_final)}.` : "";
+  const then = c.far_estimate_hz && hasFinalP(c)
+    ? ` The data before it alone gave ${once(c.far_estimate_hz)} and p_astro ${pText(c.p_astro)}, as a live search would have.` : "";
+  return how + p + then;
 }
 
 function howRare(c) {
+  if (c.far_final_hz) return howRareInTheEnd(c);
   if (bestRate(c) === null) return "There was no background yet to give it a false-alarm rate.";
-  const once = (rate) => `once in ${duration(1 / rate)}`;
   const source = Object.keys(c.detectors).length > 1 ? "the time slides" : "this detector's past";
   const parts = [];
   if (!isBeyondSlides(c)) {
@@ -109,7 +128,6 @@ function howRare(c) {
       : `It outranks all of ${source}, where counting reaches only to ${once(c.far_hz)}.`);
     if (c.far_estimate_hz) parts.push(`A model of the background estimates ${once(c.far_estimate_hz)}.`);
   }
-  if (c.far_final_hz) parts.push(`With the background of the whole replay it is ${once(c.far_final_hz)}.`);
   return parts.join(" ");
 }
 
