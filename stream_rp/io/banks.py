@@ -78,13 +78,19 @@ def load_bank(path: Path | None) -> Bank:
         if kind not in readers:
             raise InputError(f"it is {kind.value}, not a template bank")
         stored = readers[kind](path)
-        sources = _sources(stored)
-        columns = {name: stored[source] for name, source in sources.items()}
-        rows = max((column.size for column in columns.values()), default=0)
+        rows = max((own.size for name, own in stored.items() if column_meaning(name)), default=0)
         limits.require_credible(rows * _TEMPLATE_BYTES, path.stat().st_size)
+    return bank_from(path, stored)
+
+
+def bank_from(source: Path | str, stored: Mapping[str, Array]) -> Bank:
+    """Return the bank in some columns, which have the names that their `source` gave them."""
+    with reading(source):
+        sources = _sources(stored)
+        columns = {name: stored[own] for name, own in sources.items()}
         bank = _with_common_spin(Bank.from_columns(columns), stored)
     unused = {name: column for name, column in stored.items() if name not in sources.values()}
-    _warn_of_unused(path, unused)
+    _warn_of_unused(source, unused)
     return bank
 
 
@@ -141,25 +147,26 @@ def _table_in(file: h5py.File) -> h5py.Group | h5py.Dataset:
     tables = [
         column.dataset
         for _, column in columns_of(file)
-        if "mass1" in map(_meaning, column.dataset.dtype.names or ())
+        if "mass1" in map(column_meaning, column.dataset.dtype.names or ())
     ]
-    return tables[0] if len(tables) == 1 and "mass1" not in map(_meaning, file) else file
+    return tables[0] if len(tables) == 1 and "mass1" not in map(column_meaning, file) else file
 
 
 def _read_columns(table: h5py.Group | h5py.Dataset) -> dict[str, Array]:
     """Return the parameters' values. Of anything else, return only whether it is filled."""
     stored = dict(columns_of(table))
-    rows = max((own.size for name, own in stored.items() if _meaning(name)), default=0)
+    rows = max((own.size for name, own in stored.items() if column_meaning(name)), default=0)
     limits.require_at_most(rows, limits.ROWS, "templates")
     wanted = {
         name: own
         for name, own in stored.items()
-        if _meaning(name) or (own.is_readable and own.size <= rows and not _is_bookkeeping(name))
+        if column_meaning(name)
+        or (own.is_readable and own.size <= rows and not _is_bookkeeping(name))
     }
     require_credible_columns(wanted.values(), table.file)
     columns = {}
     for name in table if isinstance(table, h5py.Group) else stored:
-        if not _meaning(name):
+        if not column_meaning(name):
             columns[name] = np.array([name not in wanted or not _is_blank(wanted[name].read())])
         elif name in wanted:
             columns[name] = wanted[name].read()
@@ -182,11 +189,11 @@ def _read_csv(path: Path) -> dict[str, Array]:
         raise InputError(f"it cannot be read as a template bank in CSV: {error}") from error
     columns = {}
     for name, cells in table.cells.items():
-        if _meaning(name) == "approximant":
+        if column_meaning(name) == "approximant":
             # NumPy gives every row the room of the longest, and no model's name is this long.
             columns[name] = np.array([cell[:100] for cell in cells], str)
-        elif _meaning(name):
-            if _meaning(name) == "chi":  # It may be left empty beside the bodies' own spins.
+        elif column_meaning(name):
+            if column_meaning(name) == "chi":  # It may be left empty beside the bodies' own spins.
                 cells[:] = [cell or "0" for cell in cells]
             columns[name] = table.numbers(name)
         else:
@@ -229,7 +236,7 @@ def _with_common_spin(bank: Bank, stored: Mapping[str, Array]) -> Bank:
     return bank
 
 
-def _warn_of_unused(path: Path, unused: Mapping[str, Array]) -> None:
+def _warn_of_unused(source: Path | str, unused: Mapping[str, Array]) -> None:
     """Name, in one warning, the columns that might have been meant to change the templates."""
     names = [
         name
@@ -240,7 +247,7 @@ def _warn_of_unused(path: Path, unused: Mapping[str, Array]) -> None:
     ]
     if not names:
         return
-    notes = [f"{path}: these columns are not used: {', '.join(names)}"]
+    notes = [f"{source}: these columns are not used: {', '.join(names)}"]
     if any(_IN_PLANE_SPIN.fullmatch(_plain(name)) for name in names):
         notes.append("Only aligned spins are searched")
     if any(_plain(name) == "ffinal" for name in names):
@@ -248,7 +255,7 @@ def _warn_of_unused(path: Path, unused: Mapping[str, Array]) -> None:
     _log.warning("%s", ". ".join(notes))
 
 
-def _meaning(name: str) -> str:
+def column_meaning(name: str) -> str:
     """Return the parameter that a column of this name may hold, or ""."""
     plain = _plain(name)
     if plain in _SPIN_SUMMARIES:

@@ -1,6 +1,7 @@
 """The file of `--population`. docs/alerts.md describes it."""
 
 import reprlib
+from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -18,16 +19,21 @@ def load_population(path: Path | None) -> Population:
     if path is None:
         return DEFAULT_POPULATION
     with reading(path):
-        sources = []
-        others = {}
-        for key, value in read_toml(path).items():
-            if isinstance(value, dict):
-                with reading(f"[{key}]"):
-                    sources.append(_sources(value))
-            else:
-                require_known("key outside the tables of sources", [key], ["evolution"])
-                others[key] = _number(key, value)
-        return Population(tuple(sources), **others)
+        return population_from(read_toml(path))
+
+
+def population_from(content: Mapping[str, Any]) -> Population:
+    """Return the population that a file with this content gives. Use it within `reading`."""
+    sources = []
+    others = {}
+    for key, value in content.items():
+        if isinstance(value, dict):
+            with reading(f"[{key}]"):
+                sources.append(_sources(value))
+        else:
+            require_known("key outside the tables of sources", [key], ["evolution"])
+            others[key] = _number(key, value)
+    return Population(tuple(sources), **others)
 
 
 def _sources(table: dict[str, Any]) -> Sources:

@@ -92,6 +92,19 @@ def load_curve(source: str) -> Samples:
     return _the_one(source, _load_curves(source))
 
 
+def held_psd(name: str, curve: Samples, f_lower_hz: float, *, is_asd: bool | None) -> Psd:
+    """Return a curve that is in no file on the search's grid. Its unit may tell that it `is_asd`."""
+    with reading(name):
+        if is_asd is None:
+            curve = curve._replace(values=curve.values / _implied_range(name, curve.values) ** 2)
+        elif _within(floor := _floor(curve.values), _PSD_RANGE if is_asd else _ASD_RANGE):
+            said, seen = ("an ASD", "a PSD") if is_asd else ("a PSD", "an ASD")
+            raise InputError(f"it has the unit of {said}, but values near {floor:.0e}, like {seen}")
+        ordered = _as_psd(curve)
+        _require_one_curve(curve)
+    return _on_grid(name, ordered, f_lower_hz)
+
+
 def _sources_by_detector(options: str | Sequence[str]) -> dict[str, str]:
     sources: dict[str, str] = {}
     for option in [options] if isinstance(options, str) else options:
@@ -359,9 +372,13 @@ def _dynamic_range(path: Path, file: "h5py.File", values: Array) -> float:
         if not 1e-100 < factor < 1e100:
             raise InputError(f"its dynamic_range_factor is {factor:g}")
         return factor
-    # FrequencySeries.save does not record the factor, but the size of the values shows it.
+    return _implied_range(path, values)
+
+
+def _implied_range(source: Path | str, values: Array) -> float:
+    """PyCBC's FrequencySeries does not record the factor, but the size of the values shows it."""
     if _within(_floor(values) / _PYCBC_DYNAMIC_RANGE**2, _PSD_RANGE):
-        _log.warning("%s: its values are taken to include PyCBC's dynamic-range factor", path)
+        _log.warning("%s: its values are taken to include PyCBC's dynamic-range factor", source)
         return _PYCBC_DYNAMIC_RANGE
     return 1.0
 

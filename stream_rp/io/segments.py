@@ -73,8 +73,14 @@ class SegmentList:
         with reading(path):
             flags = _read(path, is_veto=is_veto)
             flags = _choose(path, flags, names, only)
-            for flag in flags:
-                _require_order(flag.active)
+            option = f"{'--vetoes' if is_veto else '--segments'} {text}"
+            return cls.of(option, flags, is_veto=is_veto, only=only)
+
+    @classmethod
+    def of(cls, option: str, flags: Sequence[Flag], *, is_veto: bool, only: str) -> "SegmentList":
+        """Join the times of some flags, for each detector."""
+        for flag in flags:
+            _require_order(flag.active)
         segments = {}
         known = {}
         for detectors in sorted({flag.detectors for flag in flags}):
@@ -82,7 +88,6 @@ class SegmentList:
             segments[detectors] = np.vstack([flag.active for flag in own])
             if summaries := [flag.known for flag in own if flag.known is not None]:
                 known[detectors] = np.vstack(summaries)
-        option = f"{'--vetoes' if is_veto else '--segments'} {text}"
         return cls(option=option, is_veto=is_veto, only=only, segments=segments, known=known)
 
     def serves(self, detector: str) -> bool:
@@ -99,7 +104,8 @@ class SegmentList:
                 return strain
             raise InputError(
                 f"{self.option} has times for {', '.join(self.segments)}, not for {detector}. "
-                "A list that is meant for one detector is given as DETECTOR=FILE"
+                "A list that is meant for one detector is given as DETECTOR=FILE, or in Python "
+                "under the detector's key"
             )
         listed = strain.samples_in(times)
         left_out = listed if self.is_veto else subtract([Segment(0, strain.length)], listed)
@@ -212,10 +218,30 @@ def _require_order(times: Array) -> None:
 def _read_text(path: Path, *, is_veto: bool) -> list[Flag]:
     if _is_empty(path):
         return [Flag(active=np.empty((0, 2)))]
-    columns = _read_columns(path)
+    return _flags(_read_columns(path), is_veto=is_veto)
+
+
+def flags_in_rows(rows: Array, *, is_veto: bool) -> list[Flag]:
+    """Return the times in two to four columns that have no names."""
+    return _flags(dict(zip(_usual_columns(rows), rows.T, strict=True)), is_veto=is_veto)
+
+
+def flags_in_columns(source: str, columns: Mapping[str, Array], *, is_veto: bool) -> list[Flag]:
+    """Return the times in columns with the names that a header may have."""
+    if not name_times(list(columns)):
+        raise InputError(f"it needs the columns start and end, but has {', '.join(columns)}")
+    if len({np.shape(column) for column in columns.values()}) > 1:
+        raise InputError("its columns differ in length")
+    names = _names_by_meaning(source, list(columns))
+    return _flags({meaning: columns[name] for meaning, name in names.items()}, is_veto=is_veto)
+
+
+def _flags(columns: Mapping[str, Array], *, is_veto: bool) -> list[Flag]:
     # Infinite times are refused later, by name.
     with np.errstate(invalid="ignore", over="ignore"):
         times = _times(columns, is_veto=is_veto)
+    if not len(times):
+        return [Flag(active=times)]
     nameless = np.full(len(times), "")
     detectors = np.char.upper(columns.get("detector", nameless)).tolist()
     rows = flag_files.rows_by_key(
@@ -231,7 +257,7 @@ def _is_empty(path: Path) -> bool:
     """Tell whether there is nothing but comments, and perhaps a header."""
     for _, line in lines_of(path, limits.ROWS):
         cells = re.findall(r'[^\s,;|"]+', COMMENT.sub("", line))
-        if cells and (any(map(str.isdigit, "".join(cells))) or not _name_times(cells)):
+        if cells and (any(map(str.isdigit, "".join(cells))) or not name_times(cells)):
             return False
     return True
 
@@ -244,7 +270,12 @@ def _meaning(name: str) -> str:
     return next(known, "") if letters else "number"
 
 
-def _name_times(header: Sequence[str]) -> bool:
+def is_time(name: str) -> bool:
+    """Tell whether a column of this name holds times or durations."""
+    return _meaning(name) not in ("", "detector", "flag", "number")
+
+
+def name_times(header: Sequence[str]) -> bool:
     """Tell whether a header names enough columns to give times."""
     meanings = set(map(_meaning, header))
     return len(meanings & {"start", "end", "duration"}) > 1 or {"centre", "half-width"} <= meanings
@@ -258,7 +289,7 @@ def _read_columns(path: Path) -> dict[str, Array]:
         if (columns := _read_with_words(path)) is None:
             raise
         return columns
-    if _name_times(table.names):
+    if name_times(table.names):
         return {
             meaning: table.rows[:, table.names.index(name)]
             for meaning, name in _names_by_meaning(path, table.names).items()
@@ -272,7 +303,7 @@ def _read_with_words(path: Path) -> dict[str, Array] | None:
         table = read_named_columns(path, lambda name: _meaning(name) in ("start", "half-width"), "")
     except InputError:
         return None
-    if not table.line_numbers or not _name_times(list(table.cells)):
+    if not table.line_numbers or not name_times(list(table.cells)):
         return None
     columns = {}
     for meaning, name in _names_by_meaning(path, list(table.cells)).items():
@@ -286,7 +317,7 @@ def _read_with_words(path: Path) -> dict[str, Array] | None:
     return columns
 
 
-def _names_by_meaning(path: Path, header: Sequence[str]) -> dict[str, str]:
+def _names_by_meaning(source: Path | str, header: Sequence[str]) -> dict[str, str]:
     """Return the name of the column for each meaning, and warn of the columns that have none."""
     names: dict[str, str] = {}
     unused = []
@@ -299,7 +330,7 @@ def _names_by_meaning(path: Path, header: Sequence[str]) -> dict[str, str]:
         else:
             names[meaning] = name
     if unused:
-        _log.warning("%s: these columns are not used: %s", path, ", ".join(unused))
+        _log.warning("%s: these columns are not used: %s", source, ", ".join(unused))
     return names
 
 

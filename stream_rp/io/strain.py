@@ -158,6 +158,8 @@ def open_strain(
     *,
     start_gps: float | None = None,
     end_gps: float | None = None,
+    margins_s: tuple[float, float] = (0, 0),
+    held: Sequence[StoredSeries] = (),
 ) -> dict[str, Timeline]:
     """Return a timeline for each detector in the files.
 
@@ -171,6 +173,10 @@ def open_strain(
         Which channels to read and which times to mask. By default the files decide.
     start_gps, end_gps
         A file is not opened if its name, or its entry in a cache, puts it outside these times.
+    margins_s
+        Files are opened so far before and after those times too, but none of them is refused.
+    held
+        Series that are in no file. Their channels name their detectors.
     """
     channels = channels or Channels()
     listed = list_files(paths)
@@ -179,19 +185,23 @@ def open_strain(
     if start_gps >= end_gps:
         raise InputError(f"--end, GPS {end_gps:.3f}, is not after --start, GPS {start_gps:.3f}")
     needed = [file for file in listed if file.overlaps(start_gps, end_gps)]
-    if listed and not needed:
+    if listed and not needed and not held:
         raise no_data_between(
             min(file.start_gps for file in listed), max(file.end_gps for file in listed)
         )
     inventory = _Inventory(channels)
+    inventory.add_held(held)
     for file in needed:
         inventory.add(file)
     # Names hold whole seconds. If the files here reach past theirs, so may their neighbours.
     unopened = [file for file in listed if not file.overlaps(start_gps, end_gps)]
     slack_s = inventory.slack_s
+    around = []
     for file in unopened:
         if file.overlaps(start_gps - slack_s, end_gps + slack_s) and file.path.exists():
             inventory.add(file)
+        elif file.overlaps(start_gps - margins_s[0], end_gps + margins_s[1]):
+            around.append(file)
     strain = inventory.finish()
 
     for detector, name in channels.strain.items():
@@ -204,7 +214,8 @@ def open_strain(
     for segment_list in channels.lists:
         for detector, series in strain.items():
             segment_list.warn_if_silent_about(detector, series, start_gps, end_gps)
-    return {detector: Timeline(series) for detector, series in strain.items()}
+    more = inventory.strain_around(around, strain)
+    return {name: Timeline([*series, *more.get(name, ())]) for name, series in strain.items()}
 
 
 def no_data_between(first_gps: float, last_gps: float) -> InputError:
@@ -284,6 +295,18 @@ class _Inventory:
                     late_s = max(series.end_gps for series in strain) - file.end_gps
                     self.slack_s = max(self.slack_s, early_s, late_s)
 
+    def add_held(self, held: Sequence[StoredSeries]) -> None:
+        self._side += [series for series in held if series.channel in self._channels.side]
+        for detector in sorted({detector_of(series, {}) for series in held}):
+            stored = [series for series in held if detector_of(series, {}) == detector]
+            try:
+                self._unmasked.append((detector, self._channels.choose(detector, stored), stored))
+            except AmbiguousError:
+                raise
+            except NoStrainError as error:
+                cause = f"what is given for {detector}: {error}"
+                self._lacking[detector].append(Lack(cause, times_of(stored), has_use=True))
+
     def _by_detector(self, stored: list[StoredSeries]) -> dict[str, list[StoredSeries]]:
         """Sort a file's series by the detectors whose strain it should hold."""
         by_detector = defaultdict(list)
@@ -318,6 +341,29 @@ class _Inventory:
         for detector, lacks in self._lacking.items():
             warn_of_lacks(lacks, times_of(strain.get(detector, [])))
         return strain
+
+    def strain_around(
+        self, files: Sequence[ListedFile], strain: Mapping[str, list[StoredSeries]]
+    ) -> dict[str, list[StoredSeries]]:
+        """Return the same channels in further files. One that cannot be used is a gap."""
+        other = _Inventory(self._channels)
+        other._side = list(self._side)
+        try:
+            for file in files:
+                try:
+                    other.add(file)
+                except InputError as error:
+                    _log.warning("%s. It lies outside --start and --end, and is left out", error)
+            other._mask()
+        except InputError as error:
+            _log.warning("%s. No file outside --start and --end is read", error)
+            return {}
+        found = {}
+        for detector, own in strain.items():
+            channels = {series.channel for series in own}
+            found[detector] = [s for s in other._strain[detector] if s.channel in channels]
+            warn_of_lacks(other._lacking[detector], times_of([*own, *found[detector]]))
+        return found
 
     def _mask(self) -> None:
         """Apply the state and data-quality channels, from the strain's own file or any other."""

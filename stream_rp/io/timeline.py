@@ -202,10 +202,11 @@ class Timeline:
             names = [f"{len(names):,} files, {names[0]} to {names[-1]}"]
         return ", ".join([*names, *sorted(self.channels)])
 
-    def stamps(self) -> list[object]:
+    def stamps(self, within: Segment | None = None) -> list[object]:
         """Return what tells each series from any other: its channel, masks, flags and files."""
         stamps: list[object] = []
-        for series in (piece.series for piece in self._pieces):
+        pieces = self._pieces if within is None else self._pieces_in(within)
+        for series in (piece.series for piece in pieces):
             own = series.stamp or _file_stamp(series.path)
             others = [_file_stamp(path) for path in series.side_files]
             stamps.append((own, series.channel, series.dataset, series.masks, series.flags, others))

@@ -2,12 +2,13 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from stream_rp.core.time import RATE_HZ, Segment, clip_segments, coalesce, to_samples
 from stream_rp.errors import InputError
-from stream_rp.io.strain import is_made_up, no_data_between
-from stream_rp.io.timeline import Timeline
+from stream_rp.io.strain import Channels, is_made_up, no_data_between, open_strain
+from stream_rp.io.timeline import StoredSeries, Timeline
 from stream_rp.noise.psd import highest_frequency_hz
 
 _log = logging.getLogger(__name__)
@@ -21,6 +22,44 @@ class Archive:
     segment: Segment
     discard_others: Callable[[Sequence[Segment]], None] | None = None
     """Of strain that is fetched as it is read: deletes the copies that these chunks do not need."""
+    files: tuple[Path, ...] = ()
+    urls: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    channels: Channels | None = None
+    """What `open` or `fetching` was given. Strain in memory has neither files nor URLs."""
+
+    @classmethod
+    def open(
+        cls,
+        files: Sequence[Path],
+        channels: Channels,
+        start_gps: float | None,
+        end_gps: float | None,
+        *,
+        margins_s: tuple[float, float] = (0, 0),
+        held: Sequence[StoredSeries] = (),
+    ) -> "Archive":
+        """Open files, folders, patterns and caches. See `open_strain`."""
+        timelines = open_strain(
+            files, channels, start_gps=start_gps, end_gps=end_gps, margins_s=margins_s, held=held
+        )
+        named = () if held else tuple(path.absolute() for path in files)
+        return replace(cls.between(timelines, start_gps, end_gps), files=named, channels=channels)
+
+    @classmethod
+    def fetching(
+        cls,
+        urls: Mapping[str, Sequence[str]],
+        folder: Path,
+        channels: Channels,
+        start_gps: float,
+        end_gps: float,
+    ) -> "Archive":
+        """Lay out GWOSC's files, by detector. Each is copied to `folder` when it is first read."""
+        from stream_rp.io.remote_strain import RemoteStrain
+
+        remote = RemoteStrain(urls, folder, channels)
+        archive = cls.between(remote.timelines(start_gps, end_gps), start_gps, end_gps)
+        return replace(archive, discard_others=remote.discard_others, urls=urls, channels=channels)
 
     @classmethod
     def between(

@@ -9,11 +9,12 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from stream_rp.api import inputs
 from stream_rp.core.time import RATE_HZ, Segment, clip_segments
 from stream_rp.errors import InputError
 from stream_rp.io.toml import require_known
 from stream_rp.settings import DETECTORS, require_range
-from stream_rp_services.cli import inputs, options
+from stream_rp_services.cli import options
 from stream_rp_services.cli.options import integer, number
 from stream_rp_services.cli.parser import Parser, along_with, without
 

@@ -5,6 +5,7 @@ import logging
 from dataclasses import asdict, replace
 from pathlib import Path
 
+from stream_rp.api import inputs
 from stream_rp.core.parallel import thread_map
 from stream_rp.core.progress import Work
 from stream_rp.errors import InputError
@@ -15,7 +16,7 @@ from stream_rp.settings import (
     PlacementSettings,
     Region,
 )
-from stream_rp_services.cli import display, inputs, options
+from stream_rp_services.cli import display, options
 from stream_rp_services.cli.options import Setting, integer
 from stream_rp_services.cli.parser import Command, Condition, Parser
 from stream_rp_services.cli.progress import progress

@@ -4,8 +4,9 @@ import argparse
 import time
 from pathlib import Path
 
+from stream_rp.api import inputs
 from stream_rp.settings import FactorSettings
-from stream_rp_services.cli import cluster, inputs, options
+from stream_rp_services.cli import cluster, options
 from stream_rp_services.cli.parser import Command, Parser
 from stream_rp_services.cli.progress import progress
 from stream_rp_services.cli.replacing import require_no_input

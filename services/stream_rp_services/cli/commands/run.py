@@ -8,10 +8,11 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
+from stream_rp.api import inputs
 from stream_rp.io.layout import STATE
 from stream_rp.settings import AlertSettings, RetentionSettings, WaitSettings
 from stream_rp_services.bus import address
-from stream_rp_services.cli import config, display, folders, inputs, options, sources
+from stream_rp_services.cli import config, display, folders, options, sources
 from stream_rp_services.cli.commands import services
 from stream_rp_services.cli.parser import Command, Condition, Parser
 from stream_rp_services.cli.progress import progress

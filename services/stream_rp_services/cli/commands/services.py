@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from stream_rp.api import inputs
 from stream_rp.core.parallel import thread_map
 from stream_rp.errors import InputError
 from stream_rp.io.layout import STATE
@@ -21,7 +22,7 @@ from stream_rp.settings import (
     require_range,
 )
 from stream_rp_services.bus import address
-from stream_rp_services.cli import display, folders, inputs, options, sources
+from stream_rp_services.cli import display, folders, options, sources
 from stream_rp_services.cli.parser import Command, Parser
 from stream_rp_services.cli.progress import progress
 from stream_rp_services.runtime.disk import on_disk
