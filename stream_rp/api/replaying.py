@@ -58,7 +58,7 @@ def replaying(
     remedy: str = REMEDY,
     progress: Progress = silent,
 ) -> Iterator[Replayed]:
-    """Search, and keep the folder locked while the caller finishes. See `claim` for the keywords."""
+    """Search, and keep the folder locked while the caller finishes. See `claim` for keywords."""
     chunk_s = CHUNK_S if args.span is None else args.span
     require_range("span", chunk_s, 16, 1e6)
     options.threads(args)

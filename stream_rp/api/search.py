@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stream_rp.api.arguments import PathLike
+from stream_rp.api.inputs import is_set
 from stream_rp.api.options import REMEDY, from_keywords, progress_of
 from stream_rp.errors import InputError
 from stream_rp.io import layout
@@ -143,7 +144,6 @@ def find_candidates(
 
 def _require_sense(args: Namespace) -> None:
     """Refuse what cannot be done from Python, and warn of the keywords that have no effect."""
-    from stream_rp.api.inputs import is_set
     from stream_rp.results.bayestar import require_extra
 
     if not (is_set(args.strain) or args.event or args.run):

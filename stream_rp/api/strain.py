@@ -75,9 +75,8 @@ def _sort_out(
     paths = []
     held = []
     chosen = dict(channels.strain)
-    for key, value in strain.items():
-        detector, name = split_key("strain", key)
-        items = _items(value)
+    for key, (detector, name) in {key: split_key("strain", key) for key in strain}.items():
+        items = _items(strain[key])
         if not items or not all(map(is_name, items)):
             held += _held(detector, name, items)
             continue

@@ -93,7 +93,7 @@ def load_curve(source: str) -> Samples:
 
 
 def held_psd(name: str, curve: Samples, f_lower_hz: float, *, is_asd: bool | None) -> Psd:
-    """Return a curve that is in no file on the search's grid. Its unit may tell that it `is_asd`."""
+    """Bring a curve that is in no file onto the grid. Its unit may tell whether it `is_asd`."""
     with reading(name):
         if is_asd is None:
             curve = curve._replace(values=curve.values / _implied_range(name, curve.values) ** 2)

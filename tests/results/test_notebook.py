@@ -178,7 +178,7 @@ def test_what_cannot_be_read_is_refused_by_name(out, factors, strain, tmp_path):
         "not a trigger file": results.triggers,
         "must be before end": lambda: results.triggers(GPS + 1, GPS),
         "it is no folder": lambda: Results(out / "events.jsonl"),
-        "start must be a number": lambda: results.triggers("today"),
+        "start: 'today' is neither": lambda: results.triggers("today"),
         "template .*39": lambda: snr_series(factors, as_argument(strain), 40),
         "template must be a whole number": lambda: snr_series(factors, as_argument(strain), 0.5),
         "factors file": lambda: snr_series(out / "triggers.hdf", as_argument(strain), 0),

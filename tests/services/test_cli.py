@@ -362,7 +362,7 @@ SILENCE = {"H1": (np.zeros(RATE), GPS, RATE)}
 @pytest.mark.parametrize(
     ("strain", "arguments", "cause"),
     [
-        (None, {}, "strain must be a name or a path, not None"),
+        (None, {}, "give strain, run or event"),
         ([3], {}, "strain must be a name or a path, not 3"),
         (np.zeros(9), {}, "whose samples these are"),
         ({"H1": 1, 2: 1}, {}, "strain has the key 2"),
@@ -379,7 +379,7 @@ SILENCE = {"H1": (np.zeros(RATE), GPS, RATE)}
         (SILENCE, {"seed": np.nan}, "must be a whole number"),
         (SILENCE, {"threads": -1}, "threads is -1"),
         (SILENCE, {"bank": "\ud800"}, "cannot be a file's name"),
-        (SILENCE, {"bank": 3}, "bank must be a name or a path"),
+        (SILENCE, {"bank": 3}, "bank: it must be a name or a path"),
         (SILENCE, {"psd": np.ones(9)}, "psd must be a name or a path"),
         (SILENCE, {"psd": {"X1": DESIGN}}, "psd has the key 'X1'"),
         (SILENCE, {"psd": {"H1": None}}, "psd['H1'] must be a name or a path"),
