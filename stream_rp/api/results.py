@@ -1,19 +1,25 @@
 """An output folder, as tables and time series."""
 
 import math
+from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from stream_rp.api.arguments import PathLike, path_of, time_range, typed
+from stream_rp.api.arguments import PathLike, is_a, path_of, time_range, typed
 from stream_rp.errors import InputError
 from stream_rp.io import layout
 
 if TYPE_CHECKING:
+    from astropy.table import Table
+    from gwpy.frequencyseries import FrequencySeries
     from gwpy.table import EventTable
     from gwpy.timeseries import TimeSeriesDict
 
+    from stream_rp.significance.record import Record
+
 
 class Results:
-    """The output folder of a replay or of the daemon, from this release or an earlier one.
+    """The folder of a replay, a catalogue or the daemon, from this release or an earlier one.
 
     Each method reads its files anew, so the daemon may be running. The tables are gwpy's, which
     are astropy's too. What a row lacks is NaN, or empty text.
@@ -46,6 +52,9 @@ class Results:
     def __repr__(self) -> str:
         return f"Results({str(self._folder)!r})"
 
+    def __fspath__(self) -> str:
+        return str(self._folder)
+
     def summary(self) -> dict[str, Any]:
         """Return summary.json: the settings, what was searched, and the background.
 
@@ -57,6 +66,44 @@ class Results:
         from stream_rp.results.reader import read_json
 
         return read_json(self._folder / layout.SUMMARY)
+
+    def catalog(self) -> "EventTable":
+        """Return the catalogue's events by time, with GWOSC's columns and their units.
+
+        It is the table of catalog.ecsv, so what an event lacks is masked. A folder of the daemon or
+        of an earlier release has no ``p_astro_final``, and its events are chosen by ``p_astro``.
+
+        Examples
+        --------
+        >>> events = Results("stream-rp-demo").catalog()
+        >>> len(events), str(events["luminosity_distance"].unit)
+        (4, 'Mpc')
+        """
+        from gwpy.table import EventTable
+
+        from stream_rp.results.event_table import event_table
+
+        return EventTable(event_table(self._records()))
+
+    def rate(self) -> dict[str, Any]:
+        """Return the rate of signals that is fitted to the whole search: ``rate`` of summary.json.
+
+        Its ``merger_rate`` has the 5%, 50% and 95% points, as a quantity in 1 / (Gpc3 yr).
+
+        Examples
+        --------
+        >>> low, median, high = Results("stream-rp-demo").rate()["merger_rate"]
+        >>> bool(low < median < high)
+        True
+        """
+        from astropy.units import Quantity
+
+        if not (fit := self.summary().get("rate")):
+            raise InputError(
+                f"{self._folder}: it has no fitted rate. Only a replay or a catalogue of this "
+                "release has one"
+            )
+        return {"merger_rate": Quantity(fit["merger_rate_gpc3_yr"], "1 / (Gpc3 yr)"), **fit}
 
     def candidates(self) -> "EventTable":
         """Return the candidates of events.jsonl, the most significant first.
@@ -72,23 +119,19 @@ class Results:
         """
         from gwpy.table import EventTable
 
-        from stream_rp.results.reader import CANDIDATE_COLUMNS, as_columns, read_candidates
+        from stream_rp.results.reader import CANDIDATE_COLUMNS, as_columns, candidate_rows
 
-        path = self._folder / layout.EVENTS
-        # The daemon makes the file for its first candidate.
-        is_awaited = (self._folder / layout.STATE).is_dir() and not path.exists()
-        rows = [] if is_awaited else read_candidates(path)
-        return EventTable(as_columns(rows, CANDIDATE_COLUMNS))
+        return EventTable(as_columns(candidate_rows(self._records()), CANDIDATE_COLUMNS))
 
-    def triggers(self, start: float | None = None, end: float | None = None) -> "EventTable":
+    def triggers(self, start: Any = None, end: Any = None) -> "EventTable":
         """Return the triggers of all detectors by time, with PyCBC Live's columns and ``ifo``.
 
         The daemon's latest triggers come when it closes their file, after 600 s of data.
 
         Parameters
         ----------
-        start, end : float, optional
-            The GPS times between which they merge.
+        start, end : time, optional
+            The times between which they merge.
 
         Examples
         --------
@@ -101,10 +144,10 @@ class Results:
         from stream_rp.io.triggers_hdf import read_triggers
 
         start, end = time_range(start, end)
-        paths = [self._folder / layout.TRIGGERS]
-        has_state = (self._folder / layout.STATE).is_dir()
-        if layout.is_daemon_folder(self._folder) or (has_state and not paths[0].exists()):
-            paths = layout.trigger_files(self._folder)
+        is_daemons = layout.is_daemon_folder(self._folder)
+        paths = (
+            layout.trigger_files(self._folder) if is_daemons else [self._folder / layout.TRIGGERS]
+        )
         between = -math.inf if start is None else start, math.inf if end is None else end
         table = EventTable(read_triggers(paths, *between))
         table.sort("end_time", kind="stable")
@@ -129,13 +172,13 @@ class Results:
         table["found"] = table["found"].astype(bool)
         return table
 
-    def snr_series(self, candidate: str) -> "TimeSeriesDict":
+    def snr_series(self, candidate: Any) -> "TimeSeriesDict":
         """Return a candidate's complex SNR in each detector, for 1/8 s on each side of its peak.
 
         Parameters
         ----------
-        candidate : str
-            Its ``id``.
+        candidate : str, row or dict
+            Its ``id``, its ``name`` in the catalogue, or its row of any table.
 
         Examples
         --------
@@ -149,10 +192,7 @@ class Results:
 
         from stream_rp.io.coinc_xml import read_snr_series
 
-        key = typed("candidate", candidate, str)
-        path = layout.candidate_dir(self._folder, key) / layout.COINC
-        if not layout.is_candidate_id(key) or not path.exists():
-            raise InputError(f"{self._folder}: it has no {layout.COINC} of a candidate {key!r}")
+        path = self._file_of(candidate, layout.COINC)
         return TimeSeriesDict(
             (
                 name,
@@ -160,3 +200,72 @@ class Results:
             )
             for name, series in read_snr_series(path).items()
         )
+
+    def sky_map(self, candidate: Any) -> "Table":
+        """Return a candidate's multi-order sky map with distances, as ligo.skymap takes it.
+
+        Parameters
+        ----------
+        candidate : str, row or dict
+            As for `snr_series`. Only significant candidates have a map.
+
+        Examples
+        --------
+        >>> results = Results("stream-rp-demo")
+        >>> results.sky_map(results.catalog()[0]).colnames
+        ['UNIQ', 'PROBDENSITY', 'DISTMU', 'DISTSIGMA', 'DISTNORM']
+        """
+        from stream_rp.results.reader import read_sky_map
+
+        return read_sky_map(self._file_of(candidate, layout.SKYMAP))
+
+    def psd(self, candidate: Any) -> "dict[str, FrequencySeries]":
+        """Return the PSDs by which a candidate's SNRs are normalized, by detector.
+
+        They are infinite outside the band that was searched.
+
+        Parameters
+        ----------
+        candidate : str, row or dict
+            As for `snr_series`.
+
+        Examples
+        --------
+        >>> results = Results("stream-rp-demo")
+        >>> psd = results.psd(results.catalog()[0])["H1"]
+        >>> str(psd.unit), bool(1e-48 < psd.value_at(100).value < 1e-45)
+        ('1 / Hz', True)
+        """
+        from gwpy.frequencyseries import FrequencySeries
+
+        from stream_rp.results.reader import read_psds
+
+        return {
+            name: FrequencySeries(
+                own.data.data, "1/Hz", own.f0, own.deltaF, name=f"{name} PSD", epoch=own.epoch
+            )
+            for name, own in read_psds(self._file_of(candidate, layout.COINC)).items()
+        }
+
+    def _records(self) -> "list[Record]":
+        from stream_rp.results.reader import read_records
+
+        path = self._folder / layout.EVENTS
+        # The daemon makes the file for its first candidate.
+        is_awaited = not path.exists() and layout.is_daemon_folder(self._folder)
+        return [] if is_awaited else read_records(path)
+
+    def _file_of(self, candidate: Any, name: str) -> Path:
+        from stream_rp.results.event_table import named_events
+
+        is_row = isinstance(candidate, Mapping) or is_a(candidate, "astropy.table.Row")
+        if is_row and "id" in candidate.keys():  # noqa: SIM118  A row's `in` looks at its cells.
+            candidate = candidate["id"]
+        key = given = typed("candidate", candidate, str)
+        if layout.is_candidate_id(key) and not layout.candidate_dir(self._folder, key).is_dir():
+            events = named_events(self._records())
+            key = events[key].id if key in events else key
+        path = layout.candidate_dir(self._folder, key) / name
+        if not layout.is_candidate_id(key) or not path.exists():
+            raise InputError(f"{self._folder}: it has no {name} of a candidate {given!r}")
+        return path

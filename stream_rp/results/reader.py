@@ -1,9 +1,9 @@
-"""The JSON files of an output folder, read back, and their records as the columns of a table."""
+"""The files of an output folder, read back, and their records as the columns of a table."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,7 +12,10 @@ from stream_rp.errors import InputError
 from stream_rp.io.events_jsonl import EventsFile
 from stream_rp.io.reading import reading, require_version
 from stream_rp.results import writer
-from stream_rp.significance.record import by_significance
+from stream_rp.significance.record import Record, by_significance
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 Row = dict[str, Any]
 
@@ -27,9 +30,11 @@ CANDIDATE_COLUMNS = (
     "far_hz",
     "far_estimate_hz",
     "p_astro",
+    "p_astro_final",
 )
 INJECTION_COLUMNS = ("row", "gps_time", "mass1", "mass2", "distance", "id", "far_estimate_hz")
 """Those that a table has even if it is empty."""
+_DISTANCE_KEYS = ("DISTMEAN", "DISTSTD")
 
 
 def read_json(path: Path) -> Row:
@@ -57,11 +62,37 @@ def read_injections(path: Path) -> list[Row]:
         raise InputError(f"{path}: the file is incomplete or damaged ({error!r})") from error
 
 
-def read_candidates(path: Path) -> list[Row]:
-    """Return the candidates of events.jsonl as flat rows, the most significant first."""
+def read_records(path: Path) -> list[Record]:
+    """Return the candidates of events.jsonl."""
     with reading(path):
-        records = sorted(EventsFile(path, strict=True), key=by_significance)
-    return [dict(_cells(record.as_dict())) for record in records]
+        return list(EventsFile(path, strict=True))
+
+
+def read_sky_map(path: Path) -> "Table":
+    """Return a multi-order sky map. Its distance is also under the names that ligo.skymap uses."""
+    from astropy.table import Table
+
+    with reading(path):
+        try:
+            table = Table.read(path, format="fits", mask_invalid=False)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"the file is incomplete or damaged ({error})") from error
+    table.meta |= {key.lower(): table.meta[key] for key in _DISTANCE_KEYS if key in table.meta}
+    # FITS has the other order of bytes, which compiled code may not take.
+    return Table(table.as_array(), meta=table.meta, units=[own.unit for own in table.itercols()])
+
+
+def read_psds(path: Path) -> dict[str, Any]:
+    """Return the PSDs in a coinc.xml by detector, as LAL's frequency series."""
+    from stream_rp.io.ligolw import load_document, read_psd_series
+
+    with reading(path):
+        return read_psd_series(load_document(path))
+
+
+def candidate_rows(records: Iterable[Record]) -> list[Row]:
+    """Return candidates as flat rows, the most significant first."""
+    return [dict(_cells(record.as_dict())) for record in sorted(records, key=by_significance)]
 
 
 def as_columns(rows: Sequence[Row], always: Sequence[str]) -> dict[str, Array]:

@@ -6,6 +6,8 @@ import shutil
 import h5py
 import numpy as np
 import pytest
+from astropy import units
+from astropy.table import Table
 from gwpy.time import LIGOTimeGPS
 
 import oracle
@@ -14,6 +16,7 @@ from lab import ROOT
 from stream_rp import InputError, Results, find_candidates, snr_series
 from stream_rp.io.banks import write_bank
 from stream_rp.io.factors_hdf import write_factors
+from stream_rp.io.psds import load_curve
 
 STORED = ROOT / "tests" / "stored"
 BANK = bank_around(30, 20, count=40, width=0.3)
@@ -92,6 +95,58 @@ def test_a_candidates_series_is_that_of_a_direct_matched_filter(out, strain):
         assert np.abs(snr.value - expected).max() < 0.35
 
 
+def test_the_catalogue_is_the_stored_table_and_the_rate_has_its_unit(out):
+    results = Results(out)
+    events, stored = results.catalog(), Table.read(out / "catalog.ecsv")
+    assert events.colnames == stored.colnames and events["far"].unit == "1/yr"
+    assert list(events["GPS"]) == list(stored["GPS"]) == [pytest.approx(GPS + 40.3, abs=0.01)]
+    per_mpc3_yr = results.rate()["merger_rate"].to_value("1 / (Mpc3 yr)")
+    assert 1e9 * per_mpc3_yr == pytest.approx(results.summary()["rate"]["merger_rate_gpc3_yr"])
+
+
+def test_a_candidates_psd_is_the_one_that_was_given(out):
+    results = Results(out)
+    event = results.catalog()[0]
+    frequencies_hz, design = load_curve(oracle.DESIGN)
+    for candidate in (event, event["name"], event["id"], {"id": event["id"]}):
+        psd = results.psd(candidate)["L1"].crop(30, 500)
+        expected = np.interp(psd.frequencies.value, frequencies_hz, design)
+        np.testing.assert_allclose(psd.to("s").value, expected, rtol=0.03)
+
+
+@pytest.mark.slow
+def test_ligo_skymap_takes_a_candidates_map_as_it_does_its_file(out):
+    from ligo.skymap.io import read_sky_map
+    from ligo.skymap.postprocess import crossmatch
+
+    event = Results(out).catalog()[0]
+    own = Results(out).sky_map(event)
+    read = read_sky_map(out / "candidates" / event["id"] / "skymap.fits", moc=True)
+    assert own["DISTMU"].unit == "Mpc" and own.meta["distmean"] == read.meta["distmean"]
+    areas = [crossmatch(table, contours=[0.9]).contour_areas[0] for table in (own, read)]
+    assert areas[0] == areas[1] > 0
+
+
+@pytest.mark.parametrize(("psd", "error"), [(oracle.DESIGN, 0.12), (None, 0.45)])
+def test_a_series_from_masses_is_that_of_a_direct_matched_filter(strain, psd, error):
+    """A PSD from 64 s of strain is itself noisy."""
+    masses = {"mass1": (BANK.mass2[ROW] * units.Msun).to("kg"), "mass2": BANK.mass1[ROW]}
+    between = {"start": GPS + 30, "end": GPS + 50}
+    snr = snr_series(as_argument(strain), **masses, psd=psd, **between)["L1"]
+    errors = np.abs(snr.value - direct(strain["L1"], ROW, snr.times.value))
+    assert snr.span == (GPS + 30, GPS + 50) and np.sqrt(np.mean(errors**2)) < error
+
+
+def test_a_series_follows_the_spins_of_a_row(factors):
+    bank = bank_around(12, 9, count=1, spin1z=0.7, spin2z=-0.3)
+    samples = oracle.noise(64, 4) + oracle.signal(oracle.template(bank, 0, 64), 40.3, snr=30)
+    (row,) = Table(bank.columns())
+    given, around = as_argument({"H1": samples}), {"start": GPS + 40, "end": GPS + 41}
+    spinning = snr_series(factors, given, row, **around)["H1"].abs().max()
+    without = snr_series(factors, given, mass1=12, mass2=9, **around)["H1"].abs().max()
+    assert spinning.value == pytest.approx(30, abs=2.5) and without < 22
+
+
 @pytest.mark.parametrize("row", [ROW, 0, 39])
 def test_any_templates_series_is_that_of_a_direct_matched_filter(factors, strain, row):
     for name, snr in snr_series(factors, as_argument(strain), row).items():
@@ -144,13 +199,20 @@ def test_the_daemons_folder_of_each_release_opens(release):
     key = next((STORED / release / "run" / "candidates").iterdir()).name
     (row,) = table[table["id"] == key]
     assert results.snr_series(key)["H1"].abs().max().value == pytest.approx(row["H1_snr"], rel=0.02)
+    (event,) = results.catalog()[results.catalog()["id"] == key]
+    assert event["GPS"] == row["gps_time"] and event["p_astro_final"] is np.ma.masked
+    assert 1e-48 < results.psd(event["name"])["H1"].value_at(100).value < 1e-45
+    with pytest.raises(InputError, match="no fitted rate"):
+        results.rate()
 
 
 def test_a_daemon_with_nothing_yet_has_empty_tables(tmp_path):
     (tmp_path / "state").mkdir()
+    (tmp_path / "state" / "events.sqlite").touch()
     (tmp_path / "summary.json").write_text('{"schema": 1}')
     results = Results(tmp_path)
     assert len(results.candidates()["id"]) == len(results.triggers()["snr"]) == 0
+    assert len(results.catalog()["GPS"]) == 0
 
 
 def test_a_line_that_is_being_written_is_left_out_with_a_warning(out, tmp_path, caplog):
@@ -181,6 +243,11 @@ def test_what_cannot_be_read_is_refused_by_name(out, factors, strain, tmp_path):
         "start: 'today' is neither": lambda: results.triggers("today"),
         "template .*39": lambda: snr_series(factors, as_argument(strain), 40),
         "template must be a whole number": lambda: snr_series(factors, as_argument(strain), 0.5),
+        "needs mass2": lambda: snr_series(as_argument(strain), mass1=30),
+        "not both": lambda: snr_series(factors, as_argument(strain), 0, mass1=30),
+        "mass1 = -30": lambda: snr_series(as_argument(strain), mass1=-30, mass2=20),
+        "2 templates": lambda: snr_series(as_argument(strain), mass1=[30, 31], mass2=20),
+        "no skymap.fits of a candidate 'rp1'": lambda: results.sky_map("rp1"),
         "factors file": lambda: snr_series(out / "triggers.hdf", as_argument(strain), 0),
     }
     for cause, call in refusals.items():
