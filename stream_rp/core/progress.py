@@ -26,6 +26,10 @@ class Work:
     """By default, each step is one of the unit."""
     is_even: bool = True
     """Whether the first steps tell how long the rest will take."""
+    earlier: float = 0.0
+    """The amount that was done before these steps, and is not part of `amount`."""
+    note: Callable[[], str] = str
+    """Gives what else is to be shown at the moment."""
 
 
 class Progress(Protocol):
@@ -37,6 +41,14 @@ class Progress(Protocol):
 def silent(items: Iterable[T], work: Work) -> Iterable[T]:
     """Show no progress."""
     return items
+
+
+def roughly(seconds: float) -> str:
+    """Put a time that is only an estimate into words."""
+    if seconds < 90:
+        step = 1 if seconds < 15 else 5
+        return f"{max(step * round(seconds / step), 1)} s"
+    return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"
 
 
 def mixed_order(count: int) -> list[int]:

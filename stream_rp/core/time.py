@@ -36,6 +36,16 @@ class Segment(NamedTuple):
         return [self.start / RATE_HZ, self.end / RATE_HZ]
 
 
+ALWAYS = Segment(LONG_AGO, 2**34 * RATE_HZ)
+"""It holds any strain."""
+
+
+def overlap(one: Segment, other: Segment) -> Segment | None:
+    """Return what two segments share, if anything."""
+    start, end = max(one.start, other.start), min(one.end, other.end)
+    return Segment(start, end) if start < end else None
+
+
 def to_samples(seconds: float) -> int:
     """Return the nearest whole number of samples."""
     return round(seconds * RATE_HZ)

@@ -11,6 +11,10 @@ from pathlib import Path
 from stream_rp.errors import InputError
 
 
+class UnwritableError(InputError):
+    """A file cannot be written, so no other work should be done for that folder."""
+
+
 def remove_partials(folder: Path) -> None:
     """Delete what a writer that was killed has left in a folder. None may be at work there."""
     for partial in folder.glob(".????????.partial.*"):
@@ -27,14 +31,16 @@ def _empty_partial(target: Path) -> Path:
         # The move would put a file in the place of a device or a pipe, such as /dev/null.
         if target.exists() and not target.is_file():
             what = "a folder" if target.is_dir() else "not an ordinary file"
-            raise InputError(f"{target}: cannot be written, since it is {what}")
+            raise UnwritableError(f"{target}: cannot be written, since it is {what}")
         partial = target.with_name(f".{uuid.uuid4().hex[:8]}.partial.{target.name}")
         target.parent.mkdir(parents=True, exist_ok=True)
         partial.touch()
     except FileExistsError as error:
-        raise InputError(f"{target}: cannot be written: {error.filename} is no folder") from error
+        raise UnwritableError(
+            f"{target}: cannot be written: {error.filename} is no folder"
+        ) from error
     except OSError as error:
-        raise InputError(f"{target}: cannot be written: {error.strerror}") from error
+        raise UnwritableError(f"{target}: cannot be written: {error.strerror}") from error
     return partial
 
 
@@ -53,6 +59,8 @@ def atomic_path(target: Path) -> Iterator[Path]:
         number = int(told[1]) if told else getattr(error, "errno", None)
         if number not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
-        raise InputError(f"{target.parent}: cannot be written: {os.strerror(number)}") from error
+        raise UnwritableError(
+            f"{target.parent}: cannot be written: {os.strerror(number)}"
+        ) from error
     finally:
         partial.unlink(missing_ok=True)

@@ -15,7 +15,9 @@ TRIGGERS = "triggers.hdf"
 TRIGGER_FILES = "triggers"
 """The folder that the daemon has in its place."""
 CHUNKS = ".spans"
-"""The folder from which an interrupted replay goes on."""
+"""The folder of a replay's chunks, from which it goes on and which `catalog` reads."""
+INDEX = f"{CHUNKS}/index.h5"
+"""What a finished replay or catalogue is made of."""
 STATE = "state"
 """The folder in which the daemon's services keep what they need to go on after a restart."""
 EVENTS_STATE = "events.sqlite"
@@ -43,8 +45,18 @@ def trigger_files(out: Path) -> list[Path]:
 
 
 def chunk_files(out: Path) -> list[Path]:
-    """Return the chunks of unfinished replays."""
+    """Return the chunks of replays, finished or not."""
     return sorted((out / CHUNKS).glob("[!.]*.hdf"))
+
+
+def chunk_triggers(chunk: Path) -> Path:
+    """Return the file that holds a chunk's triggers, until they are in `TRIGGERS`."""
+    return chunk.with_suffix(".triggers.h5")
+
+
+def later_details(chunk: Path) -> Path:
+    """Return the file of what was searched again for a chunk's candidates."""
+    return chunk.with_suffix(".details.h5")
 
 
 def is_daemon_folder(out: Path) -> bool:

@@ -1,158 +1,234 @@
-"""A replay's rated candidates, joined with their details into records and files."""
+"""A search's rated candidates, joined with their details into records and files.
+
+A year has half a million. So they wait in a file, and only those with a folder stay in memory.
+"""
 
 import heapq
 import logging
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
-from itertools import chain, tee
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import groupby, tee
 from pathlib import Path
+from typing import BinaryIO
 
 from msgspec.structs import replace
 
 from stream_rp.core.parallel import Mapper
+from stream_rp.core.progress import Progress, Work
+from stream_rp.core.time import clip_segments
+from stream_rp.events.candidate import Candidate
 from stream_rp.events.snapshot import Snapshot
-from stream_rp.io.hardware_injections import has_hardware_injection
-from stream_rp.replay.chunk_hdf import read_details
-from stream_rp.replay.details import BEST, PLOTTED, fetch_details
-from stream_rp.replay.job import Job
-from stream_rp.replay.totals import Rated, Totals
+from stream_rp.io.hardware_injections import near_candidate
+from stream_rp.replay.chunk_hdf import add_later_details, opened_details, read_details
+from stream_rp.replay.details import BEST, PLOTTED
+from stream_rp.replay.joining import Joined
+from stream_rp.replay.totals import Rated
 from stream_rp.results.candidate_files import FinalCandidate, candidate_files
+from stream_rp.results.event_table import LEAST_P_ASTRO
 from stream_rp.results.writer import ResultWriter
 from stream_rp.significance.record import Record, by_significance, make_record
 from stream_rp.significance.related import Warnings
 from stream_rp.stages.messages import Details
 
 _log = logging.getLogger(__name__)
+MINOR_FOLDERS = 1000
+"""So many of the published candidates that are not significant get a folder: the highest-ranked.
+It is a choice. They are all those of 16 hours, and take 0.1 GB."""
 _BATCH = 32
 """So many candidates' files are made in one task."""
+_DISORDER_S = 60.0
+"""Candidates come in the order of their triggers, to within less than this."""
+
+Fetch = Callable[[Iterable[Sequence[Candidate]]], Iterable[Sequence[Details | None]]]
+"""Searches again for the details of each of some lists of candidates."""
+
+
+class _Highest:
+    """The places of the candidates that are highest by some value."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._heap: list[tuple[tuple[float, ...], int]] = []
+
+    def add(self, place: int, *value: float) -> None:
+        (heapq.heappush if len(self._heap) < self._count else heapq.heappushpop)(
+            self._heap, (value, place)
+        )
+
+    @property
+    def places(self) -> set[int]:
+        return {place for _, place in self._heap}
 
 
 class Candidates:
-    """Those that are published, and the highest-ranked.
+    """Those that are published, significant, or the highest-ranked. They wait in the `spool`."""
 
-    `paths` are the chunks' files, and `mapper` does the work that needs more than reading them.
-    """
+    def __init__(self, rated: Iterable[Rated], joined: Joined, spool: BinaryIO) -> None:
+        self._joined = joined
+        self._spool = spool
+        searches = [replay.entry.search for replay in joined.replays]
+        self._alert_far_hz = min(search.alert_far_hz for search in searches)
+        self._far_threshold_hz = searches[0].settings.far_threshold_hz
+        self._count = 0
+        best, rarest, plotted, minor = map(_Highest, (1, 1, PLOTTED, MINOR_FOLDERS))
+        for place, own in enumerate(rated):
+            pickle.dump(own, spool)
+            self._count += 1
+            best.add(place, own.ranking)
+            plotted.add(place, own.ranking)
+            # The background grows, so the rarest, which leads the report, may not rank highest.
+            rarest.add(place, -own.judged.significance.estimate_hz, own.ranking)
+            if own.judged.significance.published and not self._is_significant(own):
+                minor.add(place, own.ranking)
+        self._leading = rarest.places
+        self._foremost = best.places | self._leading
+        self._plotted = plotted.places | self._leading
+        self._minor = minor.places
 
-    def __init__(self, job: Job, totals: Totals, paths: Sequence[Path], mapper: Mapper) -> None:
-        self._job = job
-        self._paths = paths
-        self._mapper = mapper
-        known = {*totals.published, *totals.best}
-        self._in_order = sorted(
-            known, key=lambda rated: (rated.chunk, rated.judged.candidate.time_ns)
-        )
-        self._published = set(totals.published)
-        self._written = {*totals.published, *totals.best[:1]}
-        self._plotted = set(heapq.nlargest(PLOTTED, self._in_order, key=lambda own: own.ranking))
-        self._mapped = {
-            rated
-            for rated in totals.published
-            if job.alerts.is_significant(rated.judged.significance.estimate_hz)
-        }
-        self._mapped.update(totals.best[:1])
-        # The background grows, so the rarest, which leads the report, may not rank highest.
-        self._leading = min(self._in_order, key=_rarity, default=None)
-        if self._leading is not None:
-            for chosen in (self._written, self._mapped, self._plotted):
-                chosen.add(self._leading)
-        self._records: dict[Rated, Record] = {}
+        self.with_folders: list[Record] = []
+        self.shown: list[Record] = []
+        """The most significant, published or not, in that order."""
+        self.unpublished: set[str] = set()
+        """The ids of those among both that are below the threshold."""
+        self.leading_id: str | None = None
+        """That of the most significant."""
         self.snapshots: dict[str, Mapping[str, Snapshot]] = {}
         """The series of those that get plots, by id."""
+        self._unmapped: list[str] = []
 
-    def write_files(self, writer: ResultWriter) -> None:
-        """Make the records, and write the folders of those that go into events.jsonl."""
-        batches, again = tee(self._batches(writer))
-        for batch, contents in zip(again, self._mapper(_files_of, batches), strict=True):
-            for final, content in zip(batch, contents, strict=True):
-                writer.write_candidate(final.record.id, content)
+    def fetch_lacking(self, fetch: Fetch) -> None:
+        """Search again for what the chunks have not foreseen, and store it beside them."""
+        lacking, again = tee(
+            (path, wanted) for path, own in self._by_chunk() if (wanted := self._lacking(path, own))
+        )
+        for (path, wanted), found in zip(lacking, fetch(own for _, own in again), strict=True):
+            _log.info("%d candidates were not foreseen, and were searched again", len(wanted))
+            kept = []
+            stored = list(read_details(path, wanted))
+            for candidate, details, old in zip(wanted, found, stored, strict=True):
+                if details is None:
+                    time_s = candidate.time_ns / 1e9
+                    _log.warning("the candidate at GPS %.2f was not found again", time_s)
+                kept.append((candidate, details or old or Details()))
+            add_later_details(path, kept)
 
-    @property
-    def written(self) -> list[Record]:
-        """The lines of events.jsonl: the published candidates, and the best in any case."""
-        return [record for rated, record in self._records.items() if rated in self._written]
+    def write(self, writer: ResultWriter, mapper: Mapper, progress: Progress) -> None:
+        """Write events.jsonl and the folders. The `mapper` makes their files."""
+        finals: list[FinalCandidate] = []
 
-    @property
-    def published(self) -> list[Record]:
-        """Those that are published."""
-        return [record for rated, record in self._records.items() if rated in self._published]
+        def batches(lines: Callable[[Record], None]) -> Iterator[list[FinalCandidate]]:
+            work = Work("writing", self._count, "candidates")
+            for record, final in progress(self._records(writer), work):
+                if record is not None:
+                    lines(record)
+                if final is not None:
+                    finals.append(final)
+                if len(finals) == _BATCH:
+                    yield finals.copy()
+                    finals.clear()
+            if finals:
+                yield finals
 
-    @property
-    def shown(self) -> list[Record]:
-        """The most significant, published or not, in that order."""
-        return heapq.nsmallest(BEST, self._records.values(), key=by_significance)
-
-    @property
-    def leading_id(self) -> str | None:
-        """That of the most significant."""
-        return self._leading.judged.id if self._leading else None
-
-    def _batches(self, writer: ResultWriter) -> Iterator[list[FinalCandidate]]:
-        warnings = Warnings()
-        batch = []
-        for rated, details in self._with_details():
-            record = writer.marked(make_record(rated.judged, details.source))
-            record = self._records[rated] = replace(
-                record,
-                revision=record.revision + 1,
-                related=warnings.before(record),
-                far_final_hz=rated.far_final_hz,
-                hardware_injection=has_hardware_injection(record, self._job.archive.timelines),
+        with writer.events_file(_DISORDER_S) as lines:
+            own, again = tee(batches(lines))
+            for contents, batch in zip(mapper(_files_of, own), again, strict=True):
+                for final, content in zip(batch, contents, strict=True):
+                    writer.write_candidate(final.record.id, content)
+        if self._unmapped:
+            _log.warning(
+                "%d significant candidates, such as %s, have no sky map, since their own replay "
+                "could not foresee that. Replay their time with a higher --alert-far",
+                *(len(self._unmapped), self._unmapped[0]),
             )
-            if rated in self._published:
-                warnings.add(record)
-            if rated in self._plotted and details.has_strain:
-                self.snapshots[record.id] = details.snapshots
-            if rated in self._written:
-                description = rated.judged.candidate.description
-                is_mapped = rated in self._mapped
-                final = FinalCandidate(record, description, details, writer.channels, is_mapped)
-                batch.append(final)
-            if len(batch) == _BATCH:
-                yield batch
-                batch = []
-        if batch:
-            yield batch
 
-    def _with_details(self) -> Iterator[tuple[Rated, Details]]:
-        by_chunk = defaultdict(list)
-        for rated in self._in_order:
-            by_chunk[rated.chunk].append(rated)
-        fetched = self._fetch([self._lacking(own) for own in by_chunk.values()])
-        for rated, details in chain.from_iterable(map(self._stored, by_chunk.values())):
-            yield rated, fetched.get(rated) or details or Details()
+    def _is_significant(self, rated: Rated) -> bool:
+        """Tell whether a candidate gets a sky map, and with that a line and a folder."""
+        verdict = rated.judged.significance
+        is_rare = rated.far_final_hz <= min(self._alert_far_hz, self._far_threshold_hz)
+        lowest_hz = min(verdict.estimate_hz, rated.far_final_hz)
+        is_alert = verdict.published and lowest_hz <= self._alert_far_hz
+        return is_alert or is_rare or rated.p_astro_final > LEAST_P_ASTRO
 
-    def _stored(self, of_one_chunk: Sequence[Rated]) -> Iterator[tuple[Rated, Details | None]]:
-        candidates = [rated.judged.candidate for rated in of_one_chunk]
-        details = read_details(self._paths[of_one_chunk[0].chunk], candidates)
-        return zip(of_one_chunk, details, strict=True)
+    def _is_published(self, rated: Rated) -> bool:
+        return rated.judged.significance.published or self._is_significant(rated)
 
-    def _lacking(self, of_one_chunk: Sequence[Rated]) -> list[Rated]:
+    def _is_mapped(self, place: int, rated: Rated) -> bool:
+        return place in self._foremost or self._is_significant(rated)
+
+    def _by_chunk(self) -> Iterator[tuple[Path, list[tuple[int, Rated]]]]:
+        self._spool.seek(0)
+        numbered = ((place, pickle.load(self._spool)) for place in range(self._count))
+        for number, own in groupby(numbered, lambda pair: pair[1].chunk):
+            in_order = sorted(own, key=lambda pair: pair[1].judged.candidate.time_ns)
+            yield self._joined.parts[number].path, in_order
+
+    def _lacking(self, path: Path, numbered: Iterable[tuple[int, Rated]]) -> list[Candidate]:
         """Return those for which their chunk did not foresee what is needed."""
-        return [
-            rated
-            for rated, details in self._stored(of_one_chunk)
-            if details is None
-            or (rated in self._written and details.is_rough)
-            or (rated in self._mapped and not details.has_strain)
-        ]
+        lacking = []
+        with opened_details(path) as (own, later):
+            for place, rated in numbered:
+                candidate = rated.judged.candidate
+                is_mapped = self._is_mapped(place, rated)
+                if (is_mapped or self._is_published(rated)) and not (
+                    later and later.kept(candidate)
+                ):
+                    kept = own.kept(candidate)
+                    if kept is None or kept.is_rough or (is_mapped and kept.lacks_sky_map):
+                        lacking.append(candidate)
+        return lacking
 
-    def _fetch(self, by_chunk: Sequence[Sequence[Rated]]) -> dict[Rated, Details | None]:
-        lacking = [own for own in by_chunk if own]
-        if not lacking:
-            return {}
-        _log.info("%d candidates were not foreseen, and are searched again", sum(map(len, lacking)))
-        wanted = [[rated.judged.candidate for rated in own] for own in lacking]
-        found = chain.from_iterable(self._mapper(partial(fetch_details, self._job), wanted))
-        fetched = dict(zip(chain.from_iterable(lacking), found, strict=True))
-        for rated, details in fetched.items():
-            if details is None:
-                _log.warning("%s was not found again, and may lack its series", rated.judged.id)
-        return fetched
+    def _records(
+        self, writer: ResultWriter
+    ) -> Iterator[tuple[Record | None, FinalCandidate | None]]:
+        """Yield for each candidate its line and what its folder is made of, if it gets them."""
+        warnings = Warnings()
+        for path, numbered in self._by_chunk():
+            stored = read_details(path, [rated.judged.candidate for _, rated in numbered])
+            for (place, rated), found in zip(numbered, stored, strict=True):
+                details = found or Details()
+                record = self._record(rated, details, writer, warnings)
+                self._note(place, rated, record, details)
+                is_mapped = self._is_mapped(place, rated)
+                final = None
+                if is_mapped or place in self._minor:
+                    self.with_folders.append(record)
+                    channels = self._joined.owners[rated.chunk].entry.channels
+                    description = rated.judged.candidate.description
+                    final = FinalCandidate(record, description, details, channels, is_mapped)
+                yield record if is_mapped or self._is_published(rated) else None, final
 
+    def _record(
+        self, rated: Rated, details: Details, writer: ResultWriter, warnings: Warnings
+    ) -> Record:
+        record = writer.marked(make_record(rated.judged, details.source))
+        injected = self._joined.hardware_injections
+        record = replace(
+            record,
+            revision=record.revision + 1,
+            related=warnings.before(record),
+            far_final_hz=rated.far_final_hz,
+            p_astro_final=rated.p_astro_final,
+            hardware_injection=any(
+                clip_segments(injected[name], near_candidate(record))
+                for name in record.detectors
+                if injected.get(name)
+            ),
+        )
+        if self._is_published(rated):
+            warnings.add(record)
+            writer.count_published(record)
+        else:
+            self.unpublished.add(record.id)
+        return record
 
-def _rarity(rated: Rated) -> tuple[float, float]:
-    return rated.judged.significance.estimate_hz, -rated.ranking
+    def _note(self, place: int, rated: Rated, record: Record, details: Details) -> None:
+        self.shown = heapq.nsmallest(BEST, [*self.shown, record], key=by_significance)
+        if place in self._leading:
+            self.leading_id = record.id
+        if place in self._plotted and details.snapshots and details.has_strain:
+            self.snapshots[record.id] = details.snapshots
+        if self._is_significant(rated) and details.sky_map is None:
+            self._unmapped.append(record.id)
 
 
 def _files_of(batch: Sequence[FinalCandidate]) -> list[dict[str, bytes]]:

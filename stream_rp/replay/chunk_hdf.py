@@ -1,34 +1,33 @@
-"""A ranked chunk, and its file. docs/formats.md describes the layout.
+"""A ranked chunk, and its files. docs/formats.md describes the layout.
 
 The fields of `ChunkResult`, and of the classes in it, have the same names in the file.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import h5py
-import numpy as np
 
 from stream_rp.core.arrays import Array
+from stream_rp.core.time import Segment
 from stream_rp.events.candidate import Candidate
-from stream_rp.events.slides import Slides
-from stream_rp.io.packed import pack, unpack
+from stream_rp.events.slides import SLIDE_ARRAYS, Slides
+from stream_rp.io.atomic import atomic_path
+from stream_rp.io.layout import later_details
+from stream_rp.io.packed import put_packed, unpack
 from stream_rp.io.reading import open_hdf, reading, require_format, stamp
+from stream_rp.replay.details_hdf import DetailsGroup
+from stream_rp.replay.so_far import SoFar
 from stream_rp.report.board import Board
 from stream_rp.results.livetime import Livetime
-from stream_rp.search.triggers import TRIGGER, join
 from stream_rp.stages.messages import Details
 
 VERSION = 2
 _KIND = "span"
-_BATCH = 50_000
-"""Triggers are written and read in batches of about this many: 1.6 MB."""
 _COMPRESSED = {"compression": "gzip", "compression_opts": 1, "shuffle": True, "fletcher32": True}
-_SLIDE_ARRAYS = ("rankings", "samples", "livetime")
 
 
 @dataclass(frozen=True)
@@ -45,59 +44,47 @@ class ChunkResult:
     """The trends and spectra for the report."""
 
 
+@dataclass(frozen=True)
+class ChunkHead:
+    """What is known of a chunk without reading its result."""
+
+    searched: dict[str, list[Segment]]
+    """The merger times that each detector has searched."""
+    hardware_injections: dict[str, list[Segment]]
+    so_far: SoFar
+    files: str
+    """A digest of the names, sizes and times of the files that its SNRs are made of."""
+    checksum: int
+    """That of the strain itself."""
+
+
 class ChunkWriter:
-    """Writes triggers and details as they come, since they are large, and the result at the end."""
+    """Writes `details` as they come, since they are large, and the result at the end."""
 
     def __init__(self, file: h5py.File) -> None:
         self._file = file
         stamp(file, _KIND, VERSION)
-        for name in ("triggers", "details", "slides"):
-            file.create_group(name)
-        self._pending: dict[str, list[Array]] = defaultdict(list)
-        self._waiting = 0
+        self.details = DetailsGroup(file)
 
-    def add_triggers(self, detector: str, triggers: Array) -> None:
-        """Queue one detector's next triggers."""
-        if len(triggers):
-            self._pending[detector].append(triggers)
-            self._waiting += len(triggers)
-        if self._waiting >= _BATCH:
-            self._write_triggers()
-
-    def add_details(self, candidate: Candidate, details: Details) -> None:
-        """Write a candidate's series and source."""
-        self._file["details"].create_dataset(_key(candidate), data=_bytes(details), fletcher32=True)
-
-    def finish(self, result: ChunkResult) -> None:
+    def finish(self, result: ChunkResult, head: ChunkHead) -> None:
         """Write the rest."""
-        self._write_triggers()
         self._file.create_group("conditions").attrs.update(result.conditions)
-        self._file.create_dataset("result", data=_bytes(replace(result, slides=[])), **_COMPRESSED)
+        put_packed(self._file, "head", head)
+        put_packed(self._file, "result", replace(result, slides=[]))
+        parent = self._file.create_group("slides")
         for number, slides in enumerate(result.slides):
-            group = self._file["slides"].create_group(str(number))
+            group = parent.create_group(str(number))
             group.attrs.update(warning_hz=slides.warning_hz or 0.0, live=",".join(slides.live))
-            for name in _SLIDE_ARRAYS:
+            for name in SLIDE_ARRAYS:
                 values = getattr(slides, name)
                 group.create_dataset(name, data=values, **_COMPRESSED if values.size else {})
-
-    def _write_triggers(self) -> None:
-        group = self._file["triggers"]
-        for detector, parts in self._pending.items():
-            if detector not in group:
-                group.create_dataset(
-                    detector, (0,), TRIGGER, maxshape=(None,), chunks=(4096,), fletcher32=True
-                )
-            dataset, triggers = group[detector], join(parts)
-            dataset.resize((len(dataset) + len(triggers),))
-            dataset[-len(triggers) :] = triggers
-        self._pending.clear()
-        self._waiting = 0
 
 
 @contextmanager
 def writing_chunk(path: Path) -> Iterator[ChunkWriter]:
     """Open a new file at `path`, which should come from `atomic_path`."""
-    with h5py.File(path, "w", rdcc_nbytes=0) as file:
+    # The format of HDF5 1.10 has checksums on its own structure too, and is smaller.
+    with h5py.File(path, "w", libver="v110", rdcc_nbytes=0) as file:
         yield ChunkWriter(file)
 
 
@@ -111,28 +98,63 @@ def read_result(path: Path) -> ChunkResult:
             Slides(
                 warning_hz=float(group.attrs["warning_hz"]) or None,
                 live=tuple(group.attrs["live"].split(",")),
-                **{name: group[name][()] for name in _SLIDE_ARRAYS},
+                **{name: group[name][()] for name in SLIDE_ARRAYS},
             )
             for group in file["slides"].values()
         ]
         return replace(unpack(file["result"][()], ChunkResult), slides=slides)
 
 
-def read_triggers(path: Path) -> Iterator[tuple[str, Array]]:
-    """Yield the triggers in batches, with their detector. Version 1 has that only in its name."""
+def read_head(path: Path) -> ChunkHead:
+    """Return a chunk's head."""
     with _opened(path) as file:
-        by_detector = file["triggers"] if file.attrs["version"] > 1 else {"": file["triggers"]}
-        for detector, dataset in by_detector.items():
-            for first in range(0, len(dataset), _BATCH):
-                yield detector, dataset[first : first + _BATCH]
+        return unpack(file["head"][()], ChunkHead)
 
 
-def read_details(path: Path, candidates: list[Candidate]) -> Iterator[Details | None]:
-    """Yield the details of some of a chunk's candidates, where it has kept them."""
+def read_triggers(path: Path) -> Array:
+    """Return the triggers that are all of a file of version 1. Its name tells the detector."""
     with _opened(path) as file:
+        triggers: Array = file["triggers"][()]
+        return triggers
+
+
+def require_whole(path: Path) -> None:
+    """Read all of a chunk or of its later details, so that HDF5 tests the checksums."""
+
+    def read(_: str, item: h5py.HLObject) -> None:
+        if isinstance(item, h5py.Dataset):
+            item[()]
+
+    with _opened(path) as file:
+        file.visititems(read)
+
+
+@contextmanager
+def opened_details(path: Path) -> Iterator[tuple[DetailsGroup, DetailsGroup | None]]:
+    """Yield a chunk's own details, and those that were searched again, if any were."""
+    with ExitStack() as stack:
+        own = DetailsGroup(stack.enter_context(_opened(path)))
+        later = later_details(path)
+        yield own, DetailsGroup(stack.enter_context(_opened(later))) if later.exists() else None
+
+
+def read_details(path: Path, candidates: Iterable[Candidate]) -> Iterator[Details | None]:
+    """Yield the details of some of a chunk's candidates, where there are any."""
+    with opened_details(path) as (own, later):
         for candidate in candidates:
-            dataset = file["details"].get(_key(candidate))
-            yield None if dataset is None else unpack(dataset[()], Details)
+            yield (later and later.get(candidate)) or own.get(candidate)
+
+
+def add_later_details(path: Path, found: Iterable[tuple[Candidate, Details]]) -> None:
+    """Store what has been searched again beside a chunk, whose own file never changes."""
+    later = later_details(path)
+    with atomic_path(later) as partial:
+        if is_known := later.exists():
+            shutil.copyfile(later, partial)
+        with h5py.File(partial, "r+" if is_known else "w", libver="v110") as file:
+            group = ChunkWriter(file).details
+            for candidate, details in found:
+                group.add(candidate, details)
 
 
 @contextmanager
@@ -140,11 +162,3 @@ def _opened(path: Path) -> Iterator[h5py.File]:
     with reading(path), open_hdf(path, "a chunk of a replay") as file:
         require_format(file, _KIND, VERSION)
         yield file
-
-
-def _key(candidate: Candidate) -> str:
-    return f"{candidate.first_ns} {candidate.template.f_upper_hz:g} Hz"
-
-
-def _bytes(value: Any) -> Array:
-    return np.frombuffer(pack(value), np.uint8)

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import msgspec
 
 from stream_rp.core.time import RATE_HZ, Segment, clip_segments, total_length
 from stream_rp.core.version import ENGINE_VERSION, RANKING_VERSION, __version__
+from stream_rp.errors import InputError
 from stream_rp.io import layout
 from stream_rp.io.claims import REMEDY, claim
 from stream_rp.io.reading import reading
@@ -56,11 +57,11 @@ class SearchIdentity(msgspec.Struct, frozen=True, kw_only=True):
         return cls(
             strain=strain,
             bank=initial.bank.digest(),
-            psds=_digest((name, psd.values.tobytes()) for name, psd in psds),
-            injections=_digest([inputs.injections]) if inputs.injections else "",
-            population=_digest([inputs.population]),
-            background=_file_digest(inputs.background) if inputs.background else "",
-            settings=_digest([initial.settings, inputs.search]),
+            psds=text_digest((name, psd.values.tobytes()) for name, psd in psds),
+            injections=text_digest([inputs.injections]) if inputs.injections else "",
+            population=text_digest([inputs.population]),
+            background=file_digest(inputs.background) if inputs.background else "",
+            settings=text_digest([initial.settings, inputs.search]),
             release=f"{__version__}, engine {ENGINE_VERSION}, ranking {RANKING_VERSION}",
             alert_far_hz=alerts.alert_far_hz,
             bayestar=alerts.skymap,
@@ -68,8 +69,8 @@ class SearchIdentity(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def label(self) -> str:
-        """What the names of its chunks begin with."""
-        return _digest([self.strain, self.bank, self.injections])[:8]
+        """What the names of its chunks begin with. It stays if a file of strain is mended."""
+        return text_digest([self.strain[:8], self.bank, self.injections])[:8]
 
     def differences(self, earlier: "SearchIdentity") -> list[str]:
         """Name what an earlier search had that this one has not. More sky maps lose nothing."""
@@ -86,15 +87,33 @@ class SearchIdentity(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def strain_digest(archive: Archive) -> str:
-    """Return a text that differs between archives whose searched strain or flags do."""
-    covered = {
+    """Return a text that differs between archives whose searched strain or flags do.
+
+    If it is of the files, its first half tells only the times and the detectors.
+    """
+    if is_short(archive):
+        # The search names a file that cannot be read, and still does what needs no such file.
+        with suppress(InputError):
+            return _samples_digest(archive)
+    extent = text_digest([archive.segment, sorted(archive.timelines)])
+    return extent[:8] + text_digest([archive.fingerprint])[:8]
+
+
+def is_short(archive: Archive) -> bool:
+    """Tell whether an archive is known by its samples, and not by its files."""
+    return max(map(total_length, _covered(archive).values())) <= _LONGEST_READ_S * RATE_HZ
+
+
+def _covered(archive: Archive) -> dict[str, list[Segment]]:
+    return {
         name: clip_segments(timeline.segments, archive.segment)
         for name, timeline in sorted(archive.timelines.items())
     }
-    if max(map(total_length, covered.values())) > _LONGEST_READ_S * RATE_HZ:
-        return _digest([archive.fingerprint])
+
+
+def _samples_digest(archive: Archive) -> str:
     digest = hashlib.sha256()
-    for name, segments in covered.items():
+    for name, segments in _covered(archive).items():
         timeline = archive.timelines[name].reopened()
         for start, end in segments:
             for first in range(start // RATE_HZ * RATE_HZ, end, RATE_HZ):
@@ -131,8 +150,11 @@ def _other_results(
         chunks = layout.chunk_files(folder) if is_default else []
         is_foreign = chunks and not any(path.name.startswith(own.label) for path in chunks)
         return "the chunks of an unfinished replay" if is_foreign else None
+    summary = stored_summary(folder)
+    if "replays" in summary:
+        return "a catalogue"
     try:
-        earlier = msgspec.convert(stored_summary(folder).get("identity"), SearchIdentity)
+        earlier = msgspec.convert(summary.get("identity"), SearchIdentity)
     except msgspec.ValidationError:
         return "results that do not say which search they are from"
     if differences := own.differences(earlier):
@@ -140,13 +162,15 @@ def _other_results(
     return None
 
 
-def _digest(items: Iterable[object]) -> str:
+def text_digest(items: Iterable[object]) -> str:
+    """Return 16 hex digits that stand for the texts of some values."""
     digest = hashlib.sha256()
     for item in items:
         digest.update(repr(item).encode())
     return digest.hexdigest()[:16]
 
 
-def _file_digest(path: Path) -> str:
+def file_digest(path: Path) -> str:
+    """Return 16 hex digits that stand for a file's content."""
     with reading(path), path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]

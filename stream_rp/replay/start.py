@@ -1,16 +1,23 @@
-"""Each detector's first factors, and what is said of a detector that is not searched."""
+"""A replay's job with each detector's first factors, and what is said of a detector that is not searched."""
 
 import logging
-from collections.abc import Collection, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping
 
+from stream_rp.core.parallel import Mapper
+from stream_rp.core.progress import Progress, silent
 from stream_rp.core.time import RATE_HZ
 from stream_rp.errors import InputError
 from stream_rp.noise.history import SETTLE
 from stream_rp.noise.quality import REASONS
 from stream_rp.replay.archive import Archive
-from stream_rp.replay.strain import StrainReader
+from stream_rp.replay.inputs import Inputs
+from stream_rp.replay.job import Job
+from stream_rp.replay.margins import wanted_times, with_margins
+from stream_rp.replay.strain import StrainReader, require_injectable
 from stream_rp.results.livetime import Livetime
 from stream_rp.search.shared_noise import SHARED, SHARED_CAUSE
+from stream_rp.significance.background import Background, conditions
 from stream_rp.stages.ingest import FirstNoise
 from stream_rp.stages.refactorizer import Refactorizer
 
@@ -19,7 +26,46 @@ _log = logging.getLogger(__name__)
 _REASONS = REASONS | {SHARED: SHARED_CAUSE}
 
 
-def start_detectors(
+def make_job(
+    archive: Archive,
+    inputs: Inputs,
+    *,
+    lead_in: bool = True,
+    mapper: Mapper = map,
+    progress: Progress = silent,
+    background: Callable[[dict[str, str]], Background] = Background,
+) -> Job:
+    """Build the first factors, and return all that the chunks share.
+
+    With `lead_in`, the archive gets the margins that its files hold. `background` gives the one to
+    start from, for the search's conditions.
+    """
+    widened = with_margins(archive) if lead_in else archive
+    wanted = wanted_times(archive, widened)
+    initial, search, injections = inputs.initial, inputs.search, inputs.injections
+    require_injectable(widened, injections, progress)
+    length_s = (widened.segment.end - widened.segment.start) / RATE_HZ
+    refactorizer = Refactorizer(initial, search, mapper, progress, reach_s=length_s)
+    reader = StrainReader(widened, injections, initial.settings.f_lower_hz, search, wanted)
+    livetimes: dict[str, Livetime] = defaultdict(Livetime)
+    first_noises = _start_detectors(reader, refactorizer, livetimes)
+    any_factors = next(iter(refactorizer.factors.values()))
+    return Job(
+        archive=widened,
+        injections=injections,
+        search=search,
+        population=inputs.population,
+        alerts=inputs.alerts,
+        factors=refactorizer.factors,
+        first_noises=first_noises,
+        given_psds=[name for name in first_noises if initial.psd_for(name)],
+        background=background(conditions(any_factors, search, inputs.population)),
+        wanted=wanted,
+        left_out=dict(livetimes),
+    )
+
+
+def _start_detectors(
     reader: StrainReader, refactorizer: Refactorizer, livetimes: Mapping[str, Livetime]
 ) -> dict[str, FirstNoise | None]:
     """Get each detector its first factors, and return what its first strain has shown."""

@@ -1,11 +1,22 @@
 """An archive's strain as a replay reads it, with the injections added."""
 
-from collections.abc import Sequence
+import logging
+import zlib
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 
 from stream_rp.core.progress import Progress
-from stream_rp.core.time import RATE_HZ, Segment, clip_segments, coalesce, to_samples
+from stream_rp.core.time import (
+    ALWAYS,
+    RATE_HZ,
+    Segment,
+    clip_segments,
+    coalesce,
+    overlap,
+    to_samples,
+)
+from stream_rp.errors import InputError
 from stream_rp.factors.model import Factors
 from stream_rp.noise import estimation
 from stream_rp.noise.blocks import StrainBlock
@@ -17,9 +28,15 @@ from stream_rp.simulation.trial import require_makeable
 from stream_rp.stages.ingest import FirstNoise, FirstPsd
 from stream_rp.stages.worker import look_ahead
 
+_log = logging.getLogger(__name__)
+
 
 class StrainReader:
-    """Reads for one thread. It shares nothing that changes with other readers of the archive."""
+    """Reads for one thread. It shares nothing that changes with other readers of the archive.
+
+    Strain that cannot be read is an error if it is `needed`. Elsewhere it is only a lead-in or a
+    margin, and counts as a gap.
+    """
 
     def __init__(
         self,
@@ -27,11 +44,17 @@ class StrainReader:
         injections: Sequence[Injection],
         f_lower_hz: float,
         search: SearchSettings,
+        needed: Segment = ALWAYS,
     ) -> None:
         timelines = {name: own.reopened() for name, own in archive.timelines.items()}
         self.archive = replace(archive, timelines=timelines)
         self.search = search
         self.stride = to_samples(search.stride_s)
+        self._needed = needed
+        self._unread: set[str] = set()
+        self._checksums: dict[tuple[str, int], int] = {}
+        self.hardware_injections: dict[str, list[Segment]] = {name: [] for name in timelines}
+        """Those in all strain that has been read."""
         self._f_lower_hz = f_lower_hz
         self._has_injections = bool(injections)
         self._is_silent = cache(partial(is_silent, self.archive, search))
@@ -42,9 +65,40 @@ class StrainReader:
 
     def block(self, detector: str, start: int) -> StrainBlock:
         """Return one stride of a detector's strain."""
+        return self._injectors[detector].add(self._read(detector, start))
+
+    def checksum(self, starts: Iterable[int]) -> int:
+        """Return a number that differs between strides whose strain or flags do.
+
+        Those that have been read since they were last forgotten are not read again.
+        """
+        keys = [(name, start) for start in starts for name in self.archive.timelines]
+        for key in keys:
+            if key not in self._checksums:
+                self._read(*key)
+        return sum(self._checksums[key] for key in keys)
+
+    def forget_checksums(self, before: int) -> None:
+        """Keep the memory from growing with the strain that has been read."""
+        self._checksums = {key: own for key, own in self._checksums.items() if key[1] >= before}
+
+    def _read(self, detector: str, start: int) -> StrainBlock:
         segment = Segment(start, start + self.stride)
-        block = self.archive.timelines[detector].block(segment, self.archive.segment)
-        return self._injectors[detector].add(block)
+        try:
+            block = self.archive.timelines[detector].block(segment, self.archive.segment)
+        except InputError as error:
+            if overlap(segment, self._needed):
+                raise
+            if detector not in self._unread:
+                self._unread.add(detector)
+                _log.warning("%s. Where it is only a lead-in, it counts as a gap", error)
+            block = StrainBlock.gap(segment)
+        if block.injected:
+            injected = self.hardware_injections[detector]
+            injected[:] = coalesce([*injected, *block.injected])
+        facts = f"{detector} {start} {block.offset_ns} {block.flagged}".encode()
+        self._checksums[detector, start] = zlib.crc32(block.data.tobytes(), zlib.crc32(facts))
+        return block
 
     def stretches(self, factors: Factors) -> list[range]:
         """Return the first samples of the strides that a search with these factors goes through."""

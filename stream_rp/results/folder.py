@@ -90,6 +90,13 @@ def remove_results(folder: Path, files: set[Path]) -> None:
     _remove_empty_folders(folder)
 
 
+def remove_chunks(folder: Path) -> None:
+    """Delete all that replays keep in a folder besides their results."""
+    (folder / layout.PROGRESS).unlink(missing_ok=True)
+    if (folder / layout.CHUNKS).is_dir():
+        shutil.rmtree(folder / layout.CHUNKS)
+
+
 def _remove_empty_folders(folder: Path) -> None:
     """Leave no folder of candidates, triggers or chunks that holds nothing."""
     candidates = layout.candidate_dir(folder, "")

@@ -100,6 +100,27 @@ class Livetime:
         self.failures += later.failures
         self.loud_gates += later.loud_gates
 
+    def within(self, segment: Segment, searched: Sequence[Segment]) -> "Livetime":
+        """Return the part of a replay's livetime in a segment, given the times `searched`."""
+
+        def timed(entries: Sequence[Any]) -> list[Any]:
+            return [own for own in entries if segment.start <= own.gps_time * RATE_HZ < segment.end]
+
+        return Livetime(
+            present=clip_segments(self.present, segment),
+            gates=clip_segments(self.gates, segment),
+            searched=total_length(clip_segments(searched, segment)),
+            updates=timed(self.updates),
+            failures=timed(self.failures),
+            unfit=[
+                Unfit(*part, own.reason)
+                for own in self.unfit
+                for part in clip_segments([own.segment], segment)
+            ],
+            loud_gates=timed(self.loud_gates),
+            last_searched=clip_segments(self.last_searched, segment),
+        )
+
     def add_failure(self, failure: FailedRefactorization) -> None:
         """Note an update that failed, once."""
         if failure not in self.failures:

@@ -3,11 +3,13 @@
 The daemon's files take their places one by one. A replay's stay hidden until all are written.
 """
 
+import heapq
 import json
+import math
 import os
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +39,21 @@ Placer = Callable[[Path], AbstractContextManager[Path]]
 """Gives the path to write to, for what is to become a file."""
 
 
+@dataclass(frozen=True)
+class BankFacts:
+    """What the summary says of the bank and its factors."""
+
+    settings: FactorSettings
+    templates: int
+    lowest_threshold: float
+
+    @classmethod
+    def of(cls, factors: Factors, search: SearchSettings) -> "BankFacts":
+        """Take them from the factors."""
+        lowest_threshold = float(group_thresholds(factors, search).min())
+        return cls(factors.settings, len(factors.bank), lowest_threshold)
+
+
 class ResultWriter:
     """Keeps count of what a search has done and found, and writes the files."""
 
@@ -51,9 +68,7 @@ class ResultWriter:
         self._search = search
         self._place = place
         self._reported_changes: int | None = None
-        self._factor_settings: FactorSettings | None = None
-        self._templates = 0
-        self._lowest_threshold = search.snr_threshold or LOWEST_THRESHOLD
+        self.bank: BankFacts | None = None
         self.livetimes: dict[str, Livetime] = {}
         self.channels: dict[str, str] = {}
         """The name of each detector's strain."""
@@ -66,9 +81,7 @@ class ResultWriter:
 
     def describe_bank(self, factors: Factors) -> None:
         """Note what the summary says of the bank and its factors, once there are any."""
-        self._factor_settings = factors.settings
-        self._templates = len(factors.bank)
-        self._lowest_threshold = float(group_thresholds(factors, self._search).min())
+        self.bank = BankFacts.of(factors, self._search)
 
     def count_strides(self, findings: Findings, partial: Collection[str] = ()) -> None:
         """Note the time that has been searched, in the detectors `partial` by part of the bank."""
@@ -86,11 +99,25 @@ class ResultWriter:
         self.published += 1
         self.found_missed.add_candidate(record)
 
-    def write_events(self, records: Iterable[Record]) -> None:
-        """Write the whole of events.jsonl."""
-        ordered = sorted(records, key=lambda record: record.gps_time)
-        with self._place(self.folder / layout.EVENTS) as path:
-            path.write_text("".join(record.as_json() + "\n" for record in ordered), "utf-8")
+    @contextmanager
+    def events_file(self, disorder_s: float) -> Iterator[Callable[[Record], None]]:
+        """Yield a function that takes the lines of a new events.jsonl, which is in order of time.
+
+        They must come by the time of their triggers, to within `disorder_s`.
+        """
+        waiting: list[tuple[float, str]] = []
+        with self._place(self.folder / layout.EVENTS) as path, path.open("wb") as file:
+
+            def write_before(gps_time: float) -> None:
+                while waiting and waiting[0][0] < gps_time:
+                    file.write(f"{heapq.heappop(waiting)[1]}\n".encode())
+
+            def take(record: Record) -> None:
+                heapq.heappush(waiting, (record.gps_time, record.as_json()))
+                write_before(record.trigger_gps - disorder_s)
+
+            yield take
+            write_before(math.inf)
 
     def append_event(self, record: Record) -> None:
         """Add a published candidate to events.jsonl, whole or not at all, and count it."""
@@ -132,14 +159,18 @@ class ResultWriter:
         self, within: Segment, background: Background | None, **facts: Any
     ) -> dict[str, Any]:
         """Write summary.json for a segment, and return it. At first there may be no search yet."""
+        lowest_threshold = self._search.snr_threshold or LOWEST_THRESHOLD
+        if self.bank is not None:
+            lowest_threshold = self.bank.lowest_threshold
         summary: dict[str, Any] = {
             "stream_rp_version": __version__,
             "gps_span": within.in_seconds(),
-            "settings": asdict(self._search) | {"snr_threshold": self._lowest_threshold},
+            "settings": asdict(self._search) | {"snr_threshold": lowest_threshold},
             "background": {} if background is None else background.curves(),
         }
-        if (settings := self._factor_settings) is not None and background is not None:
-            summary["templates"] = self._templates
+        if self.bank is not None and background is not None:
+            settings = self.bank.settings
+            summary["templates"] = self.bank.templates
             summary["settings"] = asdict(settings) | summary["settings"]
             summary["early_warning"] = [
                 {"cut_hz": cut_hz, "background": background.curves(cut_hz)}

@@ -41,8 +41,8 @@ def test_the_estimate_leaves_out_the_first_step_and_the_compiler(clock, capsys):
         clock.now += 3 if step == 0 else 0.25
     # Ten seconds have passed after nine steps, and 91 are left.
     lines = capsys.readouterr().err.splitlines()
-    assert lines[0] == "searching: 4 of 50 s of strain, about 25 s left"
-    assert lines[1] == "searching: 24 of 50 s of strain, about 13 s left"
+    assert lines[0] == "searching: 4 of 50 s of strain (9%), about 25 s left"
+    assert lines[1] == "searching: 24 of 50 s of strain (49%), about 13 s left"
 
 
 def test_uneven_work_and_a_few_steps_get_no_estimate():

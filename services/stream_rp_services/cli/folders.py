@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stream_rp.errors import InputError
-from stream_rp.io import layout
 from stream_rp.io.claims import claim, locked
 from stream_rp_services.cli import options
 
@@ -25,7 +24,7 @@ def claim_for_run(
     With --overwrite, any other search there is deleted. The daemon's own goes on even so, since
     the same command line restarts it.
     """
-    from stream_rp.results.folder import remove_results, replay_results, result_files
+    from stream_rp.results.folder import remove_chunks, remove_results, replay_results, result_files
     from stream_rp_services.runtime.folder_bank import other_bank
 
     def other_search(folder: Path) -> str | None:
@@ -41,8 +40,7 @@ def claim_for_run(
     out = options.out(args)
     if args.overwrite and (other_search(out) or other_bank(out, bank)):
         with locked(out):
-            for path in layout.chunk_files(out):
-                path.unlink()
+            remove_chunks(out)
             remove_results(out, result_files(out))
     is_default = args.out is None and not args.overwrite
     with claim(out, earlier, is_default=is_default, shared=True) as folder:

@@ -7,9 +7,11 @@ import sys
 from collections.abc import Sequence
 
 from stream_rp import InputError, __version__
+from stream_rp.errors import ChunkError
 from stream_rp_services.cli import config, display
 from stream_rp_services.cli.commands import (
     bank,
+    catalog,
     demo,
     factorize,
     replay,
@@ -25,6 +27,7 @@ from stream_rp_services.runtime.disk import DiskError
 _COMMANDS = (
     demo.COMMAND,
     replay.COMMAND,
+    catalog.COMMAND,
     run.COMMAND,
     factorize.COMMAND,
     simulate.COMMAND,
@@ -64,6 +67,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         args.run(args)
     except DiskError as error:
         return _refuse(str(error), status=1)
+    except ChunkError as error:
+        display.release_warnings()
+        return _refuse(str(error), status=3)
     except InputError as error:
         return _refuse(str(error))
     except OSError as error:

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from tqdm import tqdm
 
-from stream_rp.core.progress import COMPILER, Work
+from stream_rp.core.progress import COMPILER, Work, roughly
 from stream_rp_services.cli.display import release_warnings
 
 T = TypeVar("T")
@@ -17,18 +17,20 @@ _LONG_WORK_S = 10
 _FEWEST_STEPS = 4
 _SHORTEST_S = 1.0
 """Choices too. An estimate waits for this many steps, and for this much time."""
-_BAR = "{desc}: {percentage:3.0f}%|{bar:16}| {n:,.0f} of {total:,.0f} {unit}{postfix}"
+_BAR = "{desc}: {percentage:3.0f}%|{bar:10}| {n:,.0f} of {total:,.0f} {unit}{postfix}"
 
 
 def progress(items: Iterable[T], work: Work) -> Iterator[T]:
     """Show a bar on a terminal. In a log, show a line now and then once the work proves long."""
     amount = work.steps if work.amount is None else work.amount
+    total = work.earlier + amount
     forecast = Forecast(work)
     began = time.monotonic()
     on_terminal = sys.stderr.isatty()
     with tqdm(
         desc=work.label,
-        total=amount,
+        total=total,
+        initial=work.earlier,
         unit=work.unit,
         bar_format=_BAR,
         # tqdm draws nothing on a terminal that does not tell its size.
@@ -45,16 +47,18 @@ def progress(items: Iterable[T], work: Work) -> Iterator[T]:
             yield item
             now = time.monotonic()
             left = forecast.after(done, working_s=now - COMPILER.seconds)
-            reached = amount * (done / work.steps)
+            news = ", ".join(filter(None, [left, work.note()]))
+            reached = work.earlier + amount * (done / work.steps)
             if now - began > _LONG_WORK_S:
                 release_warnings()
             if on_terminal:
-                bar.set_postfix_str(left, refresh=False)
+                bar.set_postfix_str(news, refresh=False)
                 bar.update(reached - bar.n)
             elif now >= next_line:
                 next_line = now + _LONG_WORK_S
-                count = f"{work.label}: {reached:,.0f} of {amount:,.0f} {work.unit}"
-                print(f"{count}, {left}" if left else count, file=sys.stderr, flush=True)
+                count = f"{work.label}: {reached:,.0f} of {total:,.0f} {work.unit}"
+                count += f" ({reached / (total or 1):.0%})"
+                print(f"{count}, {news}" if news else count, file=sys.stderr, flush=True)
 
 
 class Forecast:
@@ -74,11 +78,4 @@ class Forecast:
         taken_s = working_s - self._first_s
         if not self._work.is_even or done <= _FEWEST_STEPS or taken_s < _SHORTEST_S:
             return ""
-        return f"about {_roughly(taken_s / (done - 1) * (self._work.steps - done))} left"
-
-
-def _roughly(seconds: float) -> str:
-    if seconds < 90:
-        step = 1 if seconds < 15 else 5
-        return f"{max(step * round(seconds / step), 1)} s"
-    return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"
+        return f"about {roughly(taken_s / (done - 1) * (self._work.steps - done))} left"
