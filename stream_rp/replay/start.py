@@ -1,4 +1,4 @@
-"""A replay's job with each detector's first factors, and what is said of a detector that is not searched."""
+"""A replay's job with its first factors, and what is said of a detector that is not searched."""
 
 import logging
 from collections import defaultdict

@@ -1,5 +1,6 @@
 """A local cluster whose tasks need more memory than a worker's share."""
 
+import os
 import time
 
 import distributed.system
@@ -45,3 +46,15 @@ def test_a_task_that_fits_in_none_is_refused(monkeypatch):
     monkeypatch.setattr(distributed.system, "MEMORY_LIMIT", 400 * MB)
     with pytest.raises(InputError, match=r"memory.* 0\.4 GB"), dask_map(None, 64) as mapper:
         list(mapper(holding(), [500]))
+
+
+def test_a_task_that_fails_or_ends_its_worker_costs_no_other():
+    def work(number):
+        if number == 1:
+            os._exit(1)
+        return 1 / (number - 2)
+
+    with dask_map(None, 1) as mapper:
+        outcomes = dict(mapper.each(work, range(4)))
+    assert (outcomes[0], outcomes[3]) == (-0.5, 1)
+    assert "ends its worker" in str(outcomes[1]) and isinstance(outcomes[2], ZeroDivisionError)
