@@ -6,11 +6,12 @@ from helpers import GPS, scene_of
 from oracle import RATE
 from stream_rp.bank.population import DEFAULT_POPULATION
 from stream_rp.core.time import Segment
+from stream_rp.io.layout import chunk_triggers
 from stream_rp.io.timeline import StoredSeries, Timeline
 from stream_rp.replay.archive import Archive
 from stream_rp.replay.chunk_hdf import read_result
 from stream_rp.replay.job import Job
-from stream_rp.replay.ranking import rank
+from stream_rp.replay.ranking import ChunkPaths, rank
 from stream_rp.settings import AlertSettings, SearchSettings
 from stream_rp.significance.background import Background, conditions
 from stream_rp.simulation.scene import Simulator
@@ -42,5 +43,10 @@ def job_for(factors, duration_s, *, has_given_psd=True, content=None, **settings
 def ranked(job, chunks, folder):
     """Rank some consecutive chunks in one pass, and return their results as they are stored."""
     folder.mkdir(exist_ok=True)
-    rank(job, chunks, lambda chunk: nullcontext(folder / f"{chunk.start}.hdf"))
+
+    def place(chunk):
+        path = folder / f"{chunk.start}.hdf"
+        return nullcontext(ChunkPaths(path, chunk_triggers(path)))
+
+    list(rank(job, chunks, place))
     return [read_result(folder / f"{chunk.start}.hdf") for chunk in chunks]

@@ -83,7 +83,7 @@ def write_results(
     with place(out / layout.INDEX) as index_path, tempfile.TemporaryFile(dir=out) as spool:
         judge = Judge(background, search.settings, injected_ns)
         totals = assign_significance(joined, judge, injected_ns[None])
-        candidates = Candidates(totals.rated, joined, spool)
+        candidates = Candidates(_rated(totals), joined, spool)
         _add_livetime(joined, totals, writer)
         if check is not None:
             check(writer.livetimes)
@@ -106,12 +106,17 @@ def write_results(
         wall_seconds=time.perf_counter() - began,
         **facts,
         rate=rate and rate.as_dict(search.population),
-        days=totals.days.summary(),
     )
     report = _report(joined, candidates, totals, summary, writer)
     return Outcome(
         candidates.shown, candidates.with_folders, summary, report, out, search.bank_text
     )
+
+
+def _rated(totals: Any) -> Any:
+    if hasattr(totals, "rated"):
+        return totals.rated
+    return sorted({*totals.published, *totals.best}, key=lambda own: own.chunk)
 
 
 def tidy(out: Path, replaced: Index, joined: Joined) -> None:
@@ -173,8 +178,8 @@ def _report(
     writer: ResultWriter,
 ) -> Report:
     board = totals.board
-    for record in (*candidates.with_folders, *candidates.shown):
-        board.add_candidate(record, is_published=record.id not in candidates.unpublished)
+    records = [*candidates.with_folders, *candidates.shown]
+    board.add_most_significant(records, {own.id for own in records} - candidates.unpublished)
     return Report(
         best=candidates.leading_id,
         board=board,
@@ -185,6 +190,7 @@ def _report(
         },
         sources={name: _source(joined, name) for name in writer.livetimes},
         injections=writer.recovery(),
+        records=candidates.with_folders,
     )
 
 

@@ -128,7 +128,14 @@ class Job:
         versions = __version__, self.background.conditions, self.ranks_only
         # What is published is decided afterwards.
         search = replace(self.search, far_threshold_hz=1, ranking_threshold=0)
-        inputs = versions, self.archive.segment, search, self.injections, self.population
+        inputs = (
+            versions,
+            self.archive.segment,
+            self.wanted,
+            search,
+            self.injections,
+            self.population,
+        )
         digest = hashlib.sha256(repr(inputs).encode())
         for name, own in self.factors.items():
             digest.update(f"{name} {name in self.given_psds} {own.settings}".encode())

@@ -44,7 +44,9 @@ class Part:
         if self.window.start <= own.start and own.end <= self.window.end:
             return result
         searched = read_head(self.path).searched
-        slides = (part.within(self.window) for part in result.slides)
+        slides = (
+            part.split(self.window.start)[1].split(self.window.end)[0] for part in result.slides
+        )
         return replace(
             result,
             candidates=list(filter(self._keeps, result.candidates)),

@@ -24,9 +24,8 @@ _AGAIN = "its strain is searched again"
 
 def chunk_name(prefix: str, files: str, chunk: Segment) -> str:
     """Return the name of a chunk's file. The `prefix` is a replay's label and its job's digest."""
-    return (
-        f"{prefix}{files[:8]}-{chunk.start // RATE_HZ}-{(chunk.end - chunk.start) // RATE_HZ}.hdf"
-    )
+    start, end = (sample // RATE_HZ for sample in chunk)
+    return f"{prefix}{files[:8]}-{start}-{end - start}.hdf"
 
 
 class Earlier:

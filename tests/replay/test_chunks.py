@@ -21,8 +21,10 @@ from helpers import (
 from oracle import RATE
 from stream_rp import InputError
 from stream_rp.io.banks import write_bank
+from stream_rp.io.layout import chunk_files
 from stream_rp.replay import details, ranking, stream
 from stream_rp.replay.chunk_hdf import read_details
+from stream_rp.replay.job import Pass
 from stream_rp.significance import background
 from stream_rp.simulation.noise import Drift, Gap
 from stream_rp.simulation.scene import Simulator, write_frames
@@ -86,7 +88,7 @@ def test_a_candidate_that_was_not_foreseen_gets_the_same_details(tmp_path):
     job = job_for(factors_for(BANK), 24, content={"injections": [Injection(15.3, 30, 20, snr=14)]})
     (result,) = ranked(job, job.chunks(4096), tmp_path)
     best = max(result.candidates, key=lambda own: own.ranking_statistic)
-    (stored,) = read_details(next(tmp_path.iterdir()), [best])
+    (stored,) = read_details(next(tmp_path.glob("*.hdf")), [best])
     nowhere = replace(best, description=replace(best.description, time_ns=(GPS + 1) * 10**9))
     lost, fetched = details.fetch_details(job, [nowhere, best])
     assert lost is None and fetched.source.classes == stored.source.classes
@@ -122,7 +124,7 @@ def assert_same_results(out, expected):
             {p.name for p in (o / "candidates" / event["id"]).iterdir()} for o in (out, expected)
         )
         assert next(names) == next(names)
-    assert not (out / ".spans").exists()
+    assert not (out / "progress.json").exists()
 
 
 def test_dask_gives_the_candidates_of_one_pass_while_the_psd_drifts(cli, drifting, tmp_path):
@@ -135,42 +137,49 @@ def test_dask_gives_the_candidates_of_one_pass_while_the_psd_drifts(cli, driftin
 def interrupted(cli, drifting, tmp_path, monkeypatch):
     """The command of a replay that has been stopped in its second chunk."""
     command = *drifting[0], "--span", 160, "--out", tmp_path
-    gather = ranking._gather
+    gather = ranking._Gathered
 
     def stopping(*arguments):
-        if any((tmp_path / ".spans").glob("[!.]*")):
+        if chunk_files(tmp_path):
             raise KeyboardInterrupt
         return gather(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(ranking, "_gather", stopping)
+        patch.setattr(ranking, "_Gathered", stopping)
         cli(*command, status=130)
     return command
 
 
 def test_an_interrupted_replay_goes_on_from_its_chunks(
-    cli, drifting, interrupted, tmp_path, caplog
+    cli, drifting, interrupted, tmp_path, caplog, monkeypatch
 ):
-    (stored,) = (tmp_path / ".spans").iterdir()
+    (stored,) = chunk_files(tmp_path)
     with h5py.File(stored, "r+") as file:
         assert {"engine", "ranking"} <= set(file["conditions"].attrs)
         # As if the chunk had foreseen none of its candidates.
         del file["details"]
         file.create_group("details")
     cli(*interrupted)
-    assert "1 chunks are taken from an interrupted replay" in caplog.text
-    assert "are searched again" in caplog.text
+    assert "1 of 2 chunks are stored already" in caplog.text
+    assert "were searched again" in caplog.text
     assert_same_results(tmp_path, drifting[1])
+
+    # What had to be searched again is kept: for the same command, and for a catalogue.
+    monkeypatch.setattr(Pass, "__init__", lambda *_: pytest.fail("it has searched"))
+    cli(*interrupted)
+    assert_same_results(tmp_path, drifting[1])
+    cli("catalog", tmp_path, "--no-report", "--out", tmp_path / "catalogue")
+    assert_same_results(tmp_path / "catalogue", drifting[1])
 
 
 def test_chunks_of_another_version_are_kept_and_not_used(
     cli, interrupted, tmp_path, monkeypatch, caplog
 ):
-    (stored,) = (tmp_path / ".spans").iterdir()
+    (stored,) = chunk_files(tmp_path)
     monkeypatch.setattr(background, "RANKING_VERSION", background.RANKING_VERSION + 1)
     cli(*interrupted)
-    assert "interrupted replay" not in caplog.text and "another release" in caplog.text
-    assert list((tmp_path / ".spans").iterdir()) == [stored]
+    assert "stored already" not in caplog.text and "another release" in caplog.text
+    assert stored.exists()
 
 
 def test_strides_are_cut_at_the_multiples_of_the_length():

@@ -125,8 +125,8 @@ def test_a_replay_takes_the_daemons_folder_only_when_asked(cli):
     assert "--overwrite" in cli("replay", "a.h5", *SEARCH, "--out", "live", status=2)
     assert contents("live") == before
     cli("replay", "a.h5", *SEARCH, "--out", "live", "--overwrite")
-    assert {p.relative_to("live") for p in contents("live")} == {
-        p.relative_to("out") for p in contents()
+    assert {p.relative_to("live") for p in contents("live") if ".spans" not in p.parts} == {
+        p.relative_to("out") for p in contents() if ".spans" not in p.parts
     }
     assert Results("live").triggers()["end_time"].max() < GPS + 16
 
@@ -158,14 +158,14 @@ def test_a_damaged_chunk_is_searched_again(cli, monkeypatch, caplog):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(TriggerWriter, "add", interrupt)
+        patch.setattr(TriggerWriter, "label", interrupt)
         cli("replay", "a.h5", *SEARCH, status=130)
-    (chunk,) = Path("stream-rp-out/.spans").iterdir()
+    (chunk,) = Path("stream-rp-out/.spans").glob("*.hdf")
     assert "Results are in stream-rp-out-2" in cli("replay", "b.h5", *SEARCH)
     os.truncate(chunk, chunk.stat().st_size // 2)
     cli("replay", "a.h5", *SEARCH)
     assert "its strain is searched again" in caplog.text
-    assert mergers("stream-rp-out") == [12.3] and not chunk.parent.exists()
+    assert mergers("stream-rp-out") == [12.3]
 
 
 @pytest.mark.slow

@@ -1,16 +1,17 @@
 """Options that several commands share, and what they stand for."""
 
 import argparse
-import logging
 import math
 import reprlib
 from collections.abc import Callable, Iterable
-from dataclasses import fields
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
+from stream_rp.api.options import from_args as from_args
+from stream_rp.api.options import given_fields as given_fields
+from stream_rp.api.options import search_settings as search_settings
+from stream_rp.api.options import threads as threads
 from stream_rp.core.gps import parse_time
-from stream_rp.core.parallel import available_cores
 from stream_rp.errors import InputError
 from stream_rp.settings import (
     EARLY_WARNING_HZ,
@@ -29,9 +30,6 @@ from stream_rp_services.cli.parser import (
     Switch,
     without,
 )
-
-_log = logging.getLogger(__name__)
-T = TypeVar("T")
 
 
 def number(text: str) -> float:
@@ -159,22 +157,6 @@ def add_projection_options(parser: Parser) -> None:
     parser.add_argument(
         "--k", type=integer, help="dimensions that they keep of each stride's samples"
     )
-
-
-def search_settings(args: argparse.Namespace) -> SearchSettings:
-    """Return the settings of a search, and warn if they cost SNR."""
-    from stream_rp.noise.conditioning import sketch_for
-
-    search = from_args(SearchSettings, args)
-    if sketch := sketch_for(search):
-        _log.warning(
-            "the %s projection from %d to k = %d keeps only about %.0f%% of each signal's SNR",
-            search.projection,
-            sketch.n,
-            sketch.k,
-            100 * sketch.snr_kept,
-        )
-    return search
 
 
 def add_threads(parser: Parser) -> None:
@@ -417,26 +399,8 @@ def out(args: argparse.Namespace) -> Path:
     return Path(args.out or _DEFAULT_OUT)
 
 
-def given_fields(kind: type, args: argparse.Namespace) -> dict[str, Any]:
-    """Return those fields of a dataclass that an option has set."""
-    values = {field.name: getattr(args, field.name, None) for field in fields(kind)}
-    return {name: value for name, value in values.items() if value is not None}
-
-
-def from_args(kind: type[T], args: argparse.Namespace, **given: Any) -> T:
-    """Make a dataclass from `given`, the options that were set, and its own defaults."""
-    return kind(**(given_fields(kind, args) | given))
-
-
 def required(args: argparse.Namespace, dest: str, shown: str) -> Any:
     """Return an option that a flag or the configuration file must have set."""
     if not (value := getattr(args, dest)):
         raise InputError(f"{args.command} needs {shown}")
     return value
-
-
-def threads(args: argparse.Namespace) -> int:
-    """Return the number of threads to use."""
-    count: int = available_cores() if args.threads is None else args.threads
-    require_range("threads", count, 1, 1024)
-    return count
