@@ -76,8 +76,8 @@ class Candidates:
             self._count += 1
             best.add(place, own.ranking)
             plotted.add(place, own.ranking)
-            # The background grows, so the rarest, which leads the report, may not rank highest.
-            rarest.add(place, -own.judged.significance.estimate_hz, own.ranking)
+            # Sets of detectors differ, so the rarest, which leads the report, may not rank highest.
+            rarest.add(place, -own.far_final_hz, own.ranking)
             if own.judged.significance.published and not self._is_significant(own):
                 minor.add(place, own.ranking)
         self._leading = rarest.places

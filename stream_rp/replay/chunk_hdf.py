@@ -53,7 +53,8 @@ class ChunkHead:
     hardware_injections: dict[str, list[Segment]]
     so_far: SoFar
     files: str
-    """A digest of the names, sizes and times of the files that its SNRs are made of."""
+    """A digest of the names, sizes and times of the files that its SNRs are made of. It is
+    empty if one could not be read."""
     checksum: int
     """That of the strain itself."""
 

@@ -147,7 +147,7 @@ class Pass:
     """One pass of the four stages through a part of a replay, and the lead-in before it."""
 
     def __init__(self, job: Job, part: Segment, mapper: Mapper = map) -> None:
-        reader = self.reader = job.reader(Segment(job.filtered(part).start, ALWAYS.end))
+        reader = self.reader = job.reader(Segment(part.start, ALWAYS.end))
         first = lead_in_start(reader, job.stretches, part.start)
         self._stretches = strides_within(job.stretches, Segment(first, part.end))
         self._reached = first

@@ -51,8 +51,6 @@ def rank(
     """
     search = Pass(job, Segment(chunks[0].start, chunks[-1].end), mapper)
     keeper = None if job.ranks_only else DetailKeeper(job, search)
-    # Strain that the first chunk needs and cannot have is known before the lead-in is spent.
-    search.reader.checksum(job.strides(Segment(job.filtered(chunks[0]).start, chunks[0].start)))
     for start, findings in search.findings(until=chunks[0].start):
         if keeper:
             keeper.take(findings.ranked)
@@ -130,8 +128,8 @@ class _Gathered:
                 for name, segments in reader.hardware_injections.items()
             },
             so_far=self.so_far,
-            files=files_digest(job, chunk),
             checksum=reader.checksum(job.strides(job.filtered(chunk))),
+            files="" if reader.has_missed(job.filtered(chunk)) else files_digest(job, chunk),
         )
 
 

@@ -101,9 +101,10 @@ class Earlier:
         if head.files == files_digest(job, segment) and not self._is_short:
             return True
         try:
-            return job.reader().checksum(job.strides(job.filtered(segment))) == head.checksum
+            checksum = job.reader(segment).checksum(job.strides(job.filtered(segment)))
         except InputError:
             return False  # The search of that chunk will name the cause.
+        return checksum == head.checksum
 
     def _with_triggers(self, segment: Segment, path: Path) -> StoredChunk | None:
         """Return a chunk if its triggers are whole, in their own file or else in the results."""

@@ -51,7 +51,8 @@ class StrainReader:
         self.search = search
         self.stride = to_samples(search.stride_s)
         self._needed = needed
-        self._unread: set[str] = set()
+        self._unread: dict[str, Segment] = {}
+        """The first and the last of the samples that could not be read, by the cause."""
         self._checksums: dict[tuple[str, int], int] = {}
         self.hardware_injections: dict[str, list[Segment]] = {name: [] for name in timelines}
         """Those in all strain that has been read."""
@@ -78,6 +79,10 @@ class StrainReader:
                 self._read(*key)
         return sum(self._checksums[key] for key in keys)
 
+    def has_missed(self, within: Segment) -> bool:
+        """Tell whether some strain could not be read."""
+        return any(overlap(own, within) for own in self._unread.values())
+
     def forget_checksums(self, before: int) -> None:
         """Keep the memory from growing with the strain that has been read."""
         self._checksums = {key: own for key, own in self._checksums.items() if key[1] >= before}
@@ -89,9 +94,10 @@ class StrainReader:
         except InputError as error:
             if overlap(segment, self._needed):
                 raise
-            if detector not in self._unread:
-                self._unread.add(detector)
+            if str(error) not in self._unread:
                 _log.warning("%s. Where it is only a lead-in, it counts as a gap", error)
+            first, end = self._unread.get(str(error), segment)
+            self._unread[str(error)] = Segment(min(first, start), max(end, segment.end))
             block = StrainBlock.gap(segment)
         if block.injected:
             injected = self.hardware_injections[detector]

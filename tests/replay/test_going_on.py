@@ -113,23 +113,22 @@ def test_an_exception_costs_one_chunk(cli, searched, monkeypatch, capfd, caplog)
 
 
 @pytest.mark.parametrize("longest_read_s", [600, 0], ids=["by samples", "by files"])
-def test_a_file_that_is_mended_costs_one_chunk(cli, searched, monkeypatch, capfd, longest_read_s):
+def test_a_file_that_is_unreadable_fails_one_chunk(
+    cli, searched, monkeypatch, capfd, longest_read_s
+):
     monkeypatch.setattr(identity, "_LONGEST_READ_S", longest_read_s)
     path = sorted(Path("strain").iterdir())[2]
     whole = path.read_bytes()
-    path.write_bytes(whole[: len(whole) // 4] + b"damage" + whole[len(whole) // 4 + 6 :])
+    place = len(whole) * 3 // 4
+    path.write_bytes(whole[:place] + b"damage" + whole[place + 6 :])
     assert main([*map(str, COMMAND), "--out", "out"]) == 3
     assert f"GPS {GPS + 64} to {GPS + 96} ({path}" in capfd.readouterr().err
     assert searched == [0, 32, 96]
     path.write_bytes(whole)
     cli(*COMMAND, "--out", "out")
-    assert searched[3:] == [64] and len(chunk_files(Path("out"))) == 4
-    # The last chunk has had a gap in its lead-in.
-    rankings = (
-        [own["ranking_statistic"] for own in read_events(Path(out)) if own["network_snr"] > 12]
-        for out in ("out", "expected")
-    )
-    np.testing.assert_allclose(*rankings, rtol=0.05)
+    # The next chunk's first templates have reached back to the damage.
+    assert searched[3:] == [64, 96] and len(chunk_files(Path("out"))) == 4
+    assert_as_expected("out")
 
 
 def test_other_strain_repeats_the_chunks_that_it_reaches(cli, searched):
