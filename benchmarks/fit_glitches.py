@@ -1,78 +1,67 @@
-"""Fits the glitches' weights in the mixtures of stream_rp/events/glitches.py, and checks them.
+"""Fits the glitch model of stream_rp/events/glitch_model.py to real glitches, and tests it.
 
-    python benchmarks/fit_glitches.py --keep statistics.npz
+    python benchmarks/fit_glitches.py --keep tests.npz
 
-Glitches and signals are added to Gaussian noise with O3's spectrum. One detector is searched, with
-the default bank's heavier templates, which glitches mimic best. Each event gets the odds
-y = S / (1 + G) of its best trigger cluster. If signals come at the rate R and glitches at the rate
-r, a trigger is a signal with the odds R y. The fit minimizes the logistic loss of that verdict,
+The part "fit" of real_glitches.py is added to Gaussian noise with O3's spectrum. One detector is
+searched, with the heavier templates of the bank bbh, which glitches mimic best. The fit is that of
+`stream-rp fit-glitches`, from a start that knows nothing of real glitches.
 
-    loss = mean over signals of ln(1 + 1 / (R y)) + (r / R) mean over glitches of ln(1 + R y).
-
-It has no free scale or offset, since G must also stand against Gaussian noise. An event with no
-cluster adds nothing. The signals' weights are not fitted.
-
-The weights in the source and the fitted ones are then compared on a second set of draws. That set
-also has a kind of glitch that the fit has not seen. Fitted weights belong in the source only if
-they are no worse on seen and unseen kinds. It all takes about four minutes of one core.
+The model in the source is then tested on what the fit has not seen: the held-out real glitches,
+simulated ones of other kinds, and signals. Each event gets the odds y = S / (1 + G) of its best
+trigger cluster. If signals come at the rate R, a lone detector's trigger is one with the odds R y.
+It all takes about seven minutes of one core.
 """
 
 import argparse
 import time
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy import optimize, special
 
 import glitches
+import real_glitches
 from common import random_orientation, report
 from glitches import RATE_HZ, log_uniform, power_law
 from helpers import GPS, OneDetector, blocks_of
 from stream_rp.bank.population import DEFAULT_POPULATION
 from stream_rp.bank.table import chirp_mass
 from stream_rp.core.time import Segment
-from stream_rp.events import glitches as hypothesis
-from stream_rp.events import trigger_clusters
+from stream_rp.events.glitch_fit import fit_glitch_model
+from stream_rp.events.glitch_model import DEFAULT_GLITCH_MODEL, GlitchModel
+from stream_rp.events.glitches import log_glitch_odds
 from stream_rp.events.prior import TemplatePrior
+from stream_rp.events.trigger_clusters import TriggerClusterer
 from stream_rp.factors.build import factorize
 from stream_rp.io.banks import built_in_bank
 from stream_rp.io.psds import load_curve, load_psd
 from stream_rp.io.span_cache import cached_groups, cached_spans
-from stream_rp.search.bursts import fit_burst
+from stream_rp.search.bursts import KINDS
 from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp.simulation.noise import Curve
 from stream_rp.simulation.scene import Scene, Simulator
 from stream_rp.simulation.signals import Injection
+from verdict import conclude, require
 
 O3 = "aLIGOaLIGOO3LowT1800545"
-LIGHTEST_CHIRP_MASS = 12
-SNR_LAW = (2, 6.0, 100.0)
-"""The index and range of the SNRs. Signals share the glitches' law, so that only shape tells."""
+LIGHTEST_CHIRP_MASS = 9
+SIGNAL_SNRS = (2, 6.0, 60.0)
+"""The index and range of the signals' SNRs."""
 QUIET_S = 4
 """The time between events. The search measures its noise in it."""
-GLITCH_RATE_HZ = 1 / glitches.MEAN_INTERVAL_S
-SIGNAL_RATE_HZ = GLITCH_RATE_HZ / 100
-"""A choice. Real signals are rarer still, but then a handful of glitches would decide the fit."""
-FITTED = {"MISFIT_IN_BANDS": 0.002, "BURST_ALONG_TEMPLATE": 0.01}
-"""The mixtures that are fitted, and the floor on each of their weights. The floors are choices.
-Whatever a glitch's mismatch, no other weights could raise its G by more than a factor 1 / floor."""
-EFFICIENCIES = (0.5, 0.7, 0.9)
-RESAMPLES = 200
-
-CLUSTER = np.dtype(
-    [
-        ("event", int),
-        ("log_signal", float),
-        ("bands", float, 3),
-        ("log_burst", float),
-        ("burst_leaves", float, 3),
-        ("template_leaves", float, 3),
-        ("explained", float),
-    ]
+GLITCH_RATE_HZ = 1 / 60
+SIGNAL_RATE_HZ = 1 / 200_000
+"""About those of LIGO in O3, above SNR 6."""
+START = GlitchModel(
+    bursts=(1 / KINDS,) * KINDS,
+    burst_mismatch=(0.6, 0.25, 0.1, 0.05),
+    rung=(0.01, 0.03, 0.1, 0.3, 0.3, 0.3),
+    misfits=(0.005,) * 6,
+    look_alikes=0.005,
 )
-"""What G needs of a trigger cluster, apart from the weights. Each triple is a `Residual`."""
-NO_BURST = hypothesis.BurstComparison(-np.inf, (0, 2, 0), (0, 2, 0), -np.inf)
+START_GLITCHES = 100
+"""Both are choices. A kind of misfit that is never seen thus counts as seen half a time."""
+LEVELS = (4, 6, 8, 10)
 
 
 @dataclass(frozen=True)
@@ -95,7 +84,9 @@ class Sample:
     """Some events' kinds, and their trigger clusters."""
 
     kinds: np.ndarray
-    clusters: np.ndarray
+    tests: np.ndarray
+    events: np.ndarray
+    """The event that each row of `tests` belongs to, or -1."""
 
 
 def gaussian_strain(rng, duration_s, injections=()):
@@ -118,24 +109,30 @@ def noise_burst(rng):
     return np.fft.rfft(envelope * rng.standard_normal(len(times_s))) * band
 
 
-def simulated_glitches(rng, count, kinds=glitches.KINDS):
-    """Return a stretch with glitches of each kind in turn. Any other source must give the same."""
+def simulated_glitch(rng):
+    """Draw one of the kinds that are made up."""
+    kinds = (*glitches.KINDS, noise_burst)
+    kind = kinds[rng.integers(len(kinds))]
+    return real_glitches.Glitch(kind.__name__, kind(rng), power_law(rng, 2, 6, 100))
+
+
+def glitch_stretch(rng, count, draw):
+    """Return a stretch with so many glitches."""
     asd = np.sqrt(Curve(*load_curve(O3)).at(glitches.FREQUENCIES_HZ))
     names, windows_s, placed = [], [], []
     start_s = 2 * glitches.LENGTH_S
-    for number in range(count):
-        kind = kinds[number % len(kinds)]
-        whitened = kind(rng)
-        energy = np.cumsum(np.fft.irfft(whitened) ** 2)
-        first, last = np.searchsorted(energy / energy[-1], [0.001, 0.999])
-        series = glitches.glitch_strain(whitened, power_law(rng, *SNR_LAW), asd)
+    for _ in range(count):
+        glitch = draw(rng)
+        energy = np.cumsum(np.fft.irfft(glitch.whitened) ** 2)
+        first, last = np.searchsorted(energy / energy[-1], [0.01, 0.99])
+        series = glitches.glitch_strain(glitch.whitened, glitch.snr, asd)
         placed.append((round(start_s * RATE_HZ) - first, series.astype(np.float32)))
         end_s = start_s + (last - first) / RATE_HZ
-        names.append(kind.__name__)
+        names.append(glitch.label)
         # A glitch rings templates whose merger comes later.
-        windows_s.append((start_s - 0.2, end_s + 1.5))
+        windows_s.append((start_s - 0.5, end_s + 2.5))
         start_s = end_s + QUIET_S + rng.random()
-    strain = gaussian_strain(rng, start_s + glitches.LENGTH_S)
+    strain = gaussian_strain(rng, start_s + 2 * glitches.LENGTH_S)
     for at, series in placed:
         strain[at : at + len(series)] += series
     return Stretch(strain, names, np.array(windows_s))
@@ -153,7 +150,7 @@ def draw_signal(rng, time_s, highest_ratio, highest_spin):
         time_s,
         mass1=total * ratio / (1 + ratio),
         mass2=total / (1 + ratio),
-        snr=power_law(rng, *SNR_LAW),
+        snr=power_law(rng, *SIGNAL_SNRS),
         approximant="IMRPhenomXPHM",
         **dict(zip(names, spins.ravel(), strict=True)),
         **random_orientation(rng, ("H1",), GPS + time_s),
@@ -181,170 +178,80 @@ def heavy_factors():
 
 
 def gather(factors, stretch):
-    """Search a stretch, and return the statistics of its events' trigger clusters."""
+    """Search a stretch, and return what the tests say of its trigger clusters."""
     detector = OneDetector(factors, SearchSettings(refactorize=False))
     prior = TemplatePrior(factors, 0, DEFAULT_POPULATION)
-    rows, log_noises = [], []
-    for block in blocks_of(stretch.strain):
-        triggers = detector.triggers(block)
-        if not np.any(stretch.events_at(triggers["time_ns"]) >= 0):
-            continue
-        source = detector.source
-        clusterer = trigger_clusters.TriggerClusterer("H1", source, prior, GLITCH_RATE_HZ)
-        for cluster in clusterer.clusters(triggers):
-            if (event := stretch.events_at(cluster.time_ns)) >= 0:
-                log_signal = cluster.log_signal - prior.log_sensitivity("H1", source)
-                bands = hypothesis.band_residual(cluster.trigger)
-                rows.append((event, log_signal, bands, *burst_statistics(cluster, source)))
-                log_noises.append(cluster.log_noise)
-    clusters = np.array(rows, CLUSTER)
-    np.testing.assert_allclose(
-        log_noise(clusters, in_source()), log_noises, atol=1e-6, err_msg="G is not the search's"
-    )
-    return Sample(np.array(stretch.kinds), clusters)
-
-
-def burst_statistics(cluster, source):
-    """Return the comparison with a burst, where the search makes one.
-
-    It makes none if the chi-squared is too high for a follow-up. Weights above the floors leave
-    such a cluster far below any signal.
-    """
-    burst = fit_burst(source, cluster.trigger) if cluster.drawn else None
-    return hypothesis.compare_burst(burst, cluster.trigger, source) if burst else NO_BURST
-
-
-def in_source():
-    """Return the mixtures that the search uses, by name."""
-    return {name: getattr(hypothesis, name) for name in FITTED}
-
-
-def log_noise(clusters, mixtures):
-    """Return each cluster's ln(1 + G), with G = r (B + R S) as in trigger_clusters.py."""
-    bands, burst_leaves, template_leaves = (
-        hypothesis.Residual(*clusters[name].T[:, :, None])
-        for name in ("bands", "burst_leaves", "template_leaves")
-    )
-    misfit = mixtures["MISFIT_IN_BANDS"].log_gain(bands)
-    misfit += np.log(trigger_clusters._MISFIT_SHARE) - hypothesis.SIGNAL_IN_BANDS.log_gain(bands)
-    scale = trigger_clusters.softening(bands.snr[:, 0])
-    look_alike = np.log(trigger_clusters._LOOK_ALIKES * scale**trigger_clusters._LOOK_ALIKE_POWER)
-    other = np.log(GLITCH_RATE_HZ) + np.logaddexp(misfit, look_alike) + clusters["log_signal"]
-
-    burst = np.log(GLITCH_RATE_HZ) + clusters["log_burst"]
-    burst += mixtures["BURST_ALONG_TEMPLATE"].log_gain(burst_leaves)
-    burst -= hypothesis.SIGNAL_ALONG_BURST.log_gain(template_leaves)
-    return np.logaddexp(np.logaddexp(0, other), np.minimum(burst, clusters["explained"]))
-
-
-def log_odds(sample, mixtures):
-    """Return each event's ln y, which is -inf if it has no cluster."""
-    clusters = sample.clusters
-    best = np.full(len(sample.kinds), -np.inf)
-    np.maximum.at(best, clusters["event"], clusters["log_signal"] - log_noise(clusters, mixtures))
-    return best
-
-
-def loss(of_signals, of_glitches):
-    """Return the logistic loss, given the events' ln y."""
-    log_rate = np.log(SIGNAL_RATE_HZ)
-    missed = np.logaddexp(0, -log_rate - of_signals[np.isfinite(of_signals)]).sum()
-    passed = np.logaddexp(0, log_rate + of_glitches).mean()
-    return missed / len(of_signals) + passed * GLITCH_RATE_HZ / SIGNAL_RATE_HZ
-
-
-def fit(signals, glitch_sample):
-    """Return the mixtures of least loss, with their weights rounded to 0.001.
-
-    The n weights of a mixture are floor + (1 - n floor) softmax(p). The fit starts from equal
-    weights, and so owes nothing to those in the source.
-    """
-    edges = np.cumsum([len(own.shares) for own in in_source().values()])
-
-    def mixtures(parameters):
-        parts = zip(in_source().items(), np.split(parameters, edges[:-1]), strict=True)
-        return {
-            name: own._replace(
-                weights=FITTED[name] + (1 - len(p) * FITTED[name]) * special.softmax(p)
-            )
-            for (name, own), p in parts
-        }
-
-    def objective(parameters):
-        return loss(*(log_odds(own, mixtures(parameters)) for own in (signals, glitch_sample)))
-
-    result = optimize.minimize(objective, np.zeros(edges[-1]), method="L-BFGS-B")
-    if not result.success:
-        raise RuntimeError(f"the fit did not converge: {result.message}")
-    return {name: rounded(own) for name, own in mixtures(result.x).items()}
-
-
-def rounded(mixture):
-    """Round a mixture's weights. The largest takes up what keeps their sum at 1."""
-    weights = np.round(mixture.weights, 3)
-    weights[np.argmax(weights)] += 1 - weights.sum()
-    return mixture._replace(weights=tuple(weights.round(3).tolist()))
-
-
-def figures(of_signals, of_glitches, of_unseen):
-    """Return the held-out figures by name, given the events' ln y. Lower is better in each."""
-    found = {"loss": loss(of_signals, of_glitches)}
-    found["loss, unseen kind"] = loss(of_signals, of_unseen)
-    for name, own in (("glitches", of_glitches), ("unseen kind", of_unseen)):
-        for efficiency in EFFICIENCIES:
-            level = np.quantile(of_signals, 1 - efficiency, method="lower")
-            label = f"% of {name} above the level that keeps {efficiency:.0%} of signals"
-            found[label] = 100 * np.mean(own > level)
-    return found
-
-
-def compare(rng, samples, fitted):
-    """Print the held-out figures. The error of a change is its scatter over resampled events."""
-    both = [[log_odds(one, own) for one in samples] for own in (in_source(), fitted)]
-    changes = []
-    for _ in range(RESAMPLES):
-        picks = [rng.integers(len(own), size=len(own)) for own in both[0]]
-        old, new = (figures(*map(np.take, odds, picks)) for odds in both)
-        changes.append([new[name] - old[name] for name in old])
-    old, new = (figures(*odds) for odds in both)
-    rows = [
-        [
-            name,
-            f"{old[name]:.3f}",
-            f"{new[name]:.3f}",
-            f"{new[name] - old[name]:+.3f} ± {error:.3f}",
-        ]
-        for name, error in zip(old, np.std(changes, axis=0), strict=True)
-    ]
-    report("Held-out draws", ["", "source", "fitted", "change"], rows)
-
-    kinds = np.concatenate([one.kinds for one in samples])
-    both = [np.concatenate(odds) for odds in both]
     rows = []
-    for kind in dict.fromkeys(kinds):
-        above = [np.sum(odds[kinds == kind] > -np.log(SIGNAL_RATE_HZ)) for odds in both]
-        rows.append(
-            [kind, np.sum(kinds == kind), np.isfinite(both[0][kinds == kind]).sum(), *above]
-        )
-    header = ["kind", "drawn", "triggered", "source", "fitted"]
-    report("Held-out events that are taken for signals, with R y > 1", header, rows)
+    for block in blocks_of(stretch.strain):
+        if len(triggers := detector.triggers(block)):
+            clusterer = TriggerClusterer("H1", detector.source, prior, 1 / QUIET_S, START)
+            rows += [cluster.tests for cluster in clusterer.clusters(triggers)]
+    tests = np.concatenate(rows)
+    return Sample(np.array(stretch.kinds), tests, stretch.events_at(tests["time_ns"]))
 
 
 def gather_all(seed, count):
     """Return the samples by name. Each has its own random numbers."""
+    real = real_glitches.draw_glitch
     sources = {
-        "signals": lambda rng: simulated_signals(rng, count // 2),
-        "glitches": lambda rng: simulated_glitches(rng, count),
-        "held-out signals": lambda rng: simulated_signals(rng, count // 2),
-        "held-out glitches": lambda rng: simulated_glitches(rng, count),
-        "unseen glitches": lambda rng: simulated_glitches(rng, count // 4, [noise_burst]),
+        "fitted": lambda rng: glitch_stretch(rng, count, lambda rng: real(rng, "fit")),
+        "held-out": lambda rng: glitch_stretch(rng, count // 2, real),
+        "simulated": lambda rng: glitch_stretch(rng, count // 5, simulated_glitch),
+        "signals": lambda rng: simulated_signals(rng, count // 5),
     }
     factors = heavy_factors()
     samples = {}
     for name, source in sources.items():
         samples[name] = gather(factors, source(np.random.default_rng([seed, *name.encode()])))
-        print(f"Searched the {name}, after {time.process_time():.0f} s of CPU", flush=True)
+        print(f"Searched the sample {name}, after {time.process_time():.0f} s of CPU", flush=True)
     return samples
+
+
+def with_rate(tests, rate_hz):
+    """Return the rows, as they are where glitches come at some rate."""
+    tests = tests.copy()
+    tests["glitch_rate_hz"] = rate_hz
+    return tests
+
+
+def fit(sample):
+    """Return the fitted model. The search takes the glitches for twice the sure bursts."""
+    tests = sample.tests
+    sure = len(np.unique(sample.events[tests["is_burst"] & (sample.events >= 0)]))
+    rate_hz = 2 * sure / (np.ptp(tests["time_ns"]) / 1e9)
+    return fit_glitch_model([with_rate(tests, rate_hz)], START, START_GLITCHES).model
+
+
+def best_clusters(sample, model):
+    """Return each event's ln y and SNR. They are -inf and 0 if it has no cluster."""
+    tests = with_rate(sample.tests, GLITCH_RATE_HZ)
+    odds = -np.logaddexp(-tests["log_signal"], log_glitch_odds(tests, model))
+    best = np.tile([[-np.inf], [0]], len(sample.kinds) + 1)
+    order = np.argsort(odds)
+    best[:, sample.events[order]] = odds[order], tests["snr"][order]
+    return best[:, :-1]
+
+
+def test(samples, model):
+    """Print how glitches and signals rank, and require that no glitch passes."""
+    taken = -np.log(SIGNAL_RATE_HZ)
+    rows = []
+    for name in ("fitted", "held-out", "simulated"):
+        odds, _ = best_clusters(samples[name], model)
+        rows.append([name, len(odds), *(np.sum(odds > y) for y in LEVELS), f"{odds.max():.1f}"])
+        require(odds.max() < taken, f"no glitch of the sample {name} is taken for a signal")
+    header = ["glitches", "drawn", *(f"ln y > {level}" for level in LEVELS), "highest"]
+    report(f"Glitches. From ln y = {taken:.1f}, one would be taken for a signal", header, rows)
+
+    odds, snr = best_clusters(samples["signals"], model)
+    rows = []
+    for kind in np.unique(samples["signals"].kinds):
+        for low, high in ((6, 8), (8, 10), (10, 12), (12, 16), (16, 100)):
+            own = odds[(samples["signals"].kinds == kind) & (low < snr) & (snr <= high)]
+            if len(own):
+                median = f"{np.median(own):.1f}"
+                rows.append([kind, f"{low} to {high}", len(own), median, np.sum(own > taken)])
+    report("Signals", ["kind", "SNR", "drawn", "median ln y", "taken for signals"], rows)
 
 
 def save(path, samples):
@@ -356,15 +263,18 @@ def save(path, samples):
 def load(path):
     with np.load(path) as file:
         names = {key.partition(":")[0] for key in file}
-        return {name: Sample(file[f"{name}:kinds"], file[f"{name}:clusters"]) for name in names}
+        return {
+            name: Sample(*(file[f"{name}:{field}"] for field in ("kinds", "tests", "events")))
+            for name in names
+        }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
     add("--seed", type=int, default=0)
-    add("--glitches", type=int, default=800, help="so many are fitted, and as many held out")
-    add("--keep", type=Path, help="saves the statistics; if it exists, nothing is simulated")
+    add("--glitches", type=int, default=1500, help="so many are fitted, and half as many held out")
+    add("--keep", type=Path, help="saves the tests' results; if it exists, nothing is searched")
     args = parser.parse_args()
     if args.keep and args.keep.exists():
         samples = load(args.keep)
@@ -373,19 +283,11 @@ def main():
         if args.keep:
             save(args.keep, samples)
 
-    training = samples["signals"], samples["glitches"]
-    fitted = fit(*training)
-    rows = [
-        [name, *row]
-        for name, own in in_source().items()
-        for row in zip(own.shares, own.weights, fitted[name].weights, strict=True)
-    ]
-    losses = (loss(*(log_odds(one, own) for one in training)) for own in (in_source(), fitted))
-    rows.append(["loss on the fitted draws", "", *(f"{value:.3f}" for value in losses)])
-    title = f"Weights for {len(training[0].kinds)} signals and {len(training[1].kinds)} glitches"
-    report(title, ["mixture", "e", "source", "fitted"], rows)
-    held_out = ("held-out signals", "held-out glitches", "unseen glitches")
-    compare(np.random.default_rng(args.seed), [samples[name] for name in held_out], fitted)
+    print("\nThe fitted model:")
+    for name, value in asdict(fit(samples["fitted"])).items():
+        print(f"    {name}={value},")
+    test(samples, DEFAULT_GLITCH_MODEL)
+    conclude()
 
 
 if __name__ == "__main__":

@@ -1,49 +1,74 @@
 """The glitch hypothesis: how much better a glitch explains a trigger than a signal does.
 
-There are two kinds of glitch. A *burst* has one of the shapes of bursts.py. A *misfit* is anything
-else that rings a template, and shows in the power chi-squared.
+There are three kinds of glitch. A *burst* has one of the shapes of bursts.py. A *misfit* is
+anything else that rings a template, and shows in the power chi-squared. A *look-alike* passes both
+tests.
 
 Neither a glitch nor a signal is exactly its model. A share e of its SNR^2 lies outside, which
 raises the variance of the n degrees of freedom that a test looks at to 1 + e SNR^2 / n. Each
 hypothesis is a mixture over e, so loud signals and loud glitches are both allowed theirs.
+
+What the tests measure is a row of `TESTS`, which holds no fitted number. A `GlitchModel` weighs it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from stream_rp.coherent.likelihood import softening
 from stream_rp.core.arrays import Array
-from stream_rp.search.bursts import Burst, snr_spectrum
+from stream_rp.events.glitch_model import BURST_SHARES, MISFIT_SHARES, GlitchModel
+from stream_rp.search.bursts import RINGS_S, Burst, snr_spectrum
 from stream_rp.search.snr_source import SnrSource
+
+TESTS = np.dtype(
+    [
+        ("time_ns", "<i8"),
+        ("snr", "<f4"),
+        ("log_signal", "<f4"),  # ln S
+        ("signal_rate_hz", "<f4"),  # of signals above SNR 6, as the population expects them
+        ("glitch_rate_hz", "<f4"),  # of glitches above SNR 6
+        ("is_rung", "?"),  # whether a louder glitch is near
+        ("misfit_gains", "<f4", len(MISFIT_SHARES)),  # ln of each misfit's likelihood, over S
+        ("burst_snr", "<f4"),  # 0 if there is none
+        ("burst_kind", "<i1"),
+        ("is_burst", "?"),  # whether it is one beyond doubt
+        ("burst_gains", "<f4", len(BURST_SHARES)),  # ln of each burst's likelihood, over S
+        ("explained", "<f4"),  # ln of the most that the burst can stand for, over S
+    ]
+)
+"""What one detector's tests say of a trigger cluster."""
 
 
 class Residual(NamedTuple):
-    """The power that a model leaves. The fields are numbers, or (n, 1) columns for n triggers."""
+    """The power that a model leaves."""
 
-    power: float | Array
+    power: float
     """In Gaussian noise and with no mismatch, it is a chi-squared."""
-    dof: float | Array
-    snr: float | Array
+    dof: float
+    snr: float
     """The SNR of the model."""
+
+    def log_gains(self, shares: tuple[float, ...]) -> Array:
+        """Return ln of its density with each mismatch e, over that without any.
+
+        For the power x in n degrees of freedom, and the variance v = 1 + e SNR^2 / n,
+
+            gain = v^(-n / 2) exp(x (1 - 1 / v) / 2).
+        """
+        variance = 1 + np.array(shares) * (self.snr**2 / self.dof)
+        return np.asarray(self.power / 2 * (1 - 1 / variance) - self.dof / 2 * np.log(variance))
 
 
 class Mismatch(NamedTuple):
-    """The shares e of SNR^2 that may lie outside a model, and how likely each is."""
+    """The shares e of a signal's SNR^2 that may lie outside its template, and their chances."""
 
     shares: tuple[float, ...]
     weights: tuple[float, ...]
 
-    def log_gain(self, residual: Residual) -> Array:
-        """Return ln of a residual's density with this mismatch, over that without any.
-
-        For the power x in n degrees of freedom, and the variance v = 1 + e SNR^2 / n,
-
-            gain = sum over e of weight(e) v^(-n / 2) exp(x (1 - 1 / v) / 2).
-        """
-        power, dof, snr = residual
-        variance = 1 + np.array(self.shares) * (snr**2 / dof)
-        terms = power / 2 * (1 - 1 / variance) - dof / 2 * np.log(variance)
-        return np.asarray(np.logaddexp.reduce(terms + np.log(self.weights), axis=-1))
+    def log_gain(self, residual: Residual) -> float:
+        """Return ln of a residual's density with this mismatch, over that without any."""
+        return float(np.logaddexp.reduce(residual.log_gains(self.shares) + np.log(self.weights)))
 
 
 SIGNAL_IN_BANDS = Mismatch((0.005, 0.02, 0.06, 0.15, 0.4), (0.35, 0.35, 0.2, 0.09, 0.01))
@@ -52,30 +77,12 @@ SIGNAL_IN_BANDS = Mismatch((0.005, 0.02, 0.06, 0.15, 0.4), (0.35, 0.35, 0.2, 0.0
 A template with the match m leaves e = 1 / m^2 - 1. So nine signals in ten are taken to have a match
 of 0.97 or more. The rest reach down to 0.85, for precession and higher modes.
 """
-MISFIT_IN_BANDS = Mismatch((0.3, 0.6, 1.2, 2.5, 5, 10), (0.002, 0.013, 0.65, 0.2, 0.07, 0.065))
-"""A misfit's mismatch in the power chi-squared.
-
-A glitch that fills k of the 16 bands has e = 16 / k - 1. The shares are a choice, which spans k
-from 12 to 1.5.
-
-The weights are choices too, which benchmarks/fit_glitches.py checks against a fit. That fit puts
-nearly all weight on one share. It lowers the loss on the kinds of glitch that it was given, but not
-on a kind that it has not seen, and rejects no more glitches for as many signals. So it is not used.
-"""
 SIGNAL_ALONG_BURST = Mismatch((0.002, 0.01, 0.04, 0.12), (0.5, 0.3, 0.15, 0.05))
 """The part of a signal's mismatch that lies in the one direction in which the burst differs.
 
 Shares and weights are choices. Since it is a part, the shares lie below those of `SIGNAL_IN_BANDS`.
 """
-BURST_ALONG_TEMPLATE = Mismatch((0.003, 0.015, 0.06, 0.2), (0.7, 0.24, 0.05, 0.01))
-"""The part of a burst's mismatch that lies in the one direction in which the template differs.
 
-The shares are a choice, about 1.5 times a signal's. The weights are choices, which
-benchmarks/fit_glitches.py checks together with those of `MISFIT_IN_BANDS`.
-"""
-
-_BURST_SHARE = 0.5
-"""The share of glitches that are bursts. It is a choice. If all are, ln G is too low by ln 2."""
 _HIGHEST_OVERLAP = 0.995
 """A choice, which keeps 1 / (1 - |o|^2) from magnifying the errors of the two fits beyond 100."""
 _LEAK_MARGIN = 2
@@ -84,37 +91,30 @@ _LEAK_MARGIN = 2
 It is a choice. At 1 nothing is allowed for the part of the glitch that the burst does not fit. The
 higher it is, the more a glitch takes from a signal beside it.
 """
+_LOOK_ALIKE_POWER = 6
+"""Above SNR 8, look-alikes thin out faster than signals by this power of the SNR. It is a choice.
+Any power above 0 makes a louder signal rank higher."""
+_EQUAL_DENSITY_SNR = 108**0.5
+"""Glitches have the density 6 / A^2 in SNR, and signals 3 * 6^3 / A^4. Here the two are equal."""
 
 
-class BurstComparison(NamedTuple):
-    """How a burst and a trigger's template share the data. No mixture's weights enter it."""
-
-    log_likelihood: float
-    """ln of the likelihood of a burst with no mismatch, over Gaussian noise's."""
-    burst_leaves: Residual
-    template_leaves: Residual
-    explained: float
-    """The most of the trigger's SNR^2 / 2 that the burst can have caused."""
-
-
-def band_residual(trigger: np.void) -> Residual:
-    """Return a trigger's power chi-squared, not reduced."""
+def misfit_gains(trigger: np.void) -> Array:
+    """Return ln of how much likelier each misfit makes a trigger's chi-squared than a signal."""
     dof = float(trigger["chisq_dof"])
-    return Residual(float(trigger["chisq"]) * dof, dof, float(trigger["snr"]))
+    residual = Residual(float(trigger["chisq"]) * dof, dof, float(trigger["snr"]))
+    return residual.log_gains(MISFIT_SHARES) - SIGNAL_IN_BANDS.log_gain(residual)
 
 
-def misfit_odds(trigger: np.void) -> float:
-    """Return ln of how much likelier a misfit makes a trigger's chi-squared than a signal does."""
-    residual = band_residual(trigger)
-    return float(MISFIT_IN_BANDS.log_gain(residual)) - float(SIGNAL_IN_BANDS.log_gain(residual))
-
-
-def compare_burst(burst: Burst, trigger: np.void, source: SnrSource) -> BurstComparison:
-    """Return what a burst and a trigger's template each leave of the other's fit.
+def compare_burst(burst: Burst, trigger: np.void, source: SnrSource) -> tuple[Array, float]:
+    """Return ln of a burst's likelihood with each mismatch, and the most that it can explain.
 
     Template and burst span a plane, in which the data have the power E. With their overlap o, the
     power that the template leaves is w = |z_burst - o z|^2 / (1 - |o|^2), and E = |z|^2 + w. The
     burst leaves E - |z_burst|^2. Each is one complex amplitude, and so has 2 degrees of freedom.
+
+    Each hypothesis has to put what it leaves down to its mismatch. The signal's allowance is taken
+    off here, so that its own likelihood can stay that of the template. A glitch's mismatch is as
+    short as the glitch. So a template meets only the share |o|^2 of it, as it does of the burst.
 
     A burst may also lie beside a signal. It then adds |o| |z_burst| to the template's SNR, and can
     explain no more than `_LEAK_MARGIN` times that.
@@ -126,23 +126,39 @@ def compare_burst(burst: Burst, trigger: np.void, source: SnrSource) -> BurstCom
     template_leaves = abs(burst.amplitude - shared) ** 2 / (1 - overlap**2)
     template_leaves = max(template_leaves, burst.snr**2 - snr**2)
     burst_leaves = snr**2 + template_leaves - burst.snr**2
+
+    exact = burst.snr**2 / 2 + burst.log_trials + 2 * np.log(burst.snr / _EQUAL_DENSITY_SNR)
+    gains = Residual(burst_leaves, 2, overlap * burst.snr).log_gains(BURST_SHARES)
+    allowance = SIGNAL_ALONG_BURST.log_gain(Residual(template_leaves, 2, snr))
     unexplained = max(snr - _LEAK_MARGIN * overlap * burst.snr, 0)
-    return BurstComparison(
-        log_likelihood=np.log(_BURST_SHARE) + burst.snr**2 / 2 + burst.log_trials,
-        burst_leaves=Residual(burst_leaves, 2, burst.snr),
-        template_leaves=Residual(template_leaves, 2, snr),
-        explained=(snr**2 - unexplained**2) / 2,
-    )
+    return exact + gains - allowance, (snr**2 - unexplained**2) / 2
 
 
-def burst_evidence(burst: Burst, trigger: np.void, source: SnrSource) -> tuple[float, float]:
-    """Return ln of a burst's likelihood over Gaussian noise's, and the most that it can explain.
+def log_misfits(tests: Array, model: GlitchModel) -> Array:
+    """Return the (n, e) ln of each misfit's part of G / S.
 
-    Each hypothesis has to put what it leaves down to its mismatch. The signal's allowance is taken
-    off here, so that its own likelihood can stay that of the template.
+    A glitch that is there to be seen rings templates, however rare such glitches are.
     """
-    comparison = compare_burst(burst, trigger, source)
-    evidence = comparison.log_likelihood
-    evidence += float(BURST_ALONG_TEMPLATE.log_gain(comparison.burst_leaves))
-    evidence -= float(SIGNAL_ALONG_BURST.log_gain(comparison.template_leaves))
-    return evidence, comparison.explained
+    by_chance = tests["glitch_rate_hz"][:, None] * model.misfits
+    by_ringing = tests["is_rung"][:, None] * np.array(model.rung) / RINGS_S
+    return np.asarray(np.log(by_chance + by_ringing) + tests["misfit_gains"])
+
+
+def log_look_alikes(tests: Array, model: GlitchModel) -> Array:
+    """Return the (n, 1) ln of a look-alike's part of G / S."""
+    share = model.look_alikes * softening(tests["snr"].astype(float)) ** _LOOK_ALIKE_POWER
+    return np.asarray(np.log(tests["glitch_rate_hz"] * share)[:, None])
+
+
+def log_bursts(tests: Array, model: GlitchModel) -> Array:
+    """Return the (n, e) ln of each burst's part of G / S."""
+    rate_hz = tests["glitch_rate_hz"] * np.array(model.bursts)[tests["burst_kind"]]
+    parts = np.log(rate_hz[:, None] * model.burst_mismatch) + tests["burst_gains"]
+    beyond = np.logaddexp.reduce(parts, axis=1) - tests["explained"]
+    return np.asarray(parts - np.maximum(beyond, 0)[:, None])
+
+
+def log_glitch_odds(tests: Array, model: GlitchModel) -> Array:
+    """Return ln(G / S), for each row of `tests`."""
+    parts = [kind(tests, model) for kind in (log_misfits, log_look_alikes, log_bursts)]
+    return np.asarray(np.logaddexp.reduce(np.hstack(parts), axis=1))

@@ -16,6 +16,7 @@ from stream_rp.events.candidate import Candidate
 from stream_rp.events.clustering import CLUSTER_NS, SAME_SIGNAL_NS, OpenCandidates, best_of_both
 from stream_rp.events.description import describe
 from stream_rp.events.follow_up import FollowUp, follow_up
+from stream_rp.events.glitch_model import GlitchModel
 from stream_rp.events.glitch_rates import GlitchCounts, GlitchMemory, flagged_times
 from stream_rp.events.prior import TemplatePrior
 from stream_rp.events.site import LAG_S, Site, live_at
@@ -40,9 +41,16 @@ class Ranked:
     final: list[Candidate] = field(default_factory=list)
     """The candidates that nothing can improve any more."""
     slides: list[Slides] = field(default_factory=list)
+    tests: dict[str, Array] = field(default_factory=dict)
+    """Each detector's rows of `glitches.TESTS`, to which a glitch model can be fitted."""
 
     def __add__(self, other: "Ranked") -> "Ranked":
-        return Ranked(self.new + other.new, self.final + other.final, self.slides + other.slides)
+        tests = self.tests | other.tests
+        for name in self.tests.keys() & other.tests.keys():
+            tests[name] = np.concatenate([self.tests[name], other.tests[name]])
+        return Ranked(
+            self.new + other.new, self.final + other.final, self.slides + other.slides, tests
+        )
 
 
 class Ranker:
@@ -55,10 +63,13 @@ class Ranker:
         search: SearchSettings,
         population: Population,
         glitches: GlitchMemory,
+        glitch_model: GlitchModel,
     ) -> None:
         self._search = search
         self._cut_hz = factors.settings.cuts_hz[cut]
         self._glitches = glitches
+        self._glitch_model = glitch_model
+        self._has_whole_templates = factors.settings.warning_hz(cut) is None
         self._prior = TemplatePrior(factors, cut, population)
         self._open = OpenCandidates()
         self._slides = SlideClusterer(factors.settings.warning_hz(cut))
@@ -74,7 +85,8 @@ class Ranker:
         """Take the same stride of some detectors. `missing` names what did not come in time."""
         owned = self._owned = next(iter(sources.values())).owned
         sites = self._advance(sources)
-        clusters = self._clusters(triggers, sites)
+        new = self._new_clusters(triggers, sites)
+        clusters = new + self._rejoined(new, sites)
         follow_ups = [one for own in clusters if (one := self._follow_up(own, sites))]
         for one in follow_ups:
             self._slides.add(one)
@@ -88,6 +100,7 @@ class Ranker:
             new=[own for own in self._open.candidates if own.ranked_at == owned.start],
             final=self._open.close(to_ns(owned.end) - _LATEST_PARTNER_NS - CLUSTER_NS),
             slides=self._take_slides(owned.end - LAG_S * RATE_HZ),
+            tests=_tests_by_detector(new) if self._has_whole_templates else {},
         )
 
     def flush(self) -> Ranked:
@@ -111,29 +124,38 @@ class Ranker:
         self._slides.add_time(self._owned, sites)
         return sites
 
-    def _clusters(
+    def _new_clusters(
         self, triggers: Mapping[str, Array], sites: Mapping[str, Site]
     ) -> list[TriggerCluster]:
-        """Return the new clusters, and those of the last stride whose partner has only now come."""
-        edge_ns = to_ns(self._owned.start) - _LATEST_PARTNER_NS
-        at_edge = [old for site in sites.values() for old in site.clusters if old.time_ns > edge_ns]
+        """Cluster each detector's triggers, and add the clusters to its site."""
         new = []
         for name, site in sites.items():
             if len(triggers[name]):
                 rate_hz = self._counts(name).rate.rate_hz(self._owned.start)
-                clusterer = TriggerClusterer(name, site.source, self._prior, rate_hz)
+                clusterer = TriggerClusterer(
+                    name, site.source, self._prior, rate_hz, self._glitch_model
+                )
                 own = self._apply_flags(name, list(clusterer.clusters(triggers[name])), site.source)
                 site.add(own)
                 new += own
-        again = [
+        return new
+
+    def _rejoined(
+        self, new: list[TriggerCluster], sites: Mapping[str, Site]
+    ) -> list[TriggerCluster]:
+        """Return the clusters of the last stride whose partner has only now come."""
+        edge_ns = to_ns(self._owned.start) - _LATEST_PARTNER_NS
+        is_new = set(map(id, new))
+        at_edge = [old for site in sites.values() for old in site.clusters if old.time_ns > edge_ns]
+        return [
             old
             for old in at_edge
-            if any(
+            if id(old) not in is_new
+            and any(
                 one.detector != old.detector and one.time_ns - old.time_ns < _LATEST_PARTNER_NS
                 for one in new
             )
         ]
-        return new + again
 
     def _apply_flags(
         self, name: str, clusters: list[TriggerCluster], source: SnrSource
@@ -203,6 +225,14 @@ class Ranker:
         for glitch in glitches:
             self._counts(glitch.detector).rate.add_glitch(to_sample(glitch.time_ns))
         return slides
+
+
+def _tests_by_detector(clusters: list[TriggerCluster]) -> dict[str, Array]:
+    names = {one.detector for one in clusters if len(one.tests)}
+    return {
+        name: np.concatenate([one.tests for one in clusters if one.detector == name])
+        for name in names
+    }
 
 
 def _hearing(follow_up: FollowUp, sites: Mapping[str, Site]) -> tuple[str, ...]:

@@ -5,8 +5,7 @@ Against Gaussian noise, a signal has the likelihood ratio
     S = sum over templates k and times t of (w_k sigma_k^3 / V) g(|z_k(t)|) dt,
 
 with the weights of prior.py and the g of coherent/likelihood.py. The noise is Gaussian or holds a
-glitch, which come at the rate r. So it has the ratio 1 + G, with G = r (B + R S), for a burst's
-likelihood ratio B and the odds R of any other glitch to a signal.
+glitch. So it has the ratio 1 + G, with the G of glitches.py.
 """
 
 from collections.abc import Iterator
@@ -18,12 +17,21 @@ import numpy as np
 from stream_rp.coherent.gain import Points
 from stream_rp.coherent.likelihood import likelihood, peak_likelihood, softening
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import SERIES_RATE_HZ, SERIES_STEP, Segment, to_ns, to_sample
+from stream_rp.core.time import (
+    SERIES_RATE_HZ,
+    SERIES_STEP,
+    Segment,
+    clip_segments,
+    to_ns,
+    to_sample,
+    to_samples,
+)
 from stream_rp.events import glitches
 from stream_rp.events.clustering import SAME_SIGNAL_NS
+from stream_rp.events.glitch_model import GlitchModel
 from stream_rp.events.glitch_rates import flag_penalty
 from stream_rp.events.prior import TemplatePrior
-from stream_rp.search.bursts import fit_burst, snr_spectrum
+from stream_rp.search.bursts import RINGS_S, fit_burst, has_burst_before, snr_spectrum
 from stream_rp.search.snr_source import SnrSource
 from stream_rp.search.triggers import leaders
 
@@ -44,14 +52,12 @@ _LOUDEST_KEPT = 16
 _FLATTENING = 0.6
 """Terms are drawn in proportion to this power of their size. It is a choice, a little above the
 1/2 that suits a second detector which says as much as the first."""
-_MISFIT_SHARE = 1.5
-"""Misfits that ring a template above SNR 6, for each glitch that is counted. It is a choice."""
-_LOOK_ALIKES = 1e-4
-"""The share of glitches at SNR 8 that no test can tell from a signal. It is a choice, which caps
-what shape adds to a lone detector's ranking at ln(1e4) = 9.2."""
-_LOOK_ALIKE_POWER = 6
-"""Above SNR 8 that share falls as this power of the SNR. It is a choice. Any power above 0 makes a
-louder signal rank higher."""
+_SLIGHT = -3.0
+"""A G below exp(-3) takes under 0.05 off a ranking. Tests that could add no more are not made."""
+_SIGNAL_LIKE = 2.0
+"""Gaussian noise gives this ln S about once a minute. Above it, a cluster may be a look-alike."""
+_GATE_RINGS_S = 0.5
+"""The whitening filter rings for so long before a glitch that is loud enough to be gated."""
 _REMAINS_HZ = 1.0
 """The rate of glitches where one has been subtracted. Its remains are there for certain, and last
 for a part of a second."""
@@ -62,8 +68,8 @@ _UNTESTED_POWER = 3
 """A louder peak without a trigger scales its series down by this power of the excess. Any power
 above 1 makes it count the less, the louder it is."""
 _NOT_FOLLOWED_UP = 14.0
-"""A trigger with glitch odds r R of this many e-folds ranks at 3 - 14 by itself. Other detectors
-add about 20 before they trigger themselves, so none could make it significant."""
+"""A trigger whose chi-squared gives G / S this many e-folds ranks at 3 - 14 by itself. Other
+detectors add about 20 before they trigger themselves, so none could make it significant."""
 _SURE_BURST_SNR = 7.0
 """Gaussian noise gives a burst this loud about 1000 exp(-7^2 / 2) times a second: once a year."""
 _SURE_BURST_EXCESS = 1.08
@@ -102,6 +108,8 @@ class TriggerCluster:
     """Whether it is a glitch beyond doubt, which no signal that the bank holds would pass for."""
     drawn: DrawnTerms | None
     """It is None for a trigger whose chi-squared is too high for a follow-up."""
+    tests: Array
+    """Its row of `glitches.TESTS`. There is none if it could teach a glitch model nothing."""
     flag_penalty: float | None = None
     """In flagged time, the part of `log_noise` that is due to the flag."""
 
@@ -135,14 +143,20 @@ class TriggerClusterer:
     """Clusters one detector's triggers in one stride. Its glitches come at `glitch_rate_hz`."""
 
     def __init__(
-        self, detector: str, source: SnrSource, prior: TemplatePrior, glitch_rate_hz: float
+        self,
+        detector: str,
+        source: SnrSource,
+        prior: TemplatePrior,
+        glitch_rate_hz: float,
+        model: GlitchModel,
     ) -> None:
         self._detector = detector
         self._source = source
         self._prior = prior
         self._volume = prior.volume(detector, source)
         self._log_sensitivity = prior.log_sensitivity(detector, source)
-        self._log_rate = float(np.log(glitch_rate_hz))
+        self._glitch_rate_hz = glitch_rate_hz
+        self._model = model
 
     def clusters(self, triggers: Array) -> Iterator[TriggerCluster]:
         """Yield each cluster that reaches the threshold of a coherent follow-up."""
@@ -164,35 +178,66 @@ class TriggerClusterer:
     def _cluster(self, trigger: np.void, loudest: Array) -> TriggerCluster:
         """Return a cluster with its S and G."""
         snr = float(trigger["snr"])
-        scale = float(softening(snr))
-        log_rate = np.log(_REMAINS_HZ) if self._may_be_remains(trigger) else self._log_rate
-        misfit = np.log(_MISFIT_SHARE) + glitches.misfit_odds(trigger)
-        look_alike = np.log(_LOOK_ALIKES * scale**_LOOK_ALIKE_POWER)
-        log_other = log_rate + np.logaddexp(misfit, look_alike)
+        is_remains = self._may_be_remains(trigger)
+        tests = np.zeros(1, glitches.TESTS)
+        tests[["time_ns", "snr"]] = trigger["time_ns"], snr
+        tests["glitch_rate_hz"] = _REMAINS_HZ if is_remains else self._glitch_rate_hz
+        tests["misfit_gains"] = glitches.misfit_gains(trigger)
+        tests["explained"] = -np.inf
 
-        if log_other > _NOT_FOLLOWED_UP:
+        scale = float(softening(snr))
+        if self._log_misfit(tests) > _NOT_FOLLOWED_UP:
             drawn = None
             summed = self._own_term(trigger, scale)
         else:
             summed, drawn = self._sum_templates(trigger, loudest, scale)
-        log_signal = summed + snr**2 * (1 - scale**2) / 2
-        log_noise = np.logaddexp(0, log_other + log_signal)
+        tests["log_signal"] = log_signal = summed + snr**2 * (1 - scale**2) / 2
 
-        burst = fit_burst(self._source, trigger)
-        if burst is not None and drawn is not None:
-            evidence, explained = glitches.burst_evidence(burst, trigger, self._source)
-            log_noise = np.logaddexp(log_noise, min(log_rate + evidence, explained))
         sure_snr = max(_SURE_BURST_SNR, _SURE_BURST_EXCESS * snr)
+        if burst := fit_burst(self._source, trigger):
+            tests[["burst_snr", "burst_kind"]] = burst.snr, burst.kind
+            tests["is_burst"] = burst.snr >= sure_snr
+            if drawn is not None:
+                gains, explained = glitches.compare_burst(burst, trigger, self._source)
+                tests["burst_gains"], tests["explained"] = (
+                    gains - log_signal,
+                    explained - log_signal,
+                )
+        tests["is_rung"] = True
+        if not (is_remains or tests["is_burst"][0]):
+            could_matter = self._log_misfit(tests) + log_signal > _SLIGHT
+            tests["is_rung"] = could_matter and self._has_glitch_before(trigger, sure_snr)
+
+        log_glitch = log_signal + float(glitches.log_glitch_odds(tests, self._model)[0])
+        log_noise = float(np.logaddexp(0, log_glitch))
+        teaches = not is_remains and (log_glitch > _SLIGHT or log_signal > _SIGNAL_LIKE)
+        if teaches:
+            tests["signal_rate_hz"] = self._prior.signal_rate_hz(self._detector, self._source)
         return TriggerCluster(
             detector=self._detector,
             trigger=trigger,
             loudest=loudest,
-            log_signal=float(log_signal + self._log_sensitivity),
-            log_noise=float(log_noise),
+            log_signal=log_signal + self._log_sensitivity,
+            log_noise=log_noise,
             is_loud_glitch=bool(loudest["snr"][0] > _SURE_BURST_SNR and log_noise > log_signal),
-            is_burst=burst is not None and burst.snr >= sure_snr,
+            is_burst=bool(tests["is_burst"][0]),
             drawn=drawn,
+            tests=tests[: int(teaches)],
         )
+
+    def _log_misfit(self, tests: Array) -> float:
+        """Return ln of the part of G / S that rests on the chi-squared."""
+        return float(np.logaddexp.reduce(glitches.log_misfits(tests, self._model)[0]))
+
+    def _has_glitch_before(self, trigger: np.void, snr: float) -> bool:
+        """Tell whether a gate, or a burst of some SNR, may have rung a trigger's template.
+
+        A glitch gives a template no more SNR than it has itself. A signal has no louder part.
+        """
+        sample = to_sample(trigger["time_ns"])
+        reach = Segment(sample - to_samples(RINGS_S), sample + to_samples(_GATE_RINGS_S))
+        is_gated = bool(clip_segments(self._source.gates, reach))
+        return is_gated or has_burst_before(self._source, trigger, snr)
 
     def _may_be_remains(self, trigger: np.void) -> bool:
         """Tell whether a trigger may be what is left of a glitch that has been subtracted.

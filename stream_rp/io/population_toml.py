@@ -1,6 +1,5 @@
 """The file of `--population`. docs/alerts.md describes it."""
 
-import reprlib
 from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 from stream_rp.bank.population import DEFAULT_POPULATION, Population, Sources
 from stream_rp.errors import InputError
 from stream_rp.io.reading import reading
-from stream_rp.io.toml import read_toml, require_known
+from stream_rp.io.toml import read_toml, require_known, require_number
 
 _RANGES = ("mass1", "mass2")
 
@@ -32,7 +31,7 @@ def population_from(content: Mapping[str, Any]) -> Population:
                 sources.append(_sources(value))
         else:
             require_known("key outside the tables of sources", [key], ["evolution"])
-            others[key] = _number(key, value)
+            others[key] = require_number(key, value)
     return Population(tuple(sources), **others)
 
 
@@ -44,17 +43,9 @@ def _sources(table: dict[str, Any]) -> Sources:
     values: dict[str, Any] = {}
     for key, value in table.items():
         if key not in _RANGES:
-            values[key] = _number(key, value)
+            values[key] = require_number(key, value)
         elif isinstance(value, list) and len(value) == 2:
-            values[key] = tuple(_number(key, end) for end in value)
+            values[key] = tuple(require_number(key, end) for end in value)
         else:
             raise InputError(f"{key} must be the lowest and the highest, as in [1, 3]")
     return Sources(**values)
-
-
-def _number(key: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        raise InputError(f"{key} must be a number, not {reprlib.repr(value)}")
-    if isinstance(value, int) and abs(value) >= 2**63:
-        raise InputError(f"{key} is beyond TOML's whole numbers, which have 64 bits")
-    return float(value)

@@ -46,6 +46,15 @@ def require_known(kind: str, names: Iterable[str], known: Collection[str]) -> No
             raise InputError(f"there is no {kind} called {spelt}; {hint}")
 
 
+def require_number(key: str, value: object) -> float:
+    """Return a key's value, which must be a number."""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise InputError(f"{key} must be a number, not {reprlib.repr(value)}")
+    if isinstance(value, int) and abs(value) >= 2**63:
+        raise InputError(f"{key} is beyond TOML's whole numbers, which have 64 bits")
+    return float(value)
+
+
 def _nesting(text: str) -> int:
     """Return how deep the brackets and dotted keys of TOML go.
 

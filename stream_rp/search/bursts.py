@@ -21,8 +21,8 @@ from stream_rp.core.arrays import Array, ramp
 from stream_rp.core.time import RATE_HZ, Segment, to_sample, to_samples
 from stream_rp.search.snr_source import SnrSource
 
-_WIDTHS = {0.8: 0.25, 0.42: 0.35, 0.22: 0.15, 0.11: 0.125, 0.055: 0.125}
-"""The widths w, and the share of bursts that each stands for. Both are choices.
+_WIDTHS = (0.8, 0.42, 0.22, 0.11, 0.055)
+"""The widths w. They are a choice.
 
 A sine-Gaussian has w = 1 / Q, so the widths run from a wide blip to Q = 18. Two narrow bursts whose
 widths have the ratio q overlap by sqrt(2 q / (1 + q^2)). Midway between two widths that is 97%.
@@ -30,6 +30,9 @@ widths have the ratio q overlap by sqrt(2 q / (1 + q^2)). Midway between two wid
 _PEAKS_HZ = (20, 600)
 """The range of f0. It begins where a search does by default. Its end is a choice: the top of the
 narrowest bursts' spectra must stay below the Nyquist frequency."""
+_OCTAVES = 5
+KINDS = len(_WIDTHS) * _OCTAVES
+"""A *kind* of burst has one width, and its f0 in one octave from 20 Hz up."""
 _SPACING = 1.2
 """The step in ln f0, in widths. It is a choice, which trades SNR for time.
 
@@ -63,6 +66,11 @@ _BURST_TIMES_S = (-0.3, 0.1)
 
 Both are choices. The end must lie within the shortest look-ahead, of 1/8 s.
 """
+RINGS_S = 2.5
+"""A glitch rings templates for so long. It is a choice, about the time that 10 + 10 solar masses
+spend above 25 Hz. A longer template meets it in few bands, which its chi-squared tells."""
+_SECONDS_APART = 3 * RATE_HZ // 4
+"""The seconds that cover it overlap, so that a glitch lies whole in one of them."""
 _TAPER_SAMPLES = RATE_HZ // 32
 """The second fades in and out over this time. It is a choice, short enough to spare those times."""
 _FROM_EDGE = np.minimum(np.arange(RATE_HZ), np.arange(RATE_HZ)[::-1])
@@ -87,6 +95,7 @@ class _Family(NamedTuple):
 
     peaks_hz: Array
     widths: Array
+    kinds: Array
     shares: Array
     bandwidths_hz: Array
     bins: Array
@@ -99,7 +108,8 @@ class Burst:
 
     snr: float
     log_trials: float
-    """ln of the likelihood summed over all bursts, less snr^2 / 2."""
+    """ln of the likelihood summed over all bursts, less snr^2 / 2. Each kind has the share 1."""
+    kind: int
     spectrum: Array
     """Its unit-norm spectrum, within `segment`."""
     segment: Segment
@@ -124,6 +134,17 @@ def fit_burst(source: SnrSource, trigger: np.void) -> Burst | None:
     first_s, last_s = ((sample - segment.start) / RATE_HZ + own for own in _BURST_TIMES_S)
     variance = float(source.variance(source.factors.templates.group[trigger["template_id"]]))
     return loudest_burst(source, segment, variance, (first_s, last_s))
+
+
+def has_burst_before(source: SnrSource, trigger: np.void, snr: float) -> bool:
+    """Tell whether a burst of some SNR lies at a trigger, or in the `RINGS_S` up to its end."""
+    end = min(to_sample(trigger["time_ns"]) + _AFTER, source.strain_end)
+    variance = float(source.variance(source.factors.templates.group[trigger["template_id"]]))
+    for last in range(end, end - to_samples(RINGS_S) + RATE_HZ - 1, -_SECONDS_APART):
+        burst = loudest_burst(source, Segment(last - RATE_HZ, last), variance, (0, 1))
+        if burst is not None and burst.snr >= snr:
+            return True
+    return False
 
 
 def loudest_burst(
@@ -151,6 +172,7 @@ def loudest_burst(
     return Burst(
         snr=float(abs(amplitudes[shape, shift])),
         log_trials=float(np.log(summed) - softened[best] ** 2 / 2),
+        kind=int(family.kinds[best]),
         spectrum=(shapes[shape] * shifts[shift] * delay).conj(),
         segment=segment,
         sample=segment.start + round(time_s * RATE_HZ),
@@ -204,9 +226,10 @@ def _bandwidths_hz(power: Array) -> Array:
 def _family(low_hz: float) -> _Family:
     lowest_peak, highest_peak = np.log([max(_PEAKS_HZ[0], low_hz), _PEAKS_HZ[1]])
     grids = [np.exp(np.arange(lowest_peak, highest_peak, _SPACING * width)) for width in _WIDTHS]
-    counts = np.array([len(grid) for grid in grids])
     peaks_hz = np.concatenate(grids)
-    widths = np.repeat(list(_WIDTHS), counts)
+    of_width = np.repeat(np.arange(len(_WIDTHS)), [len(grid) for grid in grids])
+    widths = np.array(_WIDTHS)[of_width]
+    kinds = of_width * _OCTAVES + np.log2(peaks_hz / _PEAKS_HZ[0]).astype(int)
     spectra = _shapes(peaks_hz, widths, low_hz)
 
     mean_hz = spectra**2 @ np.arange(_BINS)
@@ -214,8 +237,8 @@ def _family(low_hz: float) -> _Family:
     bins = lowest[:, None] + np.arange(_COARSE_BINS)
     cut = np.take_along_axis(spectra, bins, axis=1)
     cut /= np.linalg.norm(cut, axis=1, keepdims=True)
-    shares = np.repeat(list(_WIDTHS.values()) / counts, counts)
-    return _Family(peaks_hz, widths, shares, _bandwidths_hz(spectra**2), bins, cut)
+    shares = 1 / np.bincount(kinds)[kinds]
+    return _Family(peaks_hz, widths, kinds, shares, _bandwidths_hz(spectra**2), bins, cut)
 
 
 @lru_cache(maxsize=_KEPT_GRIDS)

@@ -11,6 +11,7 @@ from stream_rp.bank.population import Population
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import Segment, coalesce
 from stream_rp.core.version import ENGINE_VERSION, RANKING_VERSION
+from stream_rp.events.glitch_model import DEFAULT_GLITCH_MODEL, GlitchModel
 from stream_rp.factors.model import Factors
 from stream_rp.settings import SearchSettings
 from stream_rp.significance.fitted_rate import FittedRate
@@ -157,7 +158,12 @@ class Background:
         }
 
 
-def conditions(factors: Factors, search: SearchSettings, population: Population) -> dict[str, str]:
+def conditions(
+    factors: Factors,
+    search: SearchSettings,
+    population: Population,
+    glitch_model: GlitchModel = DEFAULT_GLITCH_MODEL,
+) -> dict[str, str]:
     """Return all that decides how noise ranks, besides the noise itself."""
     threshold = search.snr_threshold
     return {
@@ -165,6 +171,7 @@ def conditions(factors: Factors, search: SearchSettings, population: Population)
         "ranking": str(RANKING_VERSION),
         "bank": factors.bank.digest(),
         "population": population.digest(),
+        "glitch-model": glitch_model.digest(),
         "f-upper": f"{factors.settings.f_upper_hz:g}",
         "projection": f"{search.projection} {search.k}",
         "snr-threshold": "by group" if threshold is None else f"{threshold:g}",

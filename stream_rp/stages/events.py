@@ -12,6 +12,7 @@ from stream_rp.bank.population import DEFAULT_POPULATION, Population
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import to_sample
 from stream_rp.events.candidate import Candidate
+from stream_rp.events.glitch_model import DEFAULT_GLITCH_MODEL, GlitchModel
 from stream_rp.events.glitch_rates import GlitchMemory
 from stream_rp.events.ranker import Ranked, Ranker
 from stream_rp.events.site import KEPT_S
@@ -42,12 +43,13 @@ class Events:
         search: SearchSettings,
         population: Population = DEFAULT_POPULATION,
         glitches: GlitchMemory | None = None,
+        glitch_model: GlitchModel = DEFAULT_GLITCH_MODEL,
     ) -> None:
         self._search = search
         self._population = population
         self.glitches = glitches or GlitchMemory()
         self._rankers = {
-            cut: Ranker(factors, cut, search, population, self.glitches)
+            cut: Ranker(factors, cut, search, population, self.glitches, glitch_model)
             for cut in range(len(factors.settings.cuts_hz))
             if factors.groups_of(cut)
         }

@@ -306,6 +306,12 @@ def add_population(parser: Parser) -> None:
     parser.add_argument("--population", type=Path, metavar="FILE", help=text)
 
 
+def add_glitch_model(parser: Parser) -> None:
+    """Add --glitch-model."""
+    text = "what `stream-rp fit-glitches` wrote (default: fitted to LIGO's glitches in O3)"
+    parser.add_argument("--glitch-model", type=Path, metavar="FILE", help=text)
+
+
 def add_alert_options(parser: Parser) -> None:
     """Add the options that say what is done with a significant candidate."""
     parser.add_argument("--skymap", action=Switch, help="replace our sky maps by BAYESTAR's")
@@ -340,6 +346,7 @@ def add_search_options(parser: Parser) -> None:
     add_projection_options(parser)
     add_injections(parser)
     add_population(parser)
+    add_glitch_model(parser)
     add_alert_options(parser)
 
 

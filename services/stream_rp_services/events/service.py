@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from stream_rp.bank.population import Population
 from stream_rp.core.time import NS_PER_S, RATE_HZ, strides_in, to_ns, to_samples
+from stream_rp.events.glitch_model import GlitchModel
 from stream_rp.io.layout import EVENTS_STATE, STATE
 from stream_rp.noise import conditioning
 from stream_rp.noise.blocks import Unfit, append_unfit
@@ -59,6 +60,7 @@ class EventsService(Service):
         waits: WaitSettings,
         *,
         population: Population,
+        glitch_model: GlitchModel,
         injections: Sequence[Injection],
         alerts: Alerts,
         limits: RetentionSettings,
@@ -68,6 +70,7 @@ class EventsService(Service):
         super().__init__("events", address)
         self._settings = search
         self._population = population
+        self._glitch_model = glitch_model
         self._alert_far_hz = alerts.settings.alert_far_hz
         self._stride = to_samples(search.stride_s)
         self._writer = ResultWriter(out, search, injections)
@@ -187,11 +190,11 @@ class EventsService(Service):
         factors, search = self._inputs.any_factors, self._settings
         note_bank(self._writer.folder, factors.bank)
         self._writer.describe_bank(factors)
-        own_conditions = conditions(factors, search, self._population)
+        own_conditions = conditions(factors, search, self._population, self._glitch_model)
         memory = NoiseMemory(self._database, self._writer, own_conditions)
         injected_ns = self._writer.found_missed.trigger_times_ns(factors.settings)
         return _Search(
-            stage=Events(factors, search, self._population, memory.glitches),
+            stage=Events(factors, search, self._population, memory.glitches, self._glitch_model),
             judge=Judge(memory.background, search, injected_ns),
             memory=memory,
         )

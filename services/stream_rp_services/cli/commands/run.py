@@ -91,6 +91,7 @@ def _run(args: argparse.Namespace) -> None:
 
 def _check(args: argparse.Namespace, strain: sources.Sources) -> "tuple[Bank, Played | None]":
     """Refuse bad input here, once, and not in each service. Return what a folder must suit."""
+    from stream_rp.io.glitch_model_toml import load_glitch_model
     from stream_rp.io.population_toml import load_population
     from stream_rp.replay.strain import require_injectable
     from stream_rp_services.cli.played import Played
@@ -99,6 +100,7 @@ def _check(args: argparse.Namespace, strain: sources.Sources) -> "tuple[Bank, Pl
     start = inputs.starting_point(args)
     inputs.warn_of_psds(start, args.detectors)
     load_population(args.population)
+    load_glitch_model(args.glitch_model)
     injections = inputs.injections(args)
     options.from_args(WaitSettings, args)
     options.from_args(RetentionSettings, args)

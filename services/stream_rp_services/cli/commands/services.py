@@ -165,11 +165,13 @@ def _add_events_options(parser: Parser) -> None:
     options.add_projection_options(parser)
     options.add_injections(parser)
     options.add_population(parser)
+    options.add_glitch_model(parser)
     options.add_retention(parser)
     options.add_alert_options(parser)
 
 
 def _run_events(args: argparse.Namespace) -> None:
+    from stream_rp.io.glitch_model_toml import load_glitch_model
     from stream_rp.io.population_toml import load_population
     from stream_rp_services.events.alerts import Alerts
     from stream_rp_services.events.service import EventsService
@@ -181,6 +183,7 @@ def _run_events(args: argparse.Namespace) -> None:
     out = options.out(args)
     injections = inputs.injections(args)
     population = load_population(args.population)
+    glitch_model = load_glitch_model(args.glitch_model)
     alerts = Alerts(options.from_args(AlertSettings, args), out)
     limits = options.from_args(RetentionSettings, args)
 
@@ -190,6 +193,7 @@ def _run_events(args: argparse.Namespace) -> None:
             search,
             waits,
             population=population,
+            glitch_model=glitch_model,
             injections=injections,
             alerts=alerts,
             limits=limits,
