@@ -17,6 +17,7 @@ import lalsimulation
 import numpy as np
 
 import glitches
+import real_glitches
 from glitches import RATE_HZ, log_uniform, power_law
 
 START_GPS = 1_262_304_000
@@ -28,6 +29,8 @@ LIGO = ("H1", "L1")
 INTERVAL_S = 17
 LEAD_S = 160
 """The time before the first merger. PyCBC Live needs 64 s for a PSD, and a neutron star 80 s."""
+REAL_GLITCH_INTERVAL_S = 60
+"""About that of the glitches above SNR 6.5 in Livingston in O3, the more glitchy of the two."""
 _NOISE_FROM_HZ = 10
 _LOUDEST_SNR = 100.0
 _POOL = 64
@@ -158,11 +161,27 @@ def asd_at(scene, detector, time_s, length_s):
     return asd * np.exp(0.1 * whole + 0.25 * low / (1 + (frequencies_hz / 60) ** 4))
 
 
-def _add(strain, first, series):
+def add_series(strain, first, series):
     """Add `series` from sample `first` on, as far as it lies within the strain."""
     start = max(first, 0)
     end = min(first + len(series), len(strain))
     strain[start:end] += series[start - first : end - first]
+
+
+def draw_glitches(scene, detector):
+    """Yield the time, whitened spectrum and SNR of each glitch in a detector of a glitchy scene.
+
+    Among black holes, which glitches mimic, some are real ones that no model was fitted to. They
+    take the place of as many simulated ones, so that all scenes have the same rate.
+    """
+    simulated = glitches.draw_glitches(scene.rng(f"glitches {detector}"), scene.duration_s)
+    if scene.population != "bbh":
+        yield from simulated
+        return
+    rng = scene.rng(f"real glitches {detector}")
+    yield from real_glitches.draw_glitches(rng, scene.duration_s, REAL_GLITCH_INTERVAL_S)
+    real_share = glitches.MEAN_INTERVAL_S / REAL_GLITCH_INTERVAL_S
+    yield from (glitch for glitch in simulated if rng.random() >= real_share)
 
 
 def noise_strain(scene, detector):
@@ -178,13 +197,12 @@ def noise_strain(scene, detector):
     for middle in range(0, len(strain) + 1, size // 2):
         asd = asd_at(scene, detector, middle / RATE_HZ, FRAME_S)
         spectrum = np.fft.rfft(rng.standard_normal(size)) * asd * np.sqrt(RATE_HZ / 2)
-        _add(strain, middle - size // 2, window * np.fft.irfft(spectrum))
+        add_series(strain, middle - size // 2, window * np.fft.irfft(spectrum))
     if scene.noise == "glitchy":
-        rng = scene.rng(f"glitches {detector}")
-        for time_s, whitened, snr in glitches.draw_glitches(rng, scene.duration_s):
+        for time_s, whitened, snr in draw_glitches(scene, detector):
             asd = asd_at(scene, detector, time_s, glitches.LENGTH_S)
             series = glitches.glitch_strain(whitened, snr, asd)
-            _add(strain, round(time_s * RATE_HZ) - len(series) // 2, series)
+            add_series(strain, round(time_s * RATE_HZ) - len(series) // 2, series)
     return strain
 
 
@@ -292,7 +310,7 @@ def add_signals(scene, detector, strain):
             detector, gps_time, one.ra, one.dec, one.polarization, one.inclination
         )
         spectrum *= np.exp(2j * (one.coa_phase - np.pi * frequencies_hz * (arrival_s - first_s)))
-        _add(strain, first_s * RATE_HZ, np.fft.irfft(spectrum) * RATE_HZ / one.distance_mpc)
+        add_series(strain, first_s * RATE_HZ, np.fft.irfft(spectrum) * RATE_HZ / one.distance_mpc)
 
 
 def fingerprint(strain):

@@ -95,7 +95,8 @@ def write_json(path, content):
 
 def data_folder(scene, work):
     """Return the folder of a scene's frames. It changes with the code that makes them."""
-    code = [Path(module.__file__).read_text() for module in (scenes, scenes.glitches)]
+    modules = (scenes, scenes.glitches, scenes.real_glitches)
+    code = [Path(module.__file__).read_text() for module in modules]
     return work / f"{scene.name}-{scenes.digest([asdict(scene), scene.bank().tolist(), code])}"
 
 
