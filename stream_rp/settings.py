@@ -193,6 +193,8 @@ class AlertSettings:
     gracedb_search: str = ""
     alert_far_hz: float = 1 / 3600
     gracedb_rehearsal: bool = False
+    posteriors: bool = True
+    """Whether masses and spins are sampled. If not, a source is as rough as a first alert's."""
 
     def __post_init__(self) -> None:
         require_range("alert-far", self.alert_far_hz, 1e-12, 10)

@@ -69,6 +69,7 @@ class Candidates:
         searches = [replay.entry.search for replay in joined.replays]
         self._alert_far_hz = min(search.alert_far_hz for search in searches)
         self._far_threshold_hz = searches[0].settings.far_threshold_hz
+        self._wants_posteriors = all(search.posteriors for search in searches)
         self._count = 0
         best, rarest, plotted, minor = map(_Highest, (1, 1, PLOTTED, MINOR_FOLDERS))
         for place, own in enumerate(rated):
@@ -169,11 +170,13 @@ class Candidates:
             for place, rated in numbered:
                 candidate = rated.judged.candidate
                 is_mapped = self._is_mapped(place, rated)
-                if (is_mapped or self._is_published(rated)) and not (
-                    later and later.kept(candidate)
-                ):
-                    kept = own.kept(candidate)
-                    if kept is None or kept.is_rough or (is_mapped and kept.lacks_sky_map):
+                if is_mapped or self._is_published(rated):
+                    kept = (later and later.kept(candidate)) or own.kept(candidate)
+                    if (
+                        kept is None
+                        or (kept.is_rough and self._wants_posteriors)
+                        or (kept.lacks_sky_map and is_mapped)
+                    ):
                         lacking.append(candidate)
         return lacking
 

@@ -42,6 +42,8 @@ class ChunkResult:
     livetimes: dict[str, Livetime] = field(default_factory=dict)
     board: Board = field(default_factory=Board)
     """The trends and spectra for the report."""
+    tests: dict[str, Array] = field(default_factory=dict)
+    """Each detector's rows of `events.glitches.TESTS`, to which a glitch model can be fitted."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,10 @@ class ChunkWriter:
         """Write the rest."""
         self._file.create_group("conditions").attrs.update(result.conditions)
         put_packed(self._file, "head", head)
-        put_packed(self._file, "result", replace(result, slides=[]))
+        put_packed(self._file, "result", replace(result, slides=[], tests={}))
+        tests = self._file.create_group("tests")
+        for detector, rows in result.tests.items():
+            tests.create_dataset(detector, data=rows, **_COMPRESSED)
         parent = self._file.create_group("slides")
         for number, slides in enumerate(result.slides):
             group = parent.create_group(str(number))
@@ -103,7 +108,8 @@ def read_result(path: Path) -> ChunkResult:
             )
             for group in file["slides"].values()
         ]
-        return replace(unpack(file["result"][()], ChunkResult), slides=slides)
+        tests = {detector: rows[()] for detector, rows in file.get("tests", {}).items()}
+        return replace(unpack(file["result"][()], ChunkResult), slides=slides, tests=tests)
 
 
 def read_head(path: Path) -> ChunkHead:

@@ -101,7 +101,7 @@ class DetailKeeper:
             rough = self._is_exact and not (verdict.published or keeps_sky_map)
             content = self._events.capture(candidate)
             if not (rough and candidate.ranking_statistic > self._highest[0]):
-                content = self._events.details(content, rough=rough)
+                content = self._events.details(content, rough=rough or not alerts.posteriors)
         elif candidate.ranking_statistic > self._highest[BEST - 1]:
             content = self._events.capture(candidate)
         else:
@@ -133,7 +133,8 @@ class DetailKeeper:
             if ranking < self._highest[BEST - 1] and not held.may_be_published:
                 return
             # Only the best is written if it is not published. The others are merely shown.
-            details = self._events.details(details, rough=ranking < self._highest[0])
+            rough = ranking < self._highest[0] or not self._job.alerts.posteriors
+            details = self._events.details(details, rough=rough)
         if ranking < self._highest[self._plotted - 1]:
             details = details if held.keeps_strain else _without_strain(details)
             details = details if held.keeps_sky_map else _without_sky_map(details)
@@ -164,5 +165,6 @@ def fetch_details(job: Job, wanted: Sequence[Candidate]) -> list[Details | None]
                 # Another processor may round the time otherwise.
                 is_near = abs(again.time_ns - candidate.time_ns) < SAME_SIGNAL_NS
                 if is_near and again.template.warning_hz == candidate.template.warning_hz:
-                    found[place] = search.events.details(search.events.capture(candidate))
+                    capture = search.events.capture(candidate)
+                    found[place] = search.events.details(capture, rough=not job.alerts.posteriors)
     return found

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from contextlib import AbstractContextManager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import msgspec
 
@@ -28,6 +27,7 @@ _DIFFERENCES = {
     "psds": "other PSDs",
     "injections": "other injections",
     "population": "another population",
+    "glitch_model": "another glitch model",
     "background": "another --background",
     "settings": "other options",
     "release": "another release",
@@ -42,6 +42,7 @@ class SearchIdentity(msgspec.Struct, frozen=True, kw_only=True):
     psds: str
     injections: str
     population: str
+    glitch_model: str
     background: str
     settings: str
     release: str
@@ -49,9 +50,8 @@ class SearchIdentity(msgspec.Struct, frozen=True, kw_only=True):
     bayestar: bool
 
     @classmethod
-    def of(cls, strain: str, inputs: Any, *old: Any, **given: Any) -> "SearchIdentity":
+    def of(cls, strain: str, inputs: Inputs) -> "SearchIdentity":
         """Describe a replay. `strain` is a text such as `strain_digest` gives."""
-        inputs = Inputs(inputs, *old, **given) if old else inputs
         initial, alerts = inputs.initial, inputs.alerts
         psds = sorted(initial.psds.items())
         return cls(
@@ -60,6 +60,7 @@ class SearchIdentity(msgspec.Struct, frozen=True, kw_only=True):
             psds=text_digest((name, psd.values.tobytes()) for name, psd in psds),
             injections=text_digest([inputs.injections]) if inputs.injections else "",
             population=text_digest([inputs.population]),
+            glitch_model=inputs.glitch_model.digest(),
             background=file_digest(inputs.background) if inputs.background else "",
             settings=text_digest([initial.settings, inputs.search]),
             release=f"{__version__}, engine {ENGINE_VERSION}, ranking {RANKING_VERSION}",

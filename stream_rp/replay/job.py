@@ -11,6 +11,7 @@ from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import Mapper
 from stream_rp.core.time import ALWAYS, RATE_HZ, Segment, overlap, to_sample
 from stream_rp.core.version import __version__
+from stream_rp.events.glitch_model import DEFAULT_GLITCH_MODEL, GlitchModel
 from stream_rp.factors.model import Factors
 from stream_rp.replay.archive import Archive
 from stream_rp.replay.pipeline import search_stride
@@ -52,6 +53,7 @@ class Job:
     """The detectors whose first PSD is not from their strain."""
     background: Background
     """What the significance step starts from. No ranking depends on it."""
+    glitch_model: GlitchModel = DEFAULT_GLITCH_MODEL
     wanted: Segment = ALWAYS
     """The times that give results. The archive's strain outside them is a margin."""
     left_out: Mapping[str, Livetime] = field(default_factory=dict)
@@ -167,7 +169,9 @@ class Pass:
             for name, factors in sorted(job.factors.items())
         }
         self._worker = Worker(job.search, mapper)
-        self.events = Events(job.any_factors, job.search, job.population)
+        self.events = Events(
+            job.any_factors, job.search, job.population, glitch_model=job.glitch_model
+        )
 
     def findings(self, until: int = ALWAYS.end) -> Iterator[tuple[int, Findings]]:
         """Search on, through the strides that begin before a raw sample.

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from stream_rp.core.time import RATE_HZ, Segment, to_sample
+from stream_rp.core.arrays import Array
+from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, to_sample
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.clustering import SAME_SIGNAL_NS
 from stream_rp.replay.chunk_hdf import ChunkResult, read_head, read_result
@@ -56,6 +57,7 @@ class Part:
                 for name, livetime in result.livetimes.items()
             },
             board=_board_within(result.board, self.window),
+            tests={name: _tests_within(own, self.window) for name, own in result.tests.items()},
         )
 
     def _keeps(self, candidate: Candidate) -> bool:
@@ -79,6 +81,13 @@ class Parts(Sequence[ChunkResult]):
 
     def __getitem__(self, place: Any) -> Any:
         return Parts(self.parts[place]) if isinstance(place, slice) else self.parts[place].read()
+
+
+def _tests_within(rows: Array, window: Segment) -> Array:
+    start_s, end_s = window.in_seconds()
+    times_s = rows["time_ns"] / NS_PER_S
+    kept: Array = rows[(start_s <= times_s) & (times_s < end_s)]
+    return kept
 
 
 def _board_within(board: Board, window: Segment) -> Board:

@@ -3,6 +3,7 @@
 import logging
 import tempfile
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Generator, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import replace
@@ -10,6 +11,9 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
+from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import Mapper, thread_map
 from stream_rp.core.time import Segment, append_segment, clip_segments, subtract
 from stream_rp.core.version import __version__
@@ -96,6 +100,7 @@ class _Gathered:
             board=self._recorder.board,
         )
         self._searched: dict[str, list[Segment]] = {name: [] for name in search.streams}
+        self._tests: dict[str, list[Array]] = defaultdict(list)
         self.so_far = SoFar()
 
     def add(self, findings: Findings) -> None:
@@ -103,6 +108,8 @@ class _Gathered:
         result.candidates.extend(findings.ranked.final)
         if not self._job.ranks_only:
             result.slides.extend(findings.ranked.slides)
+            for name, rows in findings.ranked.tests.items():
+                self._tests[name].append(rows)
         count_findings(result.livetimes, findings)
         self._recorder.note_findings(findings)
         for name, stride in findings.strides.items():
@@ -113,7 +120,8 @@ class _Gathered:
             self._recorder.note_estimate(name, stream.pipeline.estimate, stream.pipeline.drift)
 
     def result(self) -> ChunkResult:
-        return replace(self._result, slides=join_slides(self._result.slides))
+        tests = {name: np.concatenate(rows) for name, rows in self._tests.items()}
+        return replace(self._result, slides=join_slides(self._result.slides), tests=tests)
 
     def head(self, chunk: Segment) -> ChunkHead:
         job, reader = self._job, self._search.reader
@@ -150,7 +158,8 @@ class Elsewhere(NamedTuple):
 
 def rank_elsewhere(job: Job, chunk: Segment) -> Elsewhere:
     """Rank one chunk on a cluster's worker."""
-    if conditions(job.any_factors, job.search, job.population) != job.background.conditions:
+    own = conditions(job.any_factors, job.search, job.population, job.glitch_model)
+    if own != job.background.conditions:
         raise InputError(
             f"a worker of the cluster has stream-rp {__version__}, whose rankings cannot be added "
             "to this one's: install the same release on all"

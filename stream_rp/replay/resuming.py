@@ -28,6 +28,12 @@ def chunk_name(prefix: str, files: str, chunk: Segment) -> str:
     return f"{prefix}{files[:8]}-{start}-{end - start}.hdf"
 
 
+def job_of(chunk: Path) -> str | None:
+    """Return the digest of the job that has made a chunk's file."""
+    name = _NAME.fullmatch(chunk.name)
+    return name["job"] if name else None
+
+
 class Earlier:
     """The whole chunks in `out` that are of the same job and strain, and reach into `needed`."""
 

@@ -4,7 +4,6 @@ import time
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import msgspec
 
@@ -31,20 +30,9 @@ from stream_rp.results.livetime import Livetime
 from stream_rp.results.writer import BankFacts
 from stream_rp.settings import CHUNK_S
 from stream_rp.significance.background import Background
-from stream_rp.stages.refactorizer import InitialFactors
 
 
-def replay(archive: Archive, inputs: Any, *rest: Any, **options: Any) -> Outcome:
-    """Take either form of the arguments of `_replay`."""
-    options.pop("is_cluster", None)
-    if isinstance(inputs, InitialFactors):
-        names = {"injections", "population", "alerts", "background"} & options.keys()
-        inputs = Inputs(inputs, rest[0], **{name: options.pop(name) for name in names})
-        rest = rest[1:]
-    return _replay(archive, inputs, *rest, **options)
-
-
-def _replay(
+def replay(
     archive: Archive,
     inputs: Inputs,
     out: Path,
@@ -127,6 +115,7 @@ def _entry(archive: Archive, inputs: Inputs, job: Job, store: ChunkStore) -> Rep
         bank_text=bank_text(inputs.initial.bank, inputs.bank_name),
         population=job.population,
         alert_far_hz=job.alerts.alert_far_hz,
+        posteriors=job.alerts.posteriors,
         injections=text_digest(job.injections) if job.injections else "",
         is_simulated=archive.is_made_up,
     )

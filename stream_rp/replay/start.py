@@ -48,7 +48,7 @@ def make_job(
     refactorizer = Refactorizer(initial, search, mapper, progress, reach_s=length_s)
     reader = StrainReader(widened, injections, initial.settings.f_lower_hz, search, wanted)
     livetimes: dict[str, Livetime] = defaultdict(Livetime)
-    first_noises = _start_detectors(reader, refactorizer, livetimes)
+    first_noises = start_detectors(reader, refactorizer, livetimes)
     any_factors = next(iter(refactorizer.factors.values()))
     return Job(
         archive=widened,
@@ -59,13 +59,16 @@ def make_job(
         factors=refactorizer.factors,
         first_noises=first_noises,
         given_psds=[name for name in first_noises if initial.psd_for(name)],
-        background=background(conditions(any_factors, search, inputs.population)),
+        background=background(
+            conditions(any_factors, search, inputs.population, inputs.glitch_model)
+        ),
+        glitch_model=inputs.glitch_model,
         wanted=wanted,
         left_out=dict(livetimes),
     )
 
 
-def _start_detectors(
+def start_detectors(
     reader: StrainReader, refactorizer: Refactorizer, livetimes: Mapping[str, Livetime]
 ) -> dict[str, FirstNoise | None]:
     """Get each detector its first factors, and return what its first strain has shown."""

@@ -19,7 +19,7 @@ from stream_rp.replay.cluster import Cluster
 from stream_rp.replay.job import Job
 from stream_rp.replay.parts import Part, Parts
 from stream_rp.replay.ranking import ChunkPaths, files_digest, rank, rank_elsewhere
-from stream_rp.replay.resuming import Earlier, chunk_name
+from stream_rp.replay.resuming import Earlier, chunk_name, job_of
 from stream_rp.replay.status import Status
 from stream_rp.replay.stored import StoredChunk
 from stream_rp.replay.stream import LEAD_IN_S
@@ -87,8 +87,9 @@ class ChunkStore:
     def remove_superseded(self) -> None:
         """Delete this replay's chunks of strain that has been mended since."""
         names = {chunk.name for chunk in self._stored.values()}
+        digest = self._job.digest()
         for path in layout.chunk_files(self._out):
-            if path.name.startswith(self._prefix) and path.name not in names:
+            if job_of(path) == digest and path.name not in names:
                 remove_chunk(path)
 
     def discard(self) -> None:

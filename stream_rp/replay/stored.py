@@ -51,6 +51,7 @@ class Search:
     bank_text: str
     population: Population
     alert_far_hz: float
+    posteriors: bool
     injections: str
     """A digest of the set, or nothing if there is none."""
     is_simulated: bool

@@ -197,6 +197,7 @@ def with_conditions(**changed):
     ("how", "cause"),
     [
         (with_conditions(population="0"), "different populations"),
+        (with_conditions(**{"glitch-model": "0"}), "different glitch models"),
         (with_conditions(ranking="1"), "another release, with ranking version 1"),
         (lambda own: replace(own, injections="0"), "only the second has --injections"),
         (lambda own: replace(own, is_simulated=False), "only the first is of simulated strain"),

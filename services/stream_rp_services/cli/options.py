@@ -312,8 +312,15 @@ def add_glitch_model(parser: Parser) -> None:
     parser.add_argument("--glitch-model", type=Path, metavar="FILE", help=text)
 
 
+def add_posteriors(parser: Parser) -> None:
+    """Add --no-posteriors."""
+    text = "sample masses and spins (the default), or estimate them from the bank's templates"
+    parser.add_argument("--posteriors", action=Switch, help=text)
+
+
 def add_alert_options(parser: Parser) -> None:
     """Add the options that say what is done with a significant candidate."""
+    add_posteriors(parser)
     parser.add_argument("--skymap", action=Switch, help="replace our sky maps by BAYESTAR's")
     parser.add_argument("--gracedb", metavar="URL", help="upload to this GraceDB API (default: no)")
     parser.add_argument("--gracedb-group", metavar="NAME", help="(default Test)")

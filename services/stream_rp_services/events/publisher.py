@@ -75,7 +75,8 @@ class Publisher:
         for judged in final:
             if not judged.significance.published:
                 continue
-            details = stage.details(stage.capture(judged.candidate))
+            rough = not self._alerts.settings.posteriors
+            details = stage.details(stage.capture(judged.candidate), rough=rough)
             own = self._marked(make_record(judged, details.source))
             record = self.candidates.close(judged.id, own)
             self.outbox.filled.set()
