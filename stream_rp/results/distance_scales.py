@@ -1,8 +1,8 @@
-"""How the distances of an injection set were made to depend on its masses.
+"""How the distances of a set without draw densities were made to depend on its masses.
 
-A file does not say how it was drawn. So the set is divided into groups by mass, and each injection
-gets a scale s, such that within a group u = distance / s does not depend on the masses. Drawn in
-chirp distance, there is one group and s goes as the chirp mass to the power 5/6.
+The set is divided into groups by mass, and each injection gets a scale s, such that within a group
+u = distance / s does not depend on the masses. Drawn in chirp distance, there is one group and s
+goes as the chirp mass to the power 5/6.
 
 Of the ways to do that, the one is taken that describes the set most briefly. The map from
 (ln mass, ln distance) to (ln mass, ln u) keeps areas, in the detector's frame and the source's.
@@ -43,6 +43,12 @@ class Scales:
 
     groups: Array
     scales: Array
+    is_source_frame: bool
+    """Whether u is independent of the masses in the source frame, or else in the detector's."""
+
+    def of_rows(self, rows: Array) -> "Scales":
+        """Return those of some injections."""
+        return Scales(self.groups[rows], self.scales[rows], self.is_source_frame)
 
 
 @dataclass(frozen=True)
@@ -57,6 +63,8 @@ class _Group:
 
 def distance_scales(mass1: Array, mass2: Array, distance_mpc: Array) -> Scales:
     """Return the groups and scales of a set, from its masses in the detector frame."""
+    # One that is given by its SNR has no distance, and counts for no volume.
+    distance_mpc = np.where(distance_mpc > 0, distance_mpc, distance_mpc.max(initial=1))
     detected = np.log([chirp_mass(mass1, mass2), mass1 + mass2])
     frames = [detected, detected - np.log1p(redshift(distance_mpc))]
     count = len(distance_mpc)
@@ -71,7 +79,7 @@ def distance_scales(mass1: Array, mass2: Array, distance_mpc: Array) -> Scales:
     numbers = np.searchsorted([group.lowest for group in groups], masses[0], "right") - 1
     slopes = np.array([group.slope for group in groups])[numbers]
     which = np.array([group.mass for group in groups])[numbers]
-    return Scales(numbers, np.exp(slopes * masses[which, np.arange(count)]))
+    return Scales(numbers, np.exp(slopes * masses[which, np.arange(count)]), best == 1)
 
 
 def _fit(masses: Array, distances: Array, lowest: float) -> tuple[float, list[_Group]]:

@@ -1,6 +1,7 @@
-"""Which injections were found, and how far the search sees at each false-alarm rate."""
+"""Which injections have met data, and which candidates are theirs."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,28 +10,29 @@ import numpy as np
 from stream_rp.bank.table import chirp_mass
 from stream_rp.bank.waveforms import newtonian_duration_s
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment
+from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, coalesce, subtract
+from stream_rp.events.candidate import Candidate
+from stream_rp.events.site import KEPT_S
 from stream_rp.results.distance_scales import Scales, distance_scales
-from stream_rp.results.sensitive_volume import Shells
+from stream_rp.results.injection_run import InjectionRun, Recovery
+from stream_rp.results.recovery_report import Published, recovery_report
 from stream_rp.settings import FactorSettings
+from stream_rp.significance.background import Background
 from stream_rp.significance.judge import Cut
 from stream_rp.significance.record import Record
+from stream_rp.simulation.injection_table import columns_at, draws_of
 from stream_rp.simulation.signals import Injection, column
-
-Row = dict[str, Any]
-"""An injection in found-and-missed.json."""
 
 _WITHIN_S = 0.15
 """Covers the way from the Earth's centre, and a template that is not quite the signal."""
 _EARLY_WITHIN_S = 1.5
 """An early warning only predicts its merger."""
-_OF_THE_CANDIDATE = ("id", "network_snr", "far_hz", "far_estimate_hz")
-_DAY_S = 86400
-_RATES_HZ = (1 / 60, 1 / 600, 1 / 3600, 1 / _DAY_S, 1 / (30 * _DAY_S), 1 / (365.25 * _DAY_S))
+_NEIGHBOURS_S = 4 * KEPT_S
+"""No slide reads further back than this, even with the longest stride."""
 
 
 class FoundMissed:
-    """Matches the injections that merge where there were data with the published candidates."""
+    """Matches the injections that merge where there were data with the candidates."""
 
     def __init__(self, injections: Sequence[Injection]) -> None:
         self.injections = injections
@@ -38,8 +40,13 @@ class FoundMissed:
         self._by_time = np.argsort(self._times_s, kind="stable")
         self._rising_s = self._times_s[self._by_time]
         self._in_data = np.zeros(len(injections), bool)
-        self._best: dict[int, Record] = {}
-        self._warned_s: dict[int, float] = {}
+        self._data: list[Segment] = []
+        self._joined = 0
+        """The length of `_data` when its segments were last joined."""
+        self._published: dict[int, Published] = {}
+        self._recoveries: dict[int, Recovery] = {}
+        self.background: Background | None = None
+        """A whole search's. If it is set, that judges all the candidates of `add_ranked`."""
         self.changes = 0
         """Grows whenever the report changes."""
 
@@ -54,23 +61,54 @@ class FoundMissed:
 
     def add_data(self, present: Iterable[Segment]) -> None:
         """Note times for which a detector had strain."""
-        for start, end in present:
-            self._mark(self._between((start - 0.5) / RATE_HZ, (end - 0.5) / RATE_HZ))
+        for segment in present if self.injections else ():
+            self._mark(self.merging_in(segment))
+            self._data.append(segment)
+        if len(self._data) > 2 * self._joined:
+            self._data = coalesce(self._data)
+            self._joined = len(self._data)
+
+    def merging_in(self, segment: Segment) -> Array:
+        """Return the rows of the injections that merge in a segment."""
+        return self._between((segment.start - 0.5) / RATE_HZ, (segment.end - 0.5) / RATE_HZ)
 
     def add_candidate(self, record: Record) -> None:
         """Note a published candidate."""
-        for row in self._matching(record):
-            rival = self._best.get(row)
+        for row in self._matching(record.gps_time, record.early_warning_seconds):
+            known = self._published.setdefault(row, Published())
             if record.early_warning_hz:
-                self._warned_s[row] = max(self._warned_s.get(row, 0), record.early_warning_seconds)
+                known.warned_s = max(known.warned_s or 0, record.early_warning_seconds)
                 self.changes += 1
-            elif rival is None or record.ranking_statistic > rival.ranking_statistic:
-                self._best[row] = record
+            elif known.record is None or record.ranking_statistic > known.record.ranking_statistic:
+                known.record = record
                 self.changes += 1
+
+    def add_ranked(self, candidates: Iterable[Candidate]) -> None:
+        """Note final candidates, published or not."""
+        for candidate in candidates:
+            if candidate.template.warning_hz is not None:
+                continue
+            advance_ns = candidate.template.advance_ns
+            for row in self._matching((candidate.time_ns + advance_ns) / NS_PER_S, advance_ns):
+                known = self._recoveries.get(row, Recovery())
+                rival = known.candidate
+                if rival is None or candidate.ranking_statistic > rival.ranking_statistic:
+                    self._recoveries[row] = replace(
+                        known,
+                        candidate=replace(candidate, earlier=()),
+                        neighbours_ns=self._neighbours_ns(row, advance_ns),
+                    )
+                    self.changes += 1
+
+    def add_optimal_snrs(self, snrs: Mapping[int, dict[str, float]]) -> None:
+        """Note some injections' optimal SNRs, by row and detector."""
+        for row, own in snrs.items():
+            known = self._recoveries.get(row, Recovery())
+            self._recoveries[row] = replace(known, optimal_snrs=own | known.optimal_snrs)
 
     def injection_of(self, record: Record) -> int | None:
         """Return the row of the injection that a candidate matches: of several, the nearest."""
-        rows = self._matching(record)
+        rows = self._matching(record.gps_time, record.early_warning_seconds)
         return min(rows, key=lambda row: abs(self._times_s[row] - record.gps_time), default=None)
 
     def trigger_times_ns(self, settings: FactorSettings) -> dict[Cut, Array]:
@@ -82,34 +120,35 @@ class FoundMissed:
             times_ns[settings.warning_hz(cut)] = np.rint(times_s * NS_PER_S).astype(np.int64)
         return times_ns
 
+    def run(self) -> InjectionRun:
+        """Return the injections that have met data."""
+        rows = np.flatnonzero(self._in_data)
+        draws = draws_of(self.injections)
+        undrawn = subtract(self._data, draws.segments) if draws else []
+        return InjectionRun(
+            columns=columns_at(self.injections, rows),
+            rows=rows,
+            recoveries=[self._recoveries.get(row, Recovery()) for row in rows.tolist()],
+            draws=draws and draws.of_rows(rows),
+            segments=subtract(self._data, undrawn),
+            outside=len(self.injections) - len(rows),
+            conditions=self.background.conditions if self.background else {},
+        )
+
     def report(self, far_threshold_hz: float) -> dict[str, Any]:
         """Return the content of found-and-missed.json."""
-        numbers = np.flatnonzero(self._in_data)
-        rows = [self._row(number) for number in numbers.tolist()]
-        shells = Shells(
-            self._columns["distance"][numbers],
-            self._scales.groups[numbers],
-            self._scales.scales[numbers],
-        )
-        thresholds_hz = [far_threshold_hz, *(r for r in _RATES_HZ if r < far_threshold_hz)]
-        return {
-            "found": [row for row in rows if row["id"]],
-            "missed": [row for row in rows if not row["id"]],
-            "outside_the_data": len(self.injections) - len(rows),
-            "sensitivity": [
-                {
-                    "far_hz": far_hz,
-                    **_sensitivity(rows, shells, "far_hz", far_hz),
-                    "estimated": _sensitivity(rows, shells, "far_estimate_hz", far_hz),
-                }
-                for far_hz in thresholds_hz
-            ],
-        }
+        run = self.run()
+        published = [self._published.get(row, Published()) for row in run.rows.tolist()]
+        scales = None if run.draws else self._scales.of_rows(run.rows)
+        return recovery_report(run, far_threshold_hz, self.background, published, scales)
 
-    def _matching(self, record: Record) -> list[int]:
-        window_s = _EARLY_WITHIN_S if record.early_warning_seconds else _WITHIN_S
-        rows = self._between(record.gps_time - window_s, record.gps_time + window_s)
-        return [int(row) for row in rows]
+    def _matching(self, gps_time: float, advance: float) -> list[int]:
+        window_s = _EARLY_WITHIN_S if advance else _WITHIN_S
+        return [int(row) for row in self._between(gps_time - window_s, gps_time + window_s)]
+
+    def _neighbours_ns(self, row: int, advance_ns: int) -> tuple[int, ...]:
+        rows = self._between(self._times_s[row] - _NEIGHBOURS_S, self._times_s[row])
+        return tuple(round(own * NS_PER_S) - advance_ns for own in self._times_s[rows].tolist())
 
     def _between(self, start_s: float, end_s: float) -> Array:
         return self._by_time[slice(*np.searchsorted(self._rising_s, [start_s, end_s]))]
@@ -119,28 +158,7 @@ class FoundMissed:
         self._in_data[rows] = True
 
     @cached_property
-    def _columns(self) -> dict[str, Array]:
-        return {name: column(self.injections, name) for name in ("mass1", "mass2", "distance")}
-
-    @cached_property
     def _scales(self) -> Scales:
         """Those of the whole set, which shows how it was drawn better than a part does."""
-        return distance_scales(*self._columns.values())
-
-    def _row(self, number: int) -> Row:
-        best = self._best.get(number)
-        return {
-            "row": number,
-            "gps_time": float(self._times_s[number]),
-            **{name: float(values[number]) for name, values in self._columns.items()},
-            **{key: best and getattr(best, key) for key in _OF_THE_CANDIDATE},
-            "warned_seconds": self._warned_s.get(number),
-        }
-
-
-def _sensitivity(
-    rows: Sequence[Row], shells: Shells, rate: str, highest_hz: float
-) -> dict[str, Any]:
-    """Return how many injections have that one of their rates low enough, and how far they lie."""
-    found = np.array([row[rate] is not None and row[rate] <= highest_hz for row in rows], bool)
-    return {"found": int(found.sum()), **shells.reach(found)}
+        names = ("mass1", "mass2", "distance")
+        return distance_scales(*(column(self.injections, name) for name in names))

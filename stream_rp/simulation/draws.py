@@ -7,7 +7,7 @@ Redshifts are uniform in comoving volume and source time, times the population's
     p(z) ~ g(z) dVc/dz / (1 + z).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import integrate, special, stats
@@ -16,9 +16,10 @@ from stream_rp.bank import cosmology
 from stream_rp.bank.population import Population, Sources
 from stream_rp.core.arrays import Array
 from stream_rp.simulation.horizon import Columns
+from stream_rp.simulation.masses import Masses
 
 _POINTS = 8193
-"""Distributions are inverted on grids of so many points, which are finer than 0.1% of a mass."""
+"""The distribution of redshifts is inverted on a grid of so many points."""
 
 
 class Kind:
@@ -29,11 +30,11 @@ class Kind:
         self._population = population
         self._highest_redshift = highest_redshift
         self._redshifts = np.linspace(0, highest_redshift, _POINTS)
-        self._volumes_gpc3 = _cumulative(self._volume_per_redshift_gpc3, self._redshifts)
-        lightest = max(sources.mass1[0], sources.mass2[0])
-        heaviest = min(sources.mass1[1], sources.mass2[1] * sources.max_mass_ratio)
-        self._masses = np.geomspace(lightest, heaviest, _POINTS)
-        self._lighter = _cumulative(self._marginal, self._masses)
+        self._volumes_gpc3 = integrate.cumulative_trapezoid(
+            self._volume_per_redshift_gpc3(self._redshifts), self._redshifts, initial=0
+        )
+        powers = sources.mass1_power, sources.mass2_power
+        self.masses = Masses(sources.mass1, sources.mass2, *powers, sources.max_mass_ratio)
 
     @property
     def rate_hz(self) -> float:
@@ -45,11 +46,7 @@ class Kind:
         z = np.interp(
             rng.random(count), self._volumes_gpc3 / self._volumes_gpc3[-1], self._redshifts
         )
-        mass1 = np.interp(rng.random(count), self._lighter / self._lighter[-1], self._masses)
-        low, high = self._mass2_ends(mass1)
-        exponent = self.sources.mass2_power + 1
-        below = rng.random(count) * special.boxcox(high / low, exponent)
-        mass2 = np.minimum(low * special.inv_boxcox(below, exponent), high)
+        mass1, mass2 = self.masses.draw(count, rng)
         return {
             "mass1_source": mass1,
             "mass2_source": mass2,
@@ -71,16 +68,8 @@ class Kind:
         density = self._volume_per_redshift_gpc3(z) / self._volumes_gpc3[-1]
         return np.asarray(density * (z <= self._highest_redshift))
 
-    def by_masses(self, mass1: Array, mass2: Array) -> Array:
-        """Return that of the two masses in the source frame."""
-        low, high = self._mass2_ends(mass1)
-        inside = (self._masses[0] <= mass1) & (mass1 <= self._masses[-1])
-        inside &= (low <= mass2) & (mass2 <= high)
-        shape = mass1**self.sources.mass1_power * mass2**self.sources.mass2_power
-        return np.asarray(inside * shape / self._lighter[-1])
-
     def by_spins(self, mergers: Columns) -> Array:
-        """Return that of the six components of the spins."""
+        """Return the probability density of the six components of the spins."""
         sources = self.sources
         density = sources.by_spin(mergers["spin1z"], mergers["spin2z"])
         variance = sources.spin_width**2
@@ -96,17 +85,6 @@ class Kind:
     def _volume_per_redshift_gpc3(self, z: Array) -> Array:
         growth = (1 + np.minimum(z, 2)) ** self._population.evolution
         return np.asarray(growth * cosmology.volume_per_redshift_gpc3(z) / (1 + z))
-
-    def _mass2_ends(self, mass1: Array) -> tuple[Array, Array]:
-        low, high = self.sources.mass2
-        return np.maximum(low, mass1 / self.sources.max_mass_ratio), np.minimum(high, mass1)
-
-    def _marginal(self, mass1: Array) -> Array:
-        """Return m1^a integral(m2^b dm2). Box and Cox's (x^e - 1) / e holds at e = 0 too."""
-        low, high = self._mass2_ends(mass1)
-        exponent = self.sources.mass2_power + 1
-        integral = low**exponent * special.boxcox(high / low, exponent)
-        return np.asarray(mass1**self.sources.mass1_power * integral.clip(0))
 
     def _spin(self, body: str, largest: float, count: int, rng: np.random.Generator) -> Columns:
         mean, width = self.sources.spin_mean, self.sources.spin_width
@@ -141,12 +119,23 @@ class Mixture:
 
     def local_density(self, mergers: Columns) -> Array:
         """Return the population's own density in the masses and spins, whatever the shares."""
+        return np.asarray(self._local_shares @ self._intrinsic(mergers))
+
+    @property
+    def mass_shares(self) -> Array:
+        """The part of that density that lies in each bin of chirp mass."""
+        return np.asarray(self._local_shares @ [kind.masses.shares for kind in self._kinds])
+
+    @property
+    def _local_shares(self) -> Array:
         rates = np.array([kind.sources.rate for kind in self._kinds])
-        return np.asarray(rates @ self._intrinsic(mergers) / rates.sum())
+        return np.asarray(rates / rates.sum())
 
     def _intrinsic(self, mergers: Columns) -> Array:
         masses = mergers["mass1_source"], mergers["mass2_source"]
-        return np.array([kind.by_masses(*masses) * kind.by_spins(mergers) for kind in self._kinds])
+        return np.array(
+            [own.masses.density(*masses) * own.by_spins(mergers) for own in self._kinds]
+        )
 
 
 def joined(parts: Sequence[Columns]) -> Columns:
@@ -157,7 +146,3 @@ def joined(parts: Sequence[Columns]) -> Columns:
 def taken(columns: Columns, rows: Array | slice) -> Columns:
     """Return some rows of a table."""
     return {name: values[rows] for name, values in columns.items()}
-
-
-def _cumulative(density: Callable[[Array], Array], points: Array) -> Array:
-    return np.asarray(integrate.cumulative_trapezoid(density(points), points, initial=0))

@@ -65,11 +65,11 @@ class Horizon:
 
     def highest_redshift(self, sources: Sources, snr: float) -> float:
         """Return a redshift beyond which no merger of one kind has this network SNR."""
-        mass1, mass2, weights = (own.ravel() for own in sources.grid)
-        # The grid's middles of bins leave out its edges, which the margin covers.
-        totals, ratios = (mass1 + mass2)[weights > 0], (mass1 / mass2)[weights > 0]
-        total = np.geomspace(totals.min(), totals.max(), 32)
-        ratio = np.array([ratios[totals >= 0.999 * own].min() for own in total])
+        mass1, mass2 = np.meshgrid(
+            *(np.geomspace(*own, 16) for own in (sources.mass1, sources.mass2))
+        )
+        mass2 = mass2.clip(mass1 / sources.max_mass_ratio, mass1)
+        total, ratio = (mass1 + mass2).ravel(), (mass1 / mass2).ravel()
         spin = np.array(max(sources.max_spin1, sources.max_spin2))
         z = _REDSHIFTS[:, None]
         overhead = np.linalg.norm(self._overhead_snrs(total * (1 + z), ratio, spin), axis=-1)

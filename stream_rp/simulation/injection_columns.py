@@ -58,6 +58,7 @@ _BOOKKEEPING = re.compile(
     r".*_id|source|name|static_args|cmd|injtype|.*end_time(_ns|_gmst)?|eff_dist.*|(.*_)?snr(_.*)?"
     r"|mchirp|mtotal|eta|q|chi_eff|chi_p|src.*|.*_source|comoving_volume|chirp_distance"
     r"|(mchirp|mtotal|chirp_mass|total_mass)_det(ector)?|dluminosity_distance_dredshift|time_[A-Z]"
+    r"|row|ln_population_density"
     r"|ln_?pdraw.*|.*sampling_pdf|.*weights?|(.*_)?(i?far|p_?astro|detection_statistic)(_.*)?"
 )
 """Labels, other searches' results, and what follows from the parameters. None changes a signal."""

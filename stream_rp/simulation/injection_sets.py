@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from stream_rp.core import limits
@@ -11,6 +12,7 @@ from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
 from stream_rp.io.hdf_columns import as_text, columns_of, require_credible_columns
 from stream_rp.io.reading import Format, open_hdf, reading, sniff
+from stream_rp.simulation.draw_columns import read_draws
 from stream_rp.simulation.injection_columns import (
     asks_for_more,
     interpret,
@@ -34,7 +36,11 @@ def load_injections(path: Path) -> InjectionSet:
         kind = sniff(path)
         if kind not in readers:
             raise InputError(f"it is {kind.value}, not an injection set in HDF5 or LIGO_LW")
-    return injections_from(path, readers[kind](path))
+    injections = injections_from(path, readers[kind](path))
+    if kind is Format.HDF5:
+        with reading(path), open_hdf(path, "an injection set") as file:
+            injections.draws = read_draws(file, _table(file), injections)
+    return injections
 
 
 def injections_from(source: Path | str, columns: Iterable[tuple[str, Array]]) -> InjectionSet:
@@ -58,20 +64,24 @@ def _read_hdf(path: Path) -> Iterator[tuple[str, Array]]:
     with open_hdf(path, "an injection set") as file:
         if (kind := str(_attribute(file.attrs.get("injtype", "cbc")))) != "cbc":
             raise InputError(f"its injtype is {kind!r}, and only 'cbc' can be injected")
-        place = next((name for name in _TABLES if name in file and "tc" not in file), "/")
-        table = file[place]
+        table = _table(file)
+        place = table.name.lstrip("/")
         columns = {name: own for name, own in columns_of(table) if not is_bookkeeping(name)}
         for column in columns.values():
             limits.require_at_most(column.size, limits.INJECTIONS, "injections")
         require_credible_columns(columns.values(), file)
         # PyCBC keeps what all injections share as attributes. The LVK's describe the campaign.
         for name, value in {**file.attrs, **table.attrs}.items():
-            is_wanted = not is_bookkeeping(name) if place == "/" else is_parameter(name)
+            is_wanted = is_parameter(name) if place else not is_bookkeeping(name)
             if is_wanted and name not in columns:
                 yield name, _attribute(value)
         for name, column in columns.items():
             values = column.read() if column.is_readable or is_parameter(name) else np.ones(1)
             yield name, without_nans(name, values) if place == _LAL_GROUP else values
+
+
+def _table(file: h5py.File) -> h5py.Group | h5py.Dataset:
+    return file[next((name for name in _TABLES if name in file and "tc" not in file), "/")]
 
 
 def _attribute(value: object) -> Array:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, dataclass, field, fields
 from functools import cached_property
 from typing import Any, overload
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
+from stream_rp.simulation.draw_record import Draws
 from stream_rp.simulation.signals import (
     ORDERS,
     Injection,
@@ -20,7 +21,7 @@ from stream_rp.simulation.signals import (
 )
 
 DEFAULTS: dict[str, Any] = {
-    field.name: None if field.default is MISSING else field.default for field in fields(Injection)
+    own.name: None if own.default is MISSING else own.default for own in fields(Injection)
 }
 """Each parameter of an injection, and its value where none is given."""
 _MOST_ORDERS = 32
@@ -38,7 +39,11 @@ class InjectionSet(Sequence[Injection]):
         If a row is no valid injection.
     """
 
-    def __init__(self, columns: Mapping[str, Array], count: int) -> None:
+    def __init__(
+        self, columns: Mapping[str, Array], count: int, draws: Draws | None = None
+    ) -> None:
+        self.draws = draws
+        """How the rows were drawn, if that is known. It changes no signal."""
         self._count = count
         self._columns = {name: _compact(values) for name, values in columns.items()}
         self._columns["approximant"] = self._models()
@@ -78,6 +83,10 @@ class InjectionSet(Sequence[Injection]):
             return self._leads_s
         values = self._columns[name] if name in self._columns else DEFAULTS[name]
         return np.broadcast_to(values, self._count)
+
+    def columns(self, rows: Array) -> dict[str, Array]:
+        """Return some rows of the parameters that are set."""
+        return {name: self.values(name)[rows] for name in self._columns}
 
     def extremes(self, rows: Array) -> list[int]:
         """Return those of some rows that lie at the edges of what each model is asked for.
@@ -135,6 +144,48 @@ class InjectionSet(Sequence[Injection]):
 
 
 column.register(InjectionSet, InjectionSet.values)
+
+
+@dataclass(frozen=True)
+class PackedInjections:
+    """Any injections, in a form that `io.packed` stores."""
+
+    columns: dict[str, Array] = field(default_factory=dict)
+    rows: int = 0
+    draws: Draws | None = None
+
+    @classmethod
+    def of(cls, injections: Sequence[Injection]) -> "PackedInjections":
+        """Take a set, with its draws, or a list."""
+        if not injections:
+            return cls()
+        columns = columns_at(injections, np.arange(len(injections)))
+        plain = {
+            name: own.astype(str) if own.dtype.kind == "O" else own
+            for name, own in zip(columns, map(_compact, columns.values()), strict=True)
+        }
+        return cls(plain, len(injections), draws_of(injections))
+
+    def unpacked(self) -> Sequence[Injection]:
+        """Return the injections."""
+        return InjectionSet(self.columns, self.rows, self.draws) if self.rows else ()
+
+
+def draws_of(injections: Sequence[Injection]) -> Draws | None:
+    """Return how any injections were drawn, if that is known."""
+    return injections.draws if isinstance(injections, InjectionSet) else None
+
+
+def columns_at(injections: Sequence[Injection], rows: Array) -> dict[str, Array]:
+    """Return some rows of any injections as columns, with all parameters of `Injection`."""
+    if isinstance(injections, InjectionSet):
+        return {name: injections.values(name)[rows] for name in DEFAULTS} | injections.columns(rows)
+    chosen = [injections[row] for row in rows]
+    columns = {name: np.array([getattr(own, name) for own in chosen]) for name in DEFAULTS}
+    options = [dict(getattr(own, "options", ())) for own in chosen]
+    for name, value in {name: value for own in options for name, value in own.items()}.items():
+        columns[name] = np.array([own.get(name, type(value)()) for own in options])
+    return columns
 
 
 def _compact(values: Array) -> Array:
