@@ -18,6 +18,7 @@ from stream_rp.replay.addable import require_alike, require_same_strain
 from stream_rp.replay.chunk_hdf import read_head, require_whole
 from stream_rp.replay.ending import Outcome, tidy, write_results
 from stream_rp.replay.joining import Joined
+from stream_rp.replay.recipe import read_recipe
 from stream_rp.replay.resuming import earlier_index
 from stream_rp.replay.stored import StoredReplay, open_folder
 from stream_rp.results.folder import replacing_results, result_files, stored_summary
@@ -103,6 +104,9 @@ def _require_whole(replays: Sequence[StoredReplay], progress: Progress) -> None:
     """Read every chunk. The triggers are tested as they are copied."""
     paths = {path for replay in replays for path in replay.files()}
     paths -= {own.path(own.entry.background) for own in replays if own.entry.background}
+    paths -= {own.path(own.entry.recipe) for own in replays}
+    for own in replays:
+        read_recipe(own.path(own.entry.recipe))
     for path in progress(sorted(paths), Work("checking", len(paths), "chunks")):
         try:
             require_whole(path)

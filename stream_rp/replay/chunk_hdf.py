@@ -22,6 +22,7 @@ from stream_rp.io.reading import open_hdf, reading, require_format, stamp
 from stream_rp.replay.details_hdf import DetailsGroup
 from stream_rp.replay.so_far import SoFar
 from stream_rp.report.board import Board
+from stream_rp.results.chunk_sensitivity import ChunkSensitivity
 from stream_rp.results.livetime import Livetime
 from stream_rp.stages.messages import Details
 
@@ -42,6 +43,7 @@ class ChunkResult:
     livetimes: dict[str, Livetime] = field(default_factory=dict)
     board: Board = field(default_factory=Board)
     """The trends and spectra for the report."""
+    sensitivity: ChunkSensitivity = field(default_factory=ChunkSensitivity)
     tests: dict[str, Array] = field(default_factory=dict)
     """Each detector's rows of `events.glitches.TESTS`, to which a glitch model can be fitted."""
 

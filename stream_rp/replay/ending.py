@@ -17,6 +17,7 @@ from stream_rp.io.triggers_hdf import Rows
 from stream_rp.replay.candidates import Candidates, Fetch
 from stream_rp.replay.identity import text_digest
 from stream_rp.replay.joining import Joined
+from stream_rp.replay.recovery import write_recovery
 from stream_rp.replay.store import remove_chunk
 from stream_rp.replay.stored import Index, StoredReplay, write_index
 from stream_rp.replay.totals import Totals, assign_significance
@@ -27,6 +28,7 @@ from stream_rp.results.writer import Placer, ResultWriter
 from stream_rp.significance.background import Background
 from stream_rp.significance.judge import Judge
 from stream_rp.significance.record import Record
+from stream_rp.simulation.injection_table import PackedInjections
 
 _log = logging.getLogger(__name__)
 
@@ -97,7 +99,7 @@ def write_results(
             judge.repeated_s,
         )
     write_event_table(candidates.with_folders, out, place)
-    writer.write_found_missed()
+    write_recovery(joined, totals.background, writer, place)
     writer.write_background(totals.background)
     rate = totals.background.rate
     summary = writer.write_summary(
@@ -123,13 +125,14 @@ def tidy(out: Path, replaced: Index, joined: Joined) -> None:
     """Delete what only the `replaced` results needed, and the triggers that are in the new ones."""
     folder = out / layout.CHUNKS
     chunks = {name for replay in joined.replays for name in replay.names}
-    backgrounds = {replay.entry.background for replay in joined.replays}
+    kept = {path.name for replay in joined.replays for path in replay.files()}
     for entry in replaced.replays:
         for chunk in entry.chunks:
             if chunk.name not in chunks:
                 remove_chunk(folder / chunk.name)
-        if entry.background and entry.background not in backgrounds:
-            (folder / entry.background).unlink(missing_ok=True)
+        for name in (entry.background, entry.recipe):
+            if name and name not in kept:
+                (folder / name).unlink(missing_ok=True)
     for name in chunks:
         layout.chunk_triggers(folder / name).unlink(missing_ok=True)
     remove_partials(folder)
@@ -167,7 +170,7 @@ def _write_triggers(joined: Joined, writer: ResultWriter) -> Index:
         )
         for replay in joined.replays
     ]
-    return Index(entries, label, list(joined.replays[0].injections))
+    return Index(entries, label, PackedInjections.of(joined.replays[0].injections))
 
 
 def _report(

@@ -26,6 +26,7 @@ from stream_rp.replay.identity import text_digest
 from stream_rp.replay.job import Job, Pass
 from stream_rp.replay.so_far import SoFar
 from stream_rp.report.recorder import Recorder
+from stream_rp.results.chunk_sensitivity import SensitivityRecorder
 from stream_rp.results.livetime import Livetime, count_findings
 from stream_rp.significance.background import conditions
 from stream_rp.stages.messages import Findings
@@ -94,10 +95,12 @@ class _Gathered:
         self._job = job
         self._search = search
         self._recorder = Recorder(job.any_factors.settings.f_lower_hz)
+        self._sensitivity = SensitivityRecorder(job.injections, job.any_factors.settings.f_lower_hz)
         self._result = ChunkResult(
             job.background.conditions,
             livetimes={name: Livetime() for name in search.streams},
             board=self._recorder.board,
+            sensitivity=self._sensitivity.result,
         )
         self._searched: dict[str, list[Segment]] = {name: [] for name in search.streams}
         self._tests: dict[str, list[Array]] = defaultdict(list)
@@ -113,6 +116,7 @@ class _Gathered:
         count_findings(result.livetimes, findings)
         self._recorder.note_findings(findings)
         for name, stride in findings.strides.items():
+            self._sensitivity.note(name, stride.block.present, self._search.streams[name].psd)
             for segment in stride.block.searched:
                 append_segment(self._searched[name], segment)
         for name, stream in self._search.streams.items():

@@ -21,6 +21,7 @@ from stream_rp.replay.identity import SearchIdentity, file_digest, text_digest
 from stream_rp.replay.inputs import Inputs
 from stream_rp.replay.job import Job
 from stream_rp.replay.joining import Joined
+from stream_rp.replay.recipe import Recipe, write_recipe
 from stream_rp.replay.start import make_job, require_livetime
 from stream_rp.replay.store import ChunkStore
 from stream_rp.replay.stored import ReplayEntry, Search, StoredReplay
@@ -75,7 +76,10 @@ def replay(
         store = ChunkStore(out, job, chunk_s, identity.label if identity else "")
         store.rank(mapper, progress)
 
-        entry = _entry(archive, inputs, job, store)
+        recipe = Recipe.of(job.archive, inputs)
+        entry = _entry(archive, inputs, job, store, recipe.name)
+        with place(out / layout.CHUNKS / entry.recipe) as path:
+            write_recipe(path, recipe)
         if entry.background:
             with place(out / layout.CHUNKS / entry.background) as path:
                 write_background(path, job.background)
@@ -106,7 +110,9 @@ def _background(earlier: Path | None, out: Path, conditions: dict[str, str]) -> 
     return earlier_background(earlier, conditions, own=own, refuse_other_search=True)
 
 
-def _entry(archive: Archive, inputs: Inputs, job: Job, store: ChunkStore) -> ReplayEntry:
+def _entry(
+    archive: Archive, inputs: Inputs, job: Job, store: ChunkStore, recipe: str
+) -> ReplayEntry:
     """Return all that must be known of a replay to add its chunks up."""
     search = Search(
         conditions=dict(job.background.conditions),
@@ -132,6 +138,7 @@ def _entry(archive: Archive, inputs: Inputs, job: Job, store: ChunkStore) -> Rep
         sources=archive.sources,
         left_out=dict(job.left_out),
         background=background,
+        recipe=recipe,
         chunks=store.chunks,
     )
 

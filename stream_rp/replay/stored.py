@@ -22,6 +22,7 @@ from stream_rp.results.folder import stored_summary
 from stream_rp.results.livetime import Livetime
 from stream_rp.results.writer import BankFacts
 from stream_rp.settings import SearchSettings
+from stream_rp.simulation.injection_table import PackedInjections
 from stream_rp.simulation.signals import Injection
 
 VERSION = 1
@@ -76,6 +77,7 @@ class ReplayEntry:
     left_out: dict[str, Livetime]
     background: _FileName | None
     """The copy of the --background that it started from."""
+    recipe: _FileName
     chunks: list[StoredChunk]
 
 
@@ -86,7 +88,7 @@ class Index:
     replays: list[ReplayEntry]
     triggers_label: str
     """That of the triggers.hdf whose rows the chunks name."""
-    injections: list[Injection] = field(default_factory=list)
+    injections: PackedInjections = field(default_factory=PackedInjections)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +115,7 @@ class StoredReplay:
             yield path
             if layout.later_details(path).exists():
                 yield layout.later_details(path)
+        yield self.path(self.entry.recipe)
         if self.entry.background:
             yield self.path(self.entry.background)
 
@@ -154,9 +157,9 @@ def open_folder(folder: Path) -> list[StoredReplay]:
     if cause := _why_no_replay(folder):
         raise InputError(f"{folder}: {cause}")
     index = read_index(folder)
+    injections = index.injections.unpacked()
     return [
-        StoredReplay(folder, entry, index.triggers_label, index.injections)
-        for entry in index.replays
+        StoredReplay(folder, entry, index.triggers_label, injections) for entry in index.replays
     ]
 
 
@@ -171,6 +174,8 @@ def _why_no_replay(folder: Path) -> str | None:
     if (folder / layout.INDEX).exists():
         return None
     if summary := stored_summary(folder):
+        if "injection_runs" in summary:
+            return "it holds the results of `stream-rp inject`, and no replay"
         if "identity" not in summary and "replays" not in summary:
             release = summary.get("stream_rp_version")
             return f"it is from stream-rp {release}, which kept no chunks. Replay its strain again"

@@ -11,6 +11,7 @@ from stream_rp.core.time import RATE_HZ, Segment, clip_segments, strides_in
 from stream_rp.events.glitch_rates import MEMORY_S
 from stream_rp.factors.model import Factors
 from stream_rp.noise.estimation import WINDOW_S
+from stream_rp.noise.psd import Psd
 from stream_rp.replay.pipeline import DetectorPipeline
 from stream_rp.replay.strain import StrainReader, strides_within
 from stream_rp.search import variance
@@ -102,6 +103,12 @@ class DetectorStream:
         while (own := next(self._starts)) < start:
             self.pipeline.pass_over(self._reader.block(self._detector, own))
         return self.pipeline.process(self._reader.block(self._detector, start))
+
+    @property
+    def psd(self) -> Psd:
+        """The latest estimate. Before the first, it is the PSD of the factors."""
+        estimate = self.pipeline.estimate
+        return estimate.psd if estimate else self.pipeline.epoch.factors.whitening.psd
 
     def take_failures(self) -> list[FailedRefactorization]:
         """Return the updates that have failed since the last call."""

@@ -10,7 +10,7 @@ import numpy as np
 from stream_rp.bank.table import chirp_mass
 from stream_rp.bank.waveforms import newtonian_duration_s
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, coalesce, subtract
+from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, coalesce, subtract, to_samples
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.site import KEPT_S
 from stream_rp.results.distance_scales import Scales, distance_scales
@@ -100,9 +100,11 @@ class FoundMissed:
                     )
                     self.changes += 1
 
-    def add_optimal_snrs(self, snrs: Mapping[int, dict[str, float]]) -> None:
-        """Note some injections' optimal SNRs, by row and detector."""
+    def add_optimal_snrs(self, snrs: Mapping[int, dict[str, float]], within: Segment) -> None:
+        """Note the optimal SNRs, by row and detector, of the injections that merge in a segment."""
         for row, own in snrs.items():
+            if not within.start <= to_samples(self._times_s[row]) < within.end:
+                continue
             known = self._recoveries.get(row, Recovery())
             self._recoveries[row] = replace(known, optimal_snrs=own | known.optimal_snrs)
 
@@ -132,7 +134,6 @@ class FoundMissed:
             draws=draws and draws.of_rows(rows),
             segments=subtract(self._data, undrawn),
             outside=len(self.injections) - len(rows),
-            conditions=self.background.conditions if self.background else {},
         )
 
     def report(self, far_threshold_hz: float) -> dict[str, Any]:

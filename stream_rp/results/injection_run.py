@@ -1,20 +1,18 @@
 """The injections that have met data, and what a search has made of each. Runs can be joined."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import compress, pairwise
 
 import numpy as np
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import RATE_HZ, Segment, coalesce, subtract, total_length
-from stream_rp.errors import InputError
+from stream_rp.core.time import RATE_HZ, Segment, coalesce, total_length
 from stream_rp.events.candidate import Candidate
 from stream_rp.significance.background import Background
 from stream_rp.significance.final import Final, final_significance
-from stream_rp.significance.signal_times import SignalTimes, inside
+from stream_rp.significance.signal_times import SignalTimes
 from stream_rp.simulation.draw_record import Draws
-from stream_rp.simulation.draws import joined, taken
+from stream_rp.simulation.draws import joined
 
 
 @dataclass(frozen=True)
@@ -54,8 +52,6 @@ class InjectionRun:
     """The times at which any detector had strain, and for which the set was drawn."""
     outside: int = 0
     """How many more the set has."""
-    conditions: Mapping[str, str] = field(default_factory=dict)
-    """Those of the backgrounds by which its candidates can be judged."""
 
     @property
     def time_s(self) -> float:
@@ -75,82 +71,22 @@ class InjectionRun:
         assert self.draws is not None
         return np.asarray(self.draws.columns["weights"] * self.draws.time_s / self.draws.total)
 
-    def without(self, segments: Sequence[Segment]) -> "InjectionRun":
-        """Return the run, less some times."""
-        kept = ~inside(segments, _samples(self))
-        return replace(
-            self,
-            columns=taken(self.columns, kept),
-            rows=self.rows[kept],
-            recoveries=list(compress(self.recoveries, kept)),
-            draws=self.draws and self.draws.of_rows(kept),
-            segments=subtract(self.segments, segments),
-        )
 
+def join_runs(runs: Sequence[InjectionRun], size: int | None = None) -> InjectionRun:
+    """Return runs of one population as one. They may cover the same time or different times.
 
-def join_runs(runs: Mapping[str, InjectionRun]) -> InjectionRun:
-    """Return some runs, which messages call by their keys, as one.
-
-    Where two have the same injections, the first counts. Where they have different ones in the
-    same time, both do.
-
-    Raises
-    ------
-    InputError
-        If they were drawn from different populations.
+    If they are parts of one set, `size` is its number of rows. Otherwise rows are numbered anew.
     """
-    _require_alike(runs)
-    parts = _without_repeats(list(runs.values()))
-    if len(parts) == 1:
-        return parts[0]
-    rows = np.concatenate([part.rows for part in parts])
-    sizes = {len(run.rows) + run.outside for run in runs.values()}
-    is_one_set = len(sizes) == 1 and len(np.unique(rows)) == len(rows)
+    rows = np.concatenate([run.rows for run in runs])
+    drawn = [run for run in runs if run.draws and run.segments]
     return InjectionRun(
-        columns=joined(_with_the_same_names([part.columns for part in parts])),
-        rows=rows if is_one_set else np.arange(len(rows)),
-        recoveries=[own for part in parts for own in part.recoveries],
-        draws=parts[0].draws and _joined_draws(parts),
-        segments=coalesce(own for part in parts for own in part.segments),
-        outside=sizes.pop() - len(rows) if is_one_set else sum(part.outside for part in parts),
-        conditions=parts[0].conditions,
+        columns=joined([run.columns for run in runs]),
+        rows=np.arange(len(rows)) if size is None else rows,
+        recoveries=[own for run in runs for own in run.recoveries],
+        draws=_joined_draws(drawn) if drawn else None,
+        segments=coalesce(own for run in runs for own in run.segments),
+        outside=0 if size is None else size - len(rows),
     )
-
-
-def _require_alike(runs: Mapping[str, InjectionRun]) -> None:
-    labels = {name: run.draws and run.draws.label for name, run in runs.items()}
-    for one, other in pairwise(labels):
-        if labels[one] != labels[other]:
-            both = labels[one] and labels[other]
-            cause = "they are of different populations" if both else "only one has draw densities"
-            raise InputError(f"the injections of {one} and {other} cannot be joined: {cause}")
-
-
-def _without_repeats(runs: Sequence[InjectionRun]) -> list[InjectionRun]:
-    """Take from each run the time of the earlier ones that have any of its injections."""
-    holders: dict[tuple[float, ...], int] = {}
-    parts: list[InjectionRun] = []
-    for run in runs:
-        names = ("time", "mass1", "distance")
-        keys = list(zip(*(run.columns[name].tolist() for name in names), strict=True))
-        for number in {holders[key] for key in keys if key in holders}:
-            run = run.without(parts[number].segments)
-        if run.segments:
-            for key in keys:
-                holders.setdefault(key, len(parts))
-            parts.append(run)
-    return parts
-
-
-def _with_the_same_names(tables: Sequence[dict[str, Array]]) -> list[dict[str, Array]]:
-    """Fill in the further arguments of waveforms that only some sets have, with zero or no text."""
-    blanks = {
-        name: type(own.item(0))() for table in tables for name, own in table.items() if own.size
-    }
-    return [
-        {name: table.get(name, np.full(len(table["time"]), own)) for name, own in blanks.items()}
-        for table in tables
-    ]
 
 
 def _joined_draws(parts: Sequence[InjectionRun]) -> Draws:

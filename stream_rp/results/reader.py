@@ -55,11 +55,37 @@ def read_injections(path: Path) -> list[Row]:
     content = read_json(path)
     try:
         rows = [
-            {**row, "found": key == "found"} for key in ("found", "missed") for row in content[key]
+            _flat_injection(row) | {"found": key == "found"}
+            for key in ("found", "missed")
+            for row in content[key]
         ]
         return sorted(rows, key=lambda row: row["row"])
     except (KeyError, TypeError) as error:
         raise InputError(f"{path}: the file is incomplete or damaged ({error!r})") from error
+
+
+def read_volume_time(path: Path) -> list[Row]:
+    """Return the volumes of found-and-missed.json: a row for each threshold and bin of mass.
+
+    Each threshold's last row is for all masses, from zero to infinity.
+    """
+    content = read_json(path)
+    rows = []
+    try:
+        entries = [("far", own) for own in content["sensitivity"]]
+        if likely := content.get("likely_signals"):
+            entries.insert(0, ("p_astro_final", likely))
+        count = len(content["found"]) + len(content["missed"])
+        for threshold, entry in entries:
+            whole = entry | {"chirp_mass": [0.0, np.inf], "injections": count}
+            for own in (*entry.get("by_mass", ()), whole):
+                low, high = own["chirp_mass"]
+                row = {"threshold": threshold, "far_hz": entry.get("far_hz")}
+                row |= {"chirp_mass_low": low, "chirp_mass_high": high}
+                rows.append(row | {k: v for k, v in own.items() if isinstance(v, int | float)})
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: the file is incomplete or damaged ({error!r})") from error
+    return rows
 
 
 def read_records(path: Path) -> list[Record]:
@@ -105,6 +131,12 @@ def as_columns(rows: Sequence[Row], always: Sequence[str]) -> dict[str, Array]:
         else:
             columns[name] = np.array([np.nan if cell is None else cell for cell in cells])
     return columns
+
+
+def _flat_injection(row: Row) -> Row:
+    flat = dict(row)
+    snrs = dict(flat.pop("optimal_snrs", {}))
+    return flat | {f"{name}_optimal_snr": snr for name, snr in snrs.items()}
 
 
 def _cells(record: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -57,9 +57,10 @@ def recovery_report(
     rows = _rows(run, finals, published or [Published()] * len(finals))
     is_found = [bool(row["id"]) for row in rows]
     likely = np.array([(row["p_astro_final"] or 0) > _LIKELY for row in rows], bool)
+    counted, estimated = "far_final_hz" if background else "far_hz", "far_estimate_hz"
     if published is None:
-        is_found = (_at_most(rows, "far_final_hz", far_threshold_hz) | likely).tolist()
-    counted, estimated = ["far_final_hz"] * 2 if background else ["far_hz", "far_estimate_hz"]
+        is_found = (_at_most(rows, counted, far_threshold_hz) | likely).tolist()
+        estimated = counted
     sensitivity = _Sensitivity(run, scales)
     return {
         "found": [row for row, own in zip(rows, is_found, strict=True) if own],

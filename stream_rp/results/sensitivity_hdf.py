@@ -1,6 +1,6 @@
 """sensitivity.hdf: a run's injections, laid out as the LVK publishes them from O4 on.
 
-docs/rates.md describes it. The dataset `recoveries` lets runs be joined and judged anew.
+docs/rates.md describes it.
 """
 
 from pathlib import Path
@@ -10,15 +10,12 @@ import numpy as np
 
 from stream_rp.bank import cosmology
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import Segment, to_samples
-from stream_rp.io.packed import pack, unpack
-from stream_rp.io.reading import open_hdf, reading, require_format, stamp
-from stream_rp.results.injection_run import InjectionRun, Recovery
+from stream_rp.io.reading import stamp
+from stream_rp.results.injection_run import InjectionRun
 from stream_rp.results.recovery_report import redshifts
 from stream_rp.significance.background import Background
 from stream_rp.simulation.draw_columns import KIND
-from stream_rp.simulation.injection_sets import load_injections
-from stream_rp.simulation.injection_table import DEFAULTS, columns_at
+from stream_rp.simulation.injection_table import DEFAULTS
 
 VERSION = 1
 _SEARCH = "stream_rp"
@@ -52,23 +49,6 @@ def write_sensitivity(path: Path, run: InjectionRun, background: Background) -> 
         events = np.rec.fromarrays(list(columns.values()), names=list(columns))
         file.create_dataset("events", data=events, fletcher32=True)
         file["segments"] = np.reshape([own.in_seconds() for own in run.segments], (-1, 2))
-        file.create_group("conditions").attrs.update(run.conditions)
-        recoveries = np.frombuffer(pack(run.recoveries), np.uint8)
-        file.create_dataset("recoveries", data=recoveries, fletcher32=True)
-
-
-def read_sensitivity(path: Path) -> InjectionRun:
-    """Return the run in a file."""
-    with reading(path), open_hdf(path, "a set of injections that were searched") as file:
-        require_format(file, KIND, VERSION)
-        rows = file["events"]["row"]
-        recoveries = unpack(file["recoveries"][()], list[Recovery])
-        segments = [Segment(*map(to_samples, own)) for own in file["segments"][()].tolist()]
-        outside = int(file.attrs["outside_the_data"])
-        conditions = dict(file["conditions"].attrs)
-    injections = load_injections(path)
-    columns = columns_at(injections, np.arange(len(injections)))
-    return InjectionRun(columns, rows, recoveries, injections.draws, segments, outside, conditions)
 
 
 def _parameters(run: InjectionRun) -> dict[str, Array]:

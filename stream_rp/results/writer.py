@@ -183,7 +183,7 @@ class ResultWriter:
             detector: livetime.summary(within)
             for detector, livetime in sorted(self.livetimes.items())
         }
-        self._write_json(layout.SUMMARY, summary)
+        write_json(self.folder / layout.SUMMARY, summary, self._place)
         return summary
 
     def recovery(self) -> dict[str, Any] | None:
@@ -196,10 +196,12 @@ class ResultWriter:
         """Write the `recovery`, if it has changed."""
         changes = self.found_missed.changes
         if changes != self._reported_changes and (recovery := self.recovery()):
-            self._write_json(layout.INJECTIONS, recovery)
+            write_json(self.folder / layout.INJECTIONS, recovery, self._place)
             self._reported_changes = changes
 
-    def _write_json(self, name: str, content: Mapping[str, Any]) -> None:
-        text = json.dumps({"schema": SCHEMA, **content}, indent=2, allow_nan=False)
-        with self._place(self.folder / name) as path:
-            path.write_text(text + "\n", encoding="utf-8")
+
+def write_json(target: Path, content: Mapping[str, Any], place: Placer) -> None:
+    """Write summary.json or found-and-missed.json."""
+    text = json.dumps({"schema": SCHEMA, **content}, indent=2, allow_nan=False)
+    with place(target) as path:
+        path.write_text(text + "\n", encoding="utf-8")

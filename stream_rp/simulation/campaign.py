@@ -15,8 +15,10 @@ from stream_rp.simulation.horizon import Columns, Horizon
 from stream_rp.simulation.injection_table import InjectionSet
 from stream_rp.simulation.mergers import BATCH, as_injected, kinds_within
 
+HOPELESS_SNR = 5.0
+"""A choice. Noise must add 3 to it for an SNR of 8, which it does about once in a hundred times."""
 SPACING_S = 32
-"""A choice. Slides read 10 s back, and docs/performance.md has what so many do to the search."""
+"""A choice. Slides read 10 s back, and docs/rates.md has what so many do to the search."""
 _JITTER = 1 / 8
 """Times scatter by this part of the spacing, so that they keep in step with nothing."""
 _TRIALS = 20_000

@@ -160,15 +160,19 @@ class PackedInjections:
         if not injections:
             return cls()
         columns = columns_at(injections, np.arange(len(injections)))
-        plain = {
-            name: own.astype(str) if own.dtype.kind == "O" else own
-            for name, own in zip(columns, map(_compact, columns.values()), strict=True)
-        }
+        plain = without_objects({name: _compact(own) for name, own in columns.items()})
         return cls(plain, len(injections), draws_of(injections))
 
     def unpacked(self) -> Sequence[Injection]:
         """Return the injections."""
         return InjectionSet(self.columns, self.rows, self.draws) if self.rows else ()
+
+
+def without_objects(columns: Mapping[str, Array]) -> dict[str, Array]:
+    """Return columns whose texts lie in the arrays themselves, so that they can be stored."""
+    return {
+        name: own.astype(str) if own.dtype.kind == "O" else own for name, own in columns.items()
+    }
 
 
 def draws_of(injections: Sequence[Injection]) -> Draws | None:

@@ -23,7 +23,7 @@ from stream_rp.core.time import Segment
 from stream_rp.results.found_missed import FoundMissed
 from stream_rp.results.injection_run import join_runs
 from stream_rp.results.recovery_report import Published, recovery_report
-from stream_rp.results.sensitivity_hdf import read_sensitivity, write_sensitivity
+from stream_rp.results.sensitivity_hdf import write_sensitivity
 from stream_rp.significance.background import Background
 from stream_rp.simulation.campaign import SPACING_S, Campaign
 from stream_rp.simulation.draw_record import CARTESIAN
@@ -109,30 +109,21 @@ def test_the_volume_time_by_mass_is_that_of_a_direct_integral():
 
 
 @pytest.mark.slow
-def test_runs_that_overlap_in_part_are_joined_and_a_repeat_counts_once(tmp_path):
+def test_runs_that_overlap_in_part_or_share_a_set_are_joined():
     first = drawn(TWO_MASSES, 600)
     segment = Segment((GPS + 9600) * RATE, (GPS + 28800) * RATE)
     denser = campaign(TWO_MASSES).draw([segment], np.random.default_rng(1), spacing_s=16)
-    middle = (GPS + 5000) * RATE
-    runs = {
-        "early": run_of(first, [Segment(GPS * RATE, middle + 900 * RATE)]),
-        "late": run_of(first, [Segment(middle, (GPS + 90000) * RATE)]),
-        "denser": run_of(denser),
-    }
-    write_sensitivity(tmp_path / "set", join_runs(runs), Background({}))
-    run = read_sensitivity(tmp_path / "set")
-    assert len(run.rows) == 1800
+    run = join_runs([run_of(first), run_of(denser)])
+    assert run.rows.tolist() == list(range(1800))
     assert_integrated(sensitivity(run, is_loud(TWO_MASSES, run.columns)), 28800, 0.06)
 
-    halves = join_runs({name: runs[name] for name in ("early", "late")})
+    middle = (GPS + 5000) * RATE
+    parts = Segment(GPS * RATE, middle), Segment(middle, (GPS + 90000) * RATE)
+    halves = join_runs([run_of(first, [own]) for own in parts], len(first))
     found = is_loud(TWO_MASSES, halves.columns)
     assert halves.rows.tolist() == list(range(600)) and halves.outside == 0
     whole = sensitivity(run_of(first), found)["volume_time_gpc3_yr"]
     assert sensitivity(halves, found)["volume_time_gpc3_yr"] == pytest.approx(whole)
-
-    other = Population(TWO_MASSES.sources[1:])
-    with pytest.raises(InputError, match="of denser and other cannot be joined: they are of diff"):
-        join_runs(runs | {"other": run_of(drawn(other, 3))})
 
 
 @pytest.mark.slow

@@ -88,7 +88,8 @@ def recovery_table(recovery: Mapping[str, Any]) -> str:
     count = len(recovery["found"]) + len(recovery["missed"])
     rows = []
     for counted in recovery["sensitivity"]:
-        estimated = counted["estimated"]
+        # A whole search has final rates. The daemon has counted and estimated ones.
+        estimated = counted if recovery.get("likely_signals") else counted["estimated"]
         mark = "" if estimated["found"] == counted["found"] else "~ "
         found = f"{mark}{estimated['found']} of {count}"
         distance = f"{mark}{estimated['distance_mpc']:.0f}"

@@ -163,7 +163,7 @@ def _simulate_and_search(
     out: Path, inputs: "Inputs", identity: "SearchIdentity", threads: int
 ) -> None:
     from stream_rp.io.psds import load_curve
-    from stream_rp.io.strain import open_strain
+    from stream_rp.io.strain import Channels
     from stream_rp.replay.archive import Archive
     from stream_rp.replay.run import replay
     from stream_rp.report.bank import bank_text
@@ -186,7 +186,7 @@ def _simulate_and_search(
     injections = write_frames(Simulator(scene), out / "frames", _DURATION_S, _DURATION_S)
     bank = inputs.initial.bank
     print(f"Searching with {len(bank)} templates of the default bank.", flush=True)
-    archive = Archive.between(open_strain([out / "frames"]), None, None)
+    archive = Archive.open([out / "frames"], Channels(), None, None)
     with thread_map(threads) as mapper:
         outcome = replay(archive, inputs, out, identity=identity, mapper=mapper, progress=progress)
     candidates = sorted(outcome.events, key=by_significance)
