@@ -111,7 +111,12 @@ class _File:
         return self._opened is not None
 
     def read(self, first: int, last: int) -> Array:
-        return self.series().read(first, last)
+        series = self.series()
+        try:
+            return series.read(first, last)
+        except (InputError, OSError):
+            downloads.discard(self.path)  # The copy may be at fault, so the next try gets another.
+            raise
 
     def excluded(self, samples: Segment) -> list[Segment]:
         return coalesce(part for mask in self.series().masks for part in mask.excluded(samples))
