@@ -6,6 +6,7 @@ The names in ``__all__`` are the public interface. Submodules are internal.
 from stream_rp.api.results import Results
 from stream_rp.api.search import find_candidates
 from stream_rp.api.series import snr_series
+from stream_rp.api.studies import catalog
 from stream_rp.core.version import __version__
 from stream_rp.errors import InputError
 from stream_rp.projection.blocks import RowBlocks
@@ -32,6 +33,7 @@ __all__ = [
     "StructuredSketch",
     "__version__",
     "bilateral_qb",
+    "catalog",
     "correlate",
     "factorization_flops",
     "find_candidates",

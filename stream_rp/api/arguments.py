@@ -14,6 +14,7 @@ import numpy as np
 
 from stream_rp.core.gps import parse_time
 from stream_rp.errors import InputError
+from stream_rp.io import layout
 from stream_rp.settings import DETECTORS, require_range
 
 _log = logging.getLogger(__name__)
@@ -134,6 +135,12 @@ def paths_of(argument: str, value: Any) -> list[Path]:
     """Return an argument that names one file or folder, or several."""
     several = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
     return [path_of(argument, own) for own in (value if several else [value])]
+
+
+def background_of(argument: str, value: object) -> Path:
+    """Return a background's file, from its path or from the folder of its search."""
+    path = path_of(argument, value)
+    return path / layout.BACKGROUND if path.is_dir() else path
 
 
 def scheduler_of(argument: str, value: Any) -> Any:

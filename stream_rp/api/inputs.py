@@ -14,6 +14,7 @@ from stream_rp.settings import FactorSettings, hop_for_stride
 if TYPE_CHECKING:
     from stream_rp.bank.population import Population
     from stream_rp.bank.table import Bank
+    from stream_rp.events.glitch_model import GlitchModel
     from stream_rp.factors.model import Factors
     from stream_rp.io.strain import Channels
     from stream_rp.replay.archive import Archive
@@ -83,6 +84,20 @@ def population(args: Namespace) -> "Population":
             return population_from(plain_content(args.population))
     is_default = args.population is None
     return load_population(None if is_default else path_of("population", args.population))
+
+
+def glitch_model(args: Namespace) -> "GlitchModel":
+    """Return the glitches that are expected."""
+    from stream_rp.events.glitch_fit import GlitchFit
+    from stream_rp.events.glitch_model import GlitchModel
+    from stream_rp.io.glitch_model_toml import load_glitch_model
+
+    given = args.glitch_model
+    if isinstance(given, GlitchFit):
+        return given.model
+    if isinstance(given, GlitchModel):
+        return given
+    return load_glitch_model(None if given is None else path_of("glitch_model", given))
 
 
 def bank(args: Namespace) -> "Bank":

@@ -78,7 +78,6 @@ def _locate(
     event: Event, detector: str, start_gps: float, end_gps: float, *, short: bool
 ) -> list[str]:
     """Return the URLs of one detector's files. From GWTC-4.0 on, events have none of their own."""
-    from gwosc import locate
     from gwosc.api import v2
 
     def own_files(duration_s: int) -> list[str]:
@@ -89,9 +88,8 @@ def _locate(
 
     if urls := (short and own_files(SHORT_S)) or own_files(_LONG_S):
         return urls
-    times = math.floor(start_gps), math.ceil(end_gps)
-    if event.run and (urls := locate.get_run_urls(event.run, detector, *times, host=event.host)):
-        return list(urls)
+    if event.run and (urls := _bulk_urls(event.host, event.run, detector, start_gps, end_gps)):
+        return urls
     if urls := [] if short else own_files(SHORT_S):
         _log.warning(
             "--event %s: %s has only %d s of %s", event.name, event.host, SHORT_S, detector
@@ -148,36 +146,37 @@ def find_run(
 
 def run_urls(run: Run, margins_s: tuple[float, float]) -> dict[str, list[str]]:
     """Return each detector's files in a run, and so far before and after the times asked for."""
-    from gwosc import locate
-
-    from stream_rp.io.downloads import place_of
-    from stream_rp.io.file_lists import ListedFile
-
-    def between(urls: list[str], start_gps: float, end_gps: float) -> list[str]:
-        files = {url: ListedFile.from_name(place_of(url, Path())) for url in sorted(urls)}
-        return [url for url, file in files.items() if file.overlaps(start_gps, end_gps)]
-
-    first, last = run.start_gps - margins_s[0], run.end_gps + margins_s[1]
-    times = int(first // _LONG_S * _LONG_S), math.ceil(last)
+    times = run.start_gps - margins_s[0], run.end_gps + margins_s[1]
     listed: dict[str, list[str]] = {}
     option = f"--run {run.name}"
     with _asking(option, run.host, "list of its files"):
         for part, detector in run.parts:
-            listed.setdefault(detector, []).extend(
-                locate.get_run_urls(
-                    part, detector, *times, sample_rate=_RATE_HZ, host=run.host, pagesize=_PAGE_SIZE
-                )
-            )
-        urls = {
-            detector: between(own, first, last)
-            for detector, own in listed.items()
-            if between(own, run.start_gps, run.end_gps)
-        }
+            listed.setdefault(detector, []).extend(_bulk_urls(run.host, part, detector, *times))
+    urls = {name: own for name, own in listed.items() if _between(own, run.start_gps, run.end_gps)}
     if not urls:
         raise InputError(f"{option}: {run.host} has no strain between --start and --end")
     if lacking := ", ".join(sorted(listed.keys() - urls.keys())):
         _log.warning("%s: %s has no strain from %s in that time", option, run.host, lacking)
     return urls
+
+
+def _bulk_urls(host: str, run: str, detector: str, start_gps: float, end_gps: float) -> list[str]:
+    """Return a run's files between two times. The question takes in the first file's own start."""
+    from gwosc import locate
+
+    times = int(start_gps // _LONG_S * _LONG_S), math.ceil(end_gps)
+    urls = locate.get_run_urls(
+        run, detector, *times, sample_rate=_RATE_HZ, host=host, pagesize=_PAGE_SIZE
+    )
+    return _between(sorted(urls), start_gps, end_gps)
+
+
+def _between(urls: Sequence[str], start_gps: float, end_gps: float) -> list[str]:
+    from stream_rp.io.downloads import place_of
+    from stream_rp.io.file_lists import ListedFile
+
+    files = {url: ListedFile.from_name(place_of(url, Path())) for url in urls}
+    return [url for url, file in files.items() if file.overlaps(start_gps, end_gps)]
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import difflib
 import logging
 import re
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import Field, fields
 from functools import partial
@@ -16,7 +16,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from stream_rp.api.arguments import gps_time, if_given, path_of, scheduler_of, texts, typed
+from stream_rp.api.arguments import (
+    background_of,
+    gps_time,
+    if_given,
+    path_of,
+    scheduler_of,
+    texts,
+    typed,
+)
 from stream_rp.core.parallel import Mapper, available_cores, thread_map
 from stream_rp.core.progress import Progress, Work, silent
 from stream_rp.errors import InputError
@@ -32,6 +40,7 @@ _log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 REMEDY = "Give another out, or overwrite=True to replace them"
+_BAR = "{l_bar}{bar}| {n:,.0f} of {total:,.0f} {unit}, {remaining} left{postfix}"
 _UNITS = {"_hz": "Hz", "_s": "s", "_mpc": "Mpc"}
 _SETTINGS = {
     field.name: field
@@ -40,13 +49,15 @@ _SETTINGS = {
 }
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     **dict.fromkeys(("start", "end"), gps_time),
-    **dict.fromkeys(("out", "factors", "background", "glitch_model"), path_of),
+    **dict.fromkeys(("out", "factors"), path_of),
+    "background": background_of,
     **dict.fromkeys(("channel", "state_channel", "dq_channel", "quality"), texts),
     **dict.fromkeys(("approximant", "detectors"), texts),
     **dict.fromkeys(("event", "run", "gwosc"), partial(typed, kind=str)),
     **dict.fromkeys(("overwrite", "report", "dask", "progress"), partial(typed, kind=bool)),
     "scheduler": scheduler_of,
-    "threads": partial(typed, kind=int),
+    **dict.fromkeys(("threads", "passes", "seed"), partial(typed, kind=int)),
+    "hopeless_snr": partial(typed, kind=float),
     "span": partial(typed, kind=int, unit="s"),
 }
 """For the options that take plain values. The others are checked when they are opened."""
@@ -102,14 +113,21 @@ def chosen_map(args: Namespace) -> AbstractContextManager[Mapper]:
 
 def progress_of(args: Namespace) -> Progress:
     """Return what shows a Python caller the progress, in a terminal or a notebook."""
+    return _bar if args.progress else silent
 
-    def bar(items: Iterable[T], work: Work) -> Iterable[T]:
-        from tqdm.auto import tqdm
 
-        shown: Iterable[T] = tqdm(items, work.label, work.steps, leave=False)
-        return shown
+def _bar(items: Iterable[T], work: Work) -> Iterator[T]:
+    from tqdm.auto import tqdm
 
-    return bar if args.progress else silent
+    amount = work.steps if work.amount is None else work.amount
+    total = work.earlier + amount
+    with tqdm(
+        desc=work.label, total=total, initial=work.earlier, unit=work.unit, bar_format=_BAR
+    ) as bar:
+        for done, item in enumerate(items, 1):
+            yield item
+            bar.set_postfix_str(work.note(), refresh=False)
+            bar.update(work.earlier + amount * (done / work.steps) - bar.n)
 
 
 def from_keywords(settings: Mapping[str, Any], /, **keywords: Any) -> Namespace:

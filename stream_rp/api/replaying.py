@@ -69,6 +69,7 @@ def replaying(
         options.search_settings(args),
         injections=inputs.injections(args),
         population=inputs.population(args),
+        glitch_model=inputs.glitch_model(args),
         alerts=options.from_args(AlertSettings, args),
         background=args.background,
         bank_name=inputs.bank_name(args),

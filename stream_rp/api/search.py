@@ -40,6 +40,7 @@ def find_candidates(
     factors: PathLike | None = None,
     injections: Any = None,
     population: Any = None,
+    glitch_model: Any = None,
     background: PathLike | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -85,8 +86,10 @@ def find_candidates(
         Signals to add to the strain.
     population : path or mapping, optional
         The masses, spins and rates that are expected: a TOML file, or what it would hold.
-    background : path, optional
-        An earlier background.hdf to start from.
+    glitch_model : path or model, optional
+        The glitches that are expected: what `fit_glitches` has written or returned.
+    background : path or Results, optional
+        An earlier background.hdf to start from, or the search that has it.
     out : path, optional
         A folder for all results, which `Results` opens. The same call goes on from the chunks that
         are stored there. By default nothing is kept.

@@ -65,7 +65,8 @@ def archive_of(
     if wanted == archive.timelines.keys():
         return archive
     timelines = {name: own for name, own in archive.timelines.items() if name in wanted}
-    return Archive.between(timelines, start_gps, end_gps)
+    fewer = Archive.between(timelines, start_gps, end_gps)
+    return replace(archive, timelines=timelines, segment=fewer.segment)
 
 
 def _sort_out(
@@ -89,8 +90,9 @@ def _sort_out(
 
 def _is_samples(value: Any) -> bool:
     """Tell whether a value is one series: an array of numbers, or (samples, start_gps, rate_hz)."""
-    if isinstance(value, tuple) and len(value) == 3 and not isinstance(value[0], tuple):
-        return not is_name(value[0]) and not is_a(value[1], _GWPY) and not is_a(value[1], _PYCBC)
+    if isinstance(value, tuple) and len(value) == 3:
+        are_series = isinstance(value[1], tuple) or is_a(value[1], _GWPY) or is_a(value[1], _PYCBC)
+        return not is_name(value[0]) and not are_series
     return getattr(getattr(value, "dtype", None), "kind", "O") in "biufc" or is_a(value, _PYCBC)
 
 

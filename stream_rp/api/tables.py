@@ -70,6 +70,8 @@ def _stored(table: Any) -> dict[str, Any]:
     if is_a(table, "igwn_ligolw.ligolw.Table"):
         cells = {name: [getattr(row, name, None) for row in table] for name in table.columnnames}
         return {name: _filled(own) for name, own in cells.items()}
+    if is_a(table, "h5py.Group"):
+        raise InputError("it is an open HDF5 file; give its path, so that its attributes count too")
     if isinstance(table, Mapping) or is_a(table, "pandas.DataFrame"):
         return {str(name): column for name, column in table.items()}
     if is_table(table):

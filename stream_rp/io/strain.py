@@ -370,14 +370,18 @@ class _Inventory:
         side = SideChannels(self._side)
         for detector, strain, stored in self._unmasked:
             beside = side.beside(strain, stored)
-            files = tuple(dict.fromkeys(series.path for series in beside))
+            files = tuple(dict.fromkeys(series.path for series in beside if not series.stamp))
+            others = (own for own in (*stored, *beside) if own.channel != strain[0].channel)
+            stamps = tuple(series.stamp for series in others if series.stamp)
             try:
                 with reading(strain[0].path):
                     masked = self._channels.mask(detector, strain, [*stored, *beside])
             except NoStrainError as error:
                 self._lacking[detector].append(Lack(str(error), times_of(strain)))
             else:
-                self._strain[detector] += [replace(own, side_files=files) for own in masked]
+                self._strain[detector] += [
+                    replace(own, side_files=files, side_stamps=stamps) for own in masked
+                ]
 
     def _of_one_kind(self, detector: str) -> list[StoredSeries]:
         """Leave out the channels that only stand in for strain, and warn of other changes."""

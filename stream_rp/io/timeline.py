@@ -72,6 +72,8 @@ class StoredSeries:
     """Likewise, for the hardware injections that a state vector tells of."""
     side_files: tuple[Path, ...] = ()
     """The other files that its masks and flags read."""
+    side_stamps: tuple[str, ...] = ()
+    """The `stamp` of each series that they may read, and that is in no file."""
     dataset: str = ""
     """Its place in an HDF5 file, by which --channel may also name it."""
     stamp: str = ""
@@ -208,7 +210,7 @@ class Timeline:
         pieces = self._pieces if within is None else self._pieces_in(within)
         for series in (piece.series for piece in pieces):
             own = series.stamp or _file_stamp(series.path)
-            others = [_file_stamp(path) for path in series.side_files]
+            others = [*map(_file_stamp, series.side_files), *series.side_stamps]
             stamps.append((own, series.channel, series.dataset, series.masks, series.flags, others))
         return stamps
 

@@ -124,6 +124,11 @@ def test_the_channels_of_a_dict_are_chosen_as_those_of_a_file(caplog):
     }
     assert searched(held, channel=CHANNEL, state_channel=state) == set(range(16)) - {4, 5, 6, 7}
     assert f"{CHANNEL}_CLEAN is not used" in caplog.text and f"{state} is not" not in caplog.text
+    series().write("strain.hdf5")
+    for strain in (series(), "strain.hdf5"):
+        states = held[state], StateVector(bits[::-1], t0=GPS, sample_rate=16)
+        one, other = (archive({CHANNEL: strain, state: own}, state_channel=state) for own in states)
+        assert repr(one.fingerprint) != repr(other.fingerprint)
     with pytest.raises(InputError, match="choose H1's strain"):
         archive(held)
 

@@ -199,9 +199,10 @@ def test_the_daemons_folder_of_each_release_opens(release):
     key = next((STORED / release / "run" / "candidates").iterdir()).name
     (row,) = table[table["id"] == key]
     assert results.snr_series(key)["H1"].abs().max().value == pytest.approx(row["H1_snr"], rel=0.02)
-    (event,) = results.catalog()[results.catalog()["id"] == key]
-    assert event["GPS"] == row["gps_time"] and event["p_astro_final"] is np.ma.masked
-    assert 1e-48 < results.psd(event["name"])["H1"].value_at(100).value < 1e-45
+    assert 1e-48 < results.psd(row)["H1"].value_at(100).value < 1e-45
+    events = results.catalog()
+    # 0.1 gave no p_astro, and its few seconds of background make no candidate rare enough.
+    assert (key in events["id"]) == (release != "0.1") and events["p_astro_final"].mask.all()
     with pytest.raises(InputError, match="no fitted rate"):
         results.rate()
 

@@ -161,8 +161,8 @@ def test_a_run_goes_on_after_a_failed_download_and_gives_what_its_files_do(cli, 
     gwosc.faults[names[3]] = [404]
     source = "--run", "O3", "--start", "2021-03-17", "--detectors", "H1", "--gwosc", gwosc.url
     options = "--bank", tmp_path / "bank.hdf", "--psd", DESIGN, "--no-report", "--threads", 1
-    with pytest.raises(InputError, match="1 of 4 chunks failed.*status 404"):
-        common = {"bank": BANK.columns(), "psd": DESIGN, "threads": 1, "report": False}
+    common = {"bank": BANK.columns(), "psd": DESIGN, "threads": 1, "report": False}
+    with pytest.raises(InputError, match=r"1 of 4 chunks failed.*status 404"):
         find_candidates(run="O3", detectors="H1", gwosc=gwosc.url, out=out, **common)
     assert gwosc.fetched == names and max(on_disk) <= 2
 
