@@ -139,9 +139,12 @@ class Population:
         rate = np.interp(np.log(chirp / (1 + z)), _LOG_CHIRPS, self._by_chirp)
         return np.asarray(rate * self._scale(distance_mpc, z))
 
+    def growth(self, z: Array) -> Array:
+        """Return the rate in comoving volume at some redshifts, over that at zero."""
+        return np.asarray((1 + np.minimum(z, _PEAK_REDSHIFT)) ** self.evolution)
+
     def _scale(self, distance_mpc: Array, z: Array) -> Array:
-        growth = (1 + np.minimum(z, _PEAK_REDSHIFT)) ** self.evolution
-        return np.asarray(_PER_MPC3_S * growth * volume_ratio(distance_mpc, z))
+        return np.asarray(_PER_MPC3_S * self.growth(z) * volume_ratio(distance_mpc, z))
 
     @cached_property
     def _by_chirp(self) -> Array:

@@ -12,6 +12,7 @@ from stream_rp.core.time import Segment, to_sample
 from stream_rp.replay.chunk_hdf import ChunkResult
 from stream_rp.replay.details import BEST
 from stream_rp.report.board import Board
+from stream_rp.report.days import Days
 from stream_rp.report.foreground import Foreground
 from stream_rp.results.livetime import Livetime
 from stream_rp.significance.background import Background
@@ -30,6 +31,7 @@ class Rated:
     own_slides: Array = field(default_factory=lambda: np.empty(0, np.float32))
     """The rankings that its own triggers have put into the background."""
     far_final_hz: float = 1.0
+    far_final_is_modelled: bool = False
     p_astro_final: float = 0.0
 
     @property
@@ -50,6 +52,7 @@ class Totals:
     """The highest-ranked, published or not, in falling order."""
     livetimes: dict[str, Livetime] = field(default_factory=lambda: defaultdict(Livetime))
     board: Board = field(default_factory=Board)
+    days: Days = field(default_factory=Days)
 
 
 def assign_significance(
@@ -99,5 +102,6 @@ def _add_time(totals: Totals, result: ChunkResult) -> None:
     for name, livetime in result.livetimes.items():
         totals.livetimes[name].extend(livetime)
     totals.board.extend(result.board)
+    totals.days.add(result.slides, result.board)
     whole = (part.livetime[:, :2].tolist() for part in result.slides if part.warning_hz is None)
     totals.foreground.add_time(Segment(start, end) for rows in whole for start, end in rows)

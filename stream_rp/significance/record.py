@@ -80,6 +80,7 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
     distance_interval_mpc: _Interval | None = None
     intervals_withheld: Annotated[str, Meta(max_length=256)] | None = None
     far_final_hz: _Rate | None = None
+    far_final_is_modelled: bool = False
     p_astro_final: _Probability | None = None
     p_astro_is_lower_limit: bool = False
     injection: _Count | None = None
@@ -168,4 +169,4 @@ def make_record(judged: Judged, source: Source | None = None) -> Record:
 
 def by_significance(record: Record) -> tuple[float, float]:
     """Return a key that sorts the rarest candidates first, and those with no rate last."""
-    return record.best_far_hz or math.inf, -record.ranking_statistic
+    return record.far_final_hz or record.best_far_hz or math.inf, -record.ranking_statistic
