@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_rp.core.arrays import Array
+from stream_rp.events.expectation import Expectation
 from stream_rp.factors.model import Factors
 
 
@@ -80,10 +81,11 @@ class Candidate:
     sensitivity_offset: float
     """ln of the most sensitive of those detectors' volume, over the reference. The rankings of
     noise are higher by this than in reference detectors."""
-    signal_rate_hz: float
-    """The rate of signals above SNR 6 in that detector."""
+    expected: Expectation
+    """The signals that the population gives in those detectors together."""
     own_rankings: Array
-    """(n,) the rankings of its own slides, where they are at least as high as its own."""
+    """(n,) the rankings of its own slides, thinned as all are. Of the low ones it has only those
+    that are as high as its own."""
     own_samples: Array
     """(d, n) the times that those slides take in the d other detectors."""
     missing: tuple[str, ...]
@@ -109,3 +111,8 @@ class Candidate:
     def ranking_statistic(self) -> float:
         """The ln of the odds of a signal against noise."""
         return sum(self.ranking_terms.values())
+
+    @property
+    def relative_ranking(self) -> float:
+        """Its ranking, less the ln of its detectors' volume over the reference."""
+        return self.ranking_statistic - self.expected.offset

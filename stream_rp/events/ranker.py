@@ -19,7 +19,7 @@ from stream_rp.events.follow_up import FollowUp, follow_up
 from stream_rp.events.glitch_model import GlitchModel
 from stream_rp.events.glitch_rates import GlitchCounts, GlitchMemory, flagged_times
 from stream_rp.events.prior import TemplatePrior
-from stream_rp.events.site import LAG_S, Site, live_at
+from stream_rp.events.site import LAG_S, Site, expected_of, live_at
 from stream_rp.events.slides import SlideClusterer, Slides
 from stream_rp.events.trigger_clusters import TriggerCluster, TriggerClusterer
 from stream_rp.factors.model import Factors
@@ -89,7 +89,7 @@ class Ranker:
         clusters = new + self._rejoined(new, sites)
         follow_ups = [one for own in clusters if (one := self._follow_up(own, sites))]
         for one in follow_ups:
-            self._slides.add(one)
+            self._slides.add(one, sites)
 
         offered_ns: list[int] = []
         for one in sorted(follow_ups, key=lambda one: -one.ranking):
@@ -118,6 +118,7 @@ class Ranker:
             else:
                 self._sites[name] = Site(source)
             self._sites[name].log_sensitivity = self._prior.log_sensitivity(name, source)
+            self._sites[name].signal_rate_hz = self._prior.signal_rate_hz(name, source)
             searched = clip_segments(source.searched, self._owned)
             self._counts(name).flags.add_time(searched, flagged_times(source.flagged))
         sites = {name: self._sites[name] for name in sources}
@@ -197,17 +198,19 @@ class Ranker:
                 trigger_detector = rival.trigger_detector
 
         best = max(one.live, key=lambda name: sites[name].log_sensitivity)
-        own_slides = self._slides.own_slides(one)
-        louder = own_slides >= sum(terms.values())
+        expected = expected_of(one.live, sites)
+        own_rankings, own_samples = self._slides.own_slides(
+            one, sum(terms.values()), expected.offset
+        )
         candidate = Candidate(
             description=description,
             ranking_terms=terms,
             trigger_detector=trigger_detector,
             live=one.live,
             sensitivity_offset=sites[best].log_sensitivity,
-            signal_rate_hz=self._prior.signal_rate_hz(best, sites[best].source),
-            own_rankings=own_slides[louder].astype(np.float32),
-            own_samples=one.slid_samples[:, louder],
+            expected=expected,
+            own_rankings=own_rankings,
+            own_samples=own_samples,
             missing=missing,
             ranked_at=self._owned.start,
             first_ns=description.time_ns,

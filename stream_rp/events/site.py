@@ -14,6 +14,7 @@ from stream_rp.core.arrays import Array
 from stream_rp.core.kernels import kernel
 from stream_rp.core.time import NS_PER_S, RATE_HZ, SERIES_RATE_HZ, SERIES_STEP, Segment, covers
 from stream_rp.events.clustering import SAME_SIGNAL_NS
+from stream_rp.events.expectation import Expectation, network_expectation
 from stream_rp.events.trigger_clusters import REACH, TriggerCluster
 from stream_rp.search.snr_source import SnrSource
 
@@ -44,6 +45,8 @@ class Site:
     def __init__(self, source: SnrSource) -> None:
         self.log_sensitivity = 0.0
         """ln of its present sensitive volume, over the reference."""
+        self.signal_rate_hz = 0.0
+        """The population's, above SNR 6."""
         self.clusters: list[TriggerCluster] = []
         self._table = np.empty(0, _SUMMARY)
         self._since = source.owned.start
@@ -110,6 +113,16 @@ def live_at(sites: Mapping[str, Site], sample: int) -> tuple[str, ...]:
     searched = {name: own for name, own in sites.items() if covers(own.source.searched, sample)}
     least = max((own.log_sensitivity for own in searched.values()), default=0) - _DEAF
     return tuple(sorted(name for name, own in searched.items() if own.log_sensitivity > least))
+
+
+def expected_of(live: Sequence[str], sites: Mapping[str, Site]) -> Expectation:
+    """Return what some detectors expect together, at present."""
+    return network_expectation(
+        {
+            name: Expectation(sites[name].log_sensitivity, sites[name].signal_rate_hz)
+            for name in live
+        }
+    )
 
 
 @kernel

@@ -1,11 +1,13 @@
-"""background.hdf: the histograms of the time slides, and the times that they cover."""
+"""background.hdf: the histograms of the time slides, the times that they cover, and the rate."""
 
 import logging
 from collections.abc import Mapping
+from dataclasses import asdict
 from itertools import count
 from pathlib import Path
 
 import h5py
+import msgspec
 import numpy as np
 
 from stream_rp.core.arrays import Array
@@ -13,12 +15,14 @@ from stream_rp.core.time import RATE_HZ, Segment, coalesce
 from stream_rp.errors import InputError
 from stream_rp.io.reading import open_hdf, reading, require_format, stamp
 from stream_rp.significance.background import BINS, Background, Histogram
+from stream_rp.significance.fitted_rate import FittedRate
 
 _log = logging.getLogger(__name__)
 
 VERSION = 3
 _WHAT = "the background.hdf of an earlier search"
 _WARNINGS = "early_warning"
+_RELATIVE = "relative"
 _VERSIONS = ("engine", "ranking")
 
 
@@ -28,16 +32,25 @@ def write_background(path: Path, background: Background) -> None:
         stamp(file, "background", VERSION)
         file.create_group("conditions").attrs.update(background.conditions)
         file.create_group("tallies")
-        for (warning_hz, live), histogram in background.histograms.items():
-            parent = file.require_group(
-                "/" if warning_hz is None else f"{_WARNINGS}/{warning_hz!r}"
-            )
-            name = ",".join(live)
-            counts = parent.create_dataset(
-                f"tallies/{name}", data=histogram.counts, compression="gzip", fletcher32=True
-            )
-            counts.attrs.update(slid_s=histogram.slid_s, real_s=histogram.real_s)
-            parent[f"segments/{name}"] = np.reshape(histogram.segments, (-1, 2)) / RATE_HZ
+        for group, histograms in (
+            ("tallies", background.histograms),
+            (_RELATIVE, background.relative),
+        ):
+            for (warning_hz, live), histogram in histograms.items():
+                parent = "" if warning_hz is None else f"{_WARNINGS}/{warning_hz!r}"
+                name = ",".join(live)
+                counts = file.create_dataset(
+                    f"{parent}/{group}/{name}",
+                    data=histogram.counts,
+                    compression="gzip",
+                    fletcher32=True,
+                )
+                counts.attrs.update(slid_s=histogram.slid_s, real_s=histogram.real_s)
+                if group != _RELATIVE:
+                    times_gps = np.reshape(histogram.segments, (-1, 2)) / RATE_HZ
+                    file[f"{parent}/segments/{name}"] = times_gps
+        if background.rate:
+            file.create_group("rate").attrs.update(asdict(background.rate))
 
 
 def read_background(path: Path) -> Background:
@@ -53,12 +66,13 @@ def read_background(path: Path) -> Background:
         parents = {None: file} | {float(hz): own for hz, own in file.get(_WARNINGS, {}).items()}
         for warning_hz, parent in parents.items():
             for name, counts in parent["tallies"].items():
-                background.histograms[warning_hz, tuple(name.split(","))] = Histogram(
-                    counts=_counts(counts),
-                    slid_s=_amount(counts, "slid_s"),
-                    real_s=_amount(counts, "real_s"),
-                    segments=[] if version < 3 else _segments(parent["segments"][name]),
-                )
+                segments = [] if version < 3 else _segments(parent["segments"][name])
+                histogram = _histogram(counts, segments)
+                background.histograms[warning_hz, tuple(name.split(","))] = histogram
+            for name, counts in parent.get(_RELATIVE, {}).items():
+                background.relative[warning_hz, tuple(name.split(","))] = _histogram(counts, [])
+        if "rate" in file:
+            background.rate = _rate(file["rate"])
         return background
 
 
@@ -103,6 +117,19 @@ def earlier_background(
 def _set_aside(path: Path) -> Path:
     names = (path.with_stem(f"{path.stem}-{number}") for number in count(1))
     return path.rename(next(name for name in names if not name.exists()))
+
+
+def _histogram(counts: h5py.Dataset, segments: list[Segment]) -> Histogram:
+    slid_s, real_s = _amount(counts, "slid_s"), _amount(counts, "real_s")
+    return Histogram(_counts(counts), slid_s, real_s, segments)
+
+
+def _rate(group: h5py.Group) -> FittedRate:
+    values = {name: np.asarray(value).tolist() for name, value in group.attrs.items()}
+    try:
+        return msgspec.convert(values, FittedRate)
+    except msgspec.ValidationError as error:
+        raise InputError(f"it is damaged: in {group.name}, {error}") from error
 
 
 def _counts(dataset: h5py.Dataset) -> Array:

@@ -2,28 +2,34 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from stream_rp.events.candidate import Candidate
 from stream_rp.significance.background import Background
-from stream_rp.significance.rates import _p_astro, rates
+from stream_rp.significance.odds import probability, signal_odds
+from stream_rp.significance.other_noise import OtherNoise, other_noise
+from stream_rp.significance.rates import rates
 from stream_rp.significance.signal_times import SignalTimes
 
 
 class Final(NamedTuple):
-    """A record's `far_final_hz` and `p_astro_final`."""
+    """A record's `far_final_hz`, `p_astro_final` and `far_final_is_modelled`."""
 
     far_hz: float
     p_astro: float
+    is_modelled: bool = False
 
 
 def final_significance(
     candidate: Candidate, background: Background, injected: SignalTimes | None = None
 ) -> Final:
     """Judge a candidate that is not in the background. Its slides near `injected` do not count."""
-    own = int(np.count_nonzero(~(injected or SignalTimes()).touches(candidate.own_samples)))
-    histogram = background.of(candidate.template.warning_hz, candidate.live)
-    ranking, offset = candidate.ranking_statistic, candidate.sensitivity_offset
-    far_hz = rates(ranking, offset, own, histogram)[2]
-    factor = background.rate.mean_factor if background.rate else 1.0
-    return Final(far_hz, _p_astro(ranking - offset, far_hz, factor * candidate.signal_rate_hz)[0])
+    noise = other_noise(candidate, background, injected or SignalTimes())
+    return judged_by(candidate, noise, background.rate.mean_factor if background.rate else 1.0)
+
+
+def judged_by(candidate: Candidate, noise: OtherNoise, factor: float) -> Final:
+    """Judge a candidate, where signals come at `factor` times the population's rate."""
+    counted_hz, is_upper_limit, far_hz = rates(
+        candidate.ranking_statistic, candidate.expected.offset, noise.own_slides, noise.histogram
+    )
+    odds = factor * signal_odds(candidate, noise.relative)
+    return Final(far_hz, probability(odds), counted_hz is None or is_upper_limit)

@@ -10,9 +10,10 @@ other candidates give. So none vouches for itself.
 """
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from msgspec import Meta
 from scipy import special, stats
 
 from stream_rp.bank.population import Population
@@ -32,7 +33,9 @@ _MODEL_ERROR = 0.1
 _NEGLIGIBLE = 1e-30
 _LEVELS = (0.05, 0.5, 0.95)
 
-Interval = tuple[float, float, float]
+_Amount = Annotated[float, Meta(ge=0, le=1e30)]
+"""A fit may come from a file."""
+Interval = tuple[_Amount, _Amount, _Amount]
 """The 5%, 50% and 95% points of a posterior."""
 
 
@@ -42,8 +45,8 @@ class FittedRate:
 
     factor: Interval
     """The rate over the population's."""
-    mean_factor: float
-    expected_signals: float
+    mean_factor: _Amount
+    expected_signals: _Amount
     """How many would rank above the fit's threshold, at the population's rate."""
     signals: Interval
     """How many are expected there at the fitted rate."""
@@ -78,7 +81,7 @@ def fit_rate(odds: Array, expected_signals: float) -> tuple[FittedRate, Array]:
     rate = FittedRate(
         factor=_interval(factors, np.convolve(posterior, error, "same")),
         mean_factor=float(posterior @ factors),
-        expected_signals=expected_signals,
+        expected_signals=float(expected_signals),
         signals=_interval(factors * expected_signals, posterior),
     )
     return rate, means

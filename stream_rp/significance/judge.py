@@ -10,30 +10,18 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from stream_rp.core.arrays import Array
-from stream_rp.core.time import (
-    NS_PER_S,
-    RATE_HZ,
-    Segment,
-    clip_segments,
-    subtract,
-    to_sample,
-    total_length,
-)
+from stream_rp.core.time import NS_PER_S, RATE_HZ
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.clustering import CLUSTER_NS
 from stream_rp.events.ranker import Ranked
 from stream_rp.events.site import LAG_S
-from stream_rp.events.slides import Slides, SlidTime
+from stream_rp.events.slides import Slides
 from stream_rp.settings import SearchSettings
-from stream_rp.significance.background import Background, Histogram
-from stream_rp.significance.rates import Significance, rates, significance
-from stream_rp.significance.signal_times import SignalTimes, inside
-
-Cut = float | None
-"""The cut of an early warning, or None for the whole templates. Each has its own background."""
+from stream_rp.significance.background import Background
+from stream_rp.significance.counting import count_slides
+from stream_rp.significance.other_noise import other_noise
+from stream_rp.significance.rates import Significance, significance
+from stream_rp.significance.signal_times import Cut, SignalTimes
 
 
 @dataclass(frozen=True)
@@ -59,10 +47,12 @@ class Judge:
         injected_ns: Mapping[Cut, Iterable[int]] | None = None,
     ) -> None:
         self.background = background
-        self._search = search
+        self.search = search
+        self.injected: dict[Cut, SignalTimes] = defaultdict(SignalTimes)
         self._signals: dict[Cut, SignalTimes] = defaultdict(SignalTimes)
         for cut, times_ns in (injected_ns or {}).items():
-            self._signals[cut] = SignalTimes(times_ns)
+            self.injected[cut] = SignalTimes(times_ns)
+            self._signals[cut] = self.injected[cut].copy()
         self._uncounted: dict[Cut, list[Slides]] = defaultdict(list)
         self._open: dict[tuple[Cut, int], Judged] = {}
         """The latest version of each candidate that is not final, by the time of its first."""
@@ -94,44 +84,12 @@ class Judge:
         for cut in self._uncounted:
             self._count_before(cut, math.inf)
 
-    def own_slides(self, candidate: Candidate, slides: Iterable[Slides]) -> Array:
-        """Return the rankings that a final candidate's own triggers have in the background."""
-        cut = candidate.template.warning_hz
-        found = [np.empty(0, np.float32)]
-        for part in slides:
-            if (part.warning_hz, part.live) == (cut, candidate.live):
-                later = part.split(to_sample(candidate.time_ns - CLUSTER_NS))[1]
-                near = later.split(to_sample(candidate.time_ns + CLUSTER_NS))[0]
-                found.append(near.rankings[~self._signals[cut].touches(near.samples)])
-        return np.concatenate(found)
-
-    def final_far_hz(self, candidate: Candidate, own_slides: Array) -> float:
-        """Return a candidate's estimated rate from all the background, that after it included."""
-        ranking = candidate.ranking_statistic
-        histogram = self._histogram(candidate).without(own_slides)
-        counted = int(np.count_nonzero(own_slides >= np.float32(ranking)))
-        own = max(counted, len(self._louder_own_slides(candidate)))
-        return rates(ranking, candidate.sensitivity_offset, own, histogram)[2]
-
-    def _histogram(self, candidate: Candidate) -> Histogram:
-        return self.background.of(candidate.template.warning_hz, candidate.live)
-
-    def _louder_own_slides(self, candidate: Candidate) -> Array:
-        """Return the rankings of those in which no other detector holds a signal."""
-        signals = self._signals[candidate.template.warning_hz]
-        return np.asarray(candidate.own_rankings[~signals.touches(candidate.own_samples)])
-
     def _judge(self, candidate: Candidate) -> Judged:
         cut = candidate.template.warning_hz
         self._count_before(cut, candidate.ranked_at - LAG_S * RATE_HZ)
-        own_slides = self._louder_own_slides(candidate)
-        histogram = self._histogram(candidate)
-        sample = to_sample(candidate.time_ns)
-        moment = Segment(sample, sample + 1)
-        if histogram.counted(moment) and not self._signals[cut].near(moment):
-            # The background is from an earlier search of the same strain, so it has these slides.
-            histogram = histogram.without(own_slides)
-        verdict = significance(candidate, len(own_slides), histogram, self._search)
+        # Only a background from an earlier search of this strain has the candidate's time.
+        noise = other_noise(candidate, self.background, self._signals[cut], self._signals[cut])
+        verdict = significance(candidate, noise, self.search)
 
         before = self._open.get((cut, candidate.first_ns))
         if before is not None and before.significance.published:
@@ -159,41 +117,12 @@ class Judge:
         later = []
         for part in self._uncounted[cut]:
             due, rest = part.split(sample)
-            if due.rankings.size or due.livetime.size:
-                self._count(due)
-            if rest.rankings.size or rest.livetime.size:
+            if due:
+                repeated_s = count_slides(self.background, due, self._signals[cut])
+                self.repeated_s += repeated_s if cut is None else 0.0
+            if rest:
                 later.append(rest)
         self._uncounted[cut] = later
-
-    def _count(self, slides: Slides) -> None:
-        """Add slides to the background, but for those near a signal or in time that it has."""
-        histogram = self.background.of(slides.warning_hz, slides.live)
-        signals = self._signals[slides.warning_hz]
-        if slides.rankings.size:
-            samples = slides.samples[0]
-            left_out = signals.touches(slides.samples)
-            if counted := histogram.counted(Segment(int(samples[0]), int(samples[-1]) + 1)):
-                left_out |= inside(counted, samples)
-            histogram.add(slides.rankings[~left_out])
-
-        for time in map(SlidTime._make, slides.livetime.tolist()):
-            segment = Segment(time.start, time.end)
-            count = time.slides * _clear_share(time, signals) ** (len(slides.live) - 1)
-            counted = histogram.counted(segment)
-            if counted and slides.warning_hz is None:
-                self.repeated_s += total_length(clip_segments(counted, segment)) / RATE_HZ
-            left_out_times = counted + signals.near(segment)
-            for part in subtract([segment], left_out_times) if left_out_times else [segment]:
-                if time.slides:
-                    histogram.add_time(part, (part.end - part.start) / RATE_HZ, count)
-
-
-def _clear_share(time: SlidTime, signals: SignalTimes) -> float:
-    """Return the share of the slides in which one other detector holds no signal."""
-    past = Segment(time.past_start, time.past_end)
-    if past.start < past.end and (near := signals.near(past)):
-        return 1 - total_length(clip_segments(near, past)) / (past.end - past.start)
-    return 1.0
 
 
 def _candidate_id(candidate: Candidate) -> str:

@@ -8,6 +8,8 @@ import numpy as np
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import RATE_HZ, Segment, coalesce, to_sample
 
+Cut = float | None
+"""The cut of an early warning, or None for the whole templates. Each has its own background."""
 _REACH = RATE_HZ
 """The samples on each side of a signal. They cover the time over which candidates are clustered."""
 
@@ -25,6 +27,12 @@ class SignalTimes:
         """Take one more signal."""
         insort(self._samples, to_sample(time_ns))
 
+    def copy(self) -> "SignalTimes":
+        """Return one that can grow apart from this."""
+        other = SignalTimes()
+        other._samples = self._samples.copy()
+        return other
+
     def near(self, within: Segment) -> list[Segment]:
         """Return the segments around signals that reach into some samples."""
         first = bisect_right(self._samples, within.start - _REACH)
@@ -37,6 +45,17 @@ class SignalTimes:
             return np.zeros(samples.shape[1], bool)
         segments = self.near(Segment(int(samples.min()), int(samples.max()) + 1))
         return np.asarray(inside(segments, samples).any(axis=0))
+
+    def covered(self, starts: Array, ends: Array) -> Array:
+        """Return how many samples of each of some segments are near a signal."""
+        near = self.near(Segment(int(starts.min()), int(ends.max()))) if starts.size else []
+        if not near:
+            return np.zeros(len(starts), int)
+        edges = np.ravel(near)
+        before = np.cumsum(np.diff(edges, prepend=0) * (np.arange(len(edges)) % 2))
+        return np.rint(np.interp(ends, edges, before) - np.interp(starts, edges, before)).astype(
+            int
+        )
 
 
 def inside(segments: Sequence[Segment], samples: Array) -> Array:

@@ -11,6 +11,7 @@ from helpers import GPS, bank_around, factors_for
 from oracle import RATE
 from stream_rp.core.time import Segment
 from stream_rp.events.slides import join_slides
+from stream_rp.events.thinning import slide_weights
 from stream_rp.io.background_hdf import earlier_background, read_background, write_background
 from stream_rp.replay.totals import assign_significance
 from stream_rp.settings import SearchSettings
@@ -45,7 +46,8 @@ def add_up(results, search=EVERYTHING, background=None, injected_s=()):
     injected_ns = [round((GPS + time) * 1e9) for time in injected_s]
     background = background or Background(results[0].conditions)
     judge = Judge(background, search, {None: injected_ns})
-    return assign_significance(results, judge, injected_ns).published, background
+    totals = assign_significance(results, judge, injected_ns)
+    return totals.published, totals.background
 
 
 def near(rated, time):
@@ -94,12 +96,13 @@ def test_the_final_rate_is_a_count_of_the_slides_that_touch_no_signal(ten_minute
     lengths_s = np.diff(slides.livetime[:, :2]).ravel() / RATE
     # Each signal takes 2 s from the detector that triggers, and as much from the other.
     slid_s = lengths_s @ slides.livetime[:, 2] - 2 * 2 * 2 * 251
+    weights = slide_weights(slides.rankings - slides.offsets, 2)
     common = [own for own in rated if 1 / 300 < own.far_final_hz < 1 / 10]
     assert len(common) > 30
     for own in common:
         is_own = np.abs(times_s[0] - (own.judged.candidate.time_ns / 1e9 - GPS)) < 0.75
         louder = is_noise & (slides.rankings > own.ranking)
-        count = np.sum(louder & ~is_own) + max(np.sum(louder & is_own), 1) / 2
+        count = weights[louder & ~is_own].sum() + max(weights[louder & is_own].sum(), 1) / 2
         assert own.far_final_hz == pytest.approx(count / slid_s, rel=0.015)
 
 
@@ -167,6 +170,7 @@ def test_less_sensitive_detectors_publish_the_same_candidates(ten_minutes):
             candidate,
             ranking_terms=terms,
             sensitivity_offset=candidate.sensitivity_offset - 25,
+            expected=candidate.expected._replace(offset=candidate.expected.offset - 25),
             earlier=tuple(map(lowered, candidate.earlier)),
         )
 

@@ -83,7 +83,7 @@ def _copy(source: Path, target: Path) -> None:
 
 def forget_old(background: Background) -> None:
     """Scale each histogram down to two weeks of livetime. So older noise fades with that time."""
-    for histogram in background.histograms.values():
+    for histogram in (*background.histograms.values(), *background.relative.values()):
         if histogram.real_s > _BACKGROUND_S:
             histogram.scale(_BACKGROUND_S / histogram.real_s)
         del histogram.segments[:-_MOST_SEGMENTS]
