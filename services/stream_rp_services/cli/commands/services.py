@@ -2,8 +2,10 @@
 
 import argparse
 import os
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -23,11 +25,12 @@ from stream_rp.settings import (
 )
 from stream_rp_services.bus import address
 from stream_rp_services.cli import display, folders, options, sources
-from stream_rp_services.cli.parser import Command, Parser
+from stream_rp_services.cli.parser import Command, Parser, without
 from stream_rp_services.cli.progress import progress
 from stream_rp_services.runtime.disk import on_disk
 
 if TYPE_CHECKING:
+    from stream_rp.simulation.signals import Injection
     from stream_rp_services.bus.service import Service
 
 _REFACTORIZER_NICENESS = 5
@@ -164,10 +167,32 @@ def _add_events_options(parser: Parser) -> None:
     options.add_refactorize(parser)
     options.add_projection_options(parser)
     options.add_injections(parser)
+    _add_simulated_signals(parser)
     options.add_population(parser)
     options.add_glitch_model(parser)
     options.add_retention(parser)
     options.add_alert_options(parser)
+
+
+def _add_simulated_signals(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--simulate", nargs="?", const=options.DESIGN_PSD, metavar="PSD", help="as for ingest")
+    add("--start", type=options.gps_time, metavar="GPS", help="that of the simulation")
+    add("--inject", action="append", metavar="KEY=VALUE,...", help="a signal that it holds")
+    parser.no_effect(without("--simulate"), "--start", "--inject")
+
+
+def _known_signals(args: argparse.Namespace) -> "Sequence[Injection]":
+    """Return the rows of --injections, and after them the signals of --simulate --inject."""
+    from stream_rp.simulation.scene import Scene
+    from stream_rp.simulation.signals import Injection
+
+    injections = inputs.injections(args)
+    if not (args.simulate and args.inject):
+        return injections
+    start_gps = Scene.start_gps if args.start is None else int(args.start)
+    signals = (sources.parse_event(Injection, "--inject", own, sys.maxsize) for own in args.inject)
+    return [*injections, *(replace(own, time=start_gps + own.time) for own in signals)]
 
 
 def _run_events(args: argparse.Namespace) -> None:
@@ -181,7 +206,7 @@ def _run_events(args: argparse.Namespace) -> None:
     search = options.search_settings(args)
     waits = options.from_args(WaitSettings, args)
     out = options.out(args)
-    injections = inputs.injections(args)
+    injections = _known_signals(args)
     population = load_population(args.population)
     glitch_model = load_glitch_model(args.glitch_model)
     alerts = Alerts(options.from_args(AlertSettings, args), out)
