@@ -15,8 +15,8 @@ from stream_rp.simulation.horizon import Columns, Horizon
 from stream_rp.simulation.injection_table import InjectionSet
 from stream_rp.simulation.mergers import BATCH, as_injected, kinds_within
 
-HOPELESS_SNR = 5.0
-"""A choice. Noise must add 3 to it for an SNR of 8, which it does about once in a hundred times."""
+HOPELESS_SNR = 4.0
+"""benchmarks/volume_time.py shows how little of the volume lies just above it."""
 SPACING_S = 32
 """A choice. Slides read 10 s back, and docs/rates.md has what so many do to the search."""
 _JITTER = 1 / 8

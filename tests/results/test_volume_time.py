@@ -7,16 +7,13 @@ from functools import cache
 import h5py
 import numpy as np
 import pytest
-from astropy.cosmology import FlatLambdaCDM
 from msgspec import structs
 from pycbc.detector import Detector
-from pycbc.filter import sigma
-from pycbc.waveform import get_fd_waveform
 
-import oracle
 from helpers import GPS, psd, record
 from lab import ROOT
 from oracle import RATE
+from reach import UNIVERSE, integrated_volume
 from stream_rp import InputError
 from stream_rp.bank.population import Population, Sources
 from stream_rp.core.time import Segment
@@ -30,7 +27,6 @@ from stream_rp.simulation.draw_record import CARTESIAN
 from stream_rp.simulation.horizon import Horizon
 from stream_rp.simulation.injection_sets import load_injections
 
-UNIVERSE = FlatLambdaCDM(67.9, 0.3065)
 YEAR_S = 365.25 * 86400
 SPINS = [f"spin{body}{axis}" for body in "12" for axis in "xyz"]
 STILL = {"max_spin1": 0.01, "max_spin2": 0.01}
@@ -66,28 +62,6 @@ def run_of(injections, segments=None):
 def sensitivity(run, found):
     published = [Published(structs.replace(CANDIDATE) if own else None) for own in found]
     return recovery_report(run, 1e-3, None, published)["sensitivity"][0]
-
-
-@cache
-def integrated_volume(mass):
-    """Integrate dVc / (1 + z) times the share of directions and orientations above SNR 8."""
-    rng = np.random.default_rng(0)
-    ra, psi = rng.uniform(0, 2 * np.pi, (2, 200_000))
-    sin_dec, cos_iota = rng.uniform(-1, 1, (2, 200_000))
-    plus, cross = Detector("H1").antenna_pattern(ra, np.arcsin(sin_dec), psi, GPS)
-    factors = np.sort(np.hypot(plus * (1 + cos_iota**2) / 2, cross * cos_iota))
-    z = np.linspace(0.01, 2.2, 60)
-    overhead = []
-    for own, distance in zip(z, UNIVERSE.luminosity_distance(z).value, strict=True):
-        source = {"mass1": mass * (1 + own), "mass2": mass * (1 + own), "distance": distance}
-        h, _ = get_fd_waveform(
-            approximant="IMRPhenomXAS", f_lower=20, f_final=RATE / 2, delta_f=0.5, **source
-        )
-        overhead.append(sigma(h, oracle.psd_series(2), 20, 1000))
-    share = 1 - np.searchsorted(factors, 8 / np.array(overhead)) / len(factors)
-    assert share[-1] == 0
-    volumes = 4 * np.pi * UNIVERSE.differential_comoving_volume(z).to_value("Gpc3/sr")
-    return np.trapezoid(share * volumes / (1 + z), z)
 
 
 def assert_integrated(result, time_s, most_error):

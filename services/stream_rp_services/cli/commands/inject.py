@@ -24,7 +24,7 @@ def _add_options(parser: Parser) -> None:
         "--hopeless-snr",
         type=number,
         metavar="X",
-        help="count mergers below this optimal network SNR as missed (default 5)",
+        help="count mergers below this optimal network SNR as missed (default 4)",
     )
     add("--injections", type=Path, metavar="FILE", help="run this set, and draw nothing")
     add("--strain", nargs="+", type=Path, metavar="FILE", help="where it is, if it has moved")
