@@ -18,8 +18,8 @@ from stream_rp.results.injection_run import InjectionRun, Recovery
 from stream_rp.results.recovery_report import Published, recovery_report
 from stream_rp.settings import FactorSettings
 from stream_rp.significance.background import Background
-from stream_rp.significance.judge import Cut
 from stream_rp.significance.record import Record
+from stream_rp.significance.signal_times import Cut
 from stream_rp.simulation.injection_table import columns_at, draws_of
 from stream_rp.simulation.signals import Injection, column
 

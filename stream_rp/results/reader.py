@@ -67,12 +67,13 @@ def read_injections(path: Path) -> list[Row]:
 def read_volume_time(path: Path) -> list[Row]:
     """Return the volumes of found-and-missed.json: a row for each threshold and bin of mass.
 
-    Each threshold's last row is for all masses, from zero to infinity.
+    Each threshold's last row is for all masses, from zero to infinity. The rates are the final
+    ones, where the search has such.
     """
     content = read_json(path)
     rows = []
     try:
-        entries = [("far", own) for own in content["sensitivity"]]
+        entries = [("far", own | (own.get("final") or {})) for own in content["sensitivity"]]
         if likely := content.get("likely_signals"):
             entries.insert(0, ("p_astro_final", likely))
         count = len(content["found"]) + len(content["missed"])
@@ -83,7 +84,7 @@ def read_volume_time(path: Path) -> list[Row]:
                 row = {"threshold": threshold, "far_hz": entry.get("far_hz")}
                 row |= {"chirp_mass_low": low, "chirp_mass_high": high}
                 rows.append(row | {k: v for k, v in own.items() if isinstance(v, int | float)})
-    except (KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path}: the file is incomplete or damaged ({error!r})") from error
     return rows
 

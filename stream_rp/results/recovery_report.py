@@ -22,6 +22,7 @@ Row = dict[str, Any]
 
 _DAY_S = 86400
 _RATES_HZ = (1 / 60, 1 / 600, 1 / 3600, 1 / _DAY_S, 1 / (30 * _DAY_S), 1 / cosmology.YEAR_S)
+_FINAL = "far_final_hz"
 _LIKELY = 0.5
 """The `p_astro_final` above which a catalogue counts a candidate as an event."""
 
@@ -47,9 +48,10 @@ def recovery_report(
     Parameters
     ----------
     background
-        The whole search's. Without it, as in the daemon, the published rates count.
+        The whole search's. Without it, as in the daemon, there are no final rates.
     published
-        For each injection. Without it, one is found if the catalogue would have it.
+        For each injection. Without it, one is found if the catalogue would have it, and all rates
+        are the final ones.
     scales
         Those of a set without draw densities, if more of the set is known than the run has.
     """
@@ -57,10 +59,10 @@ def recovery_report(
     rows = _rows(run, finals, published or [Published()] * len(finals))
     is_found = [bool(row["id"]) for row in rows]
     likely = np.array([(row["p_astro_final"] or 0) > _LIKELY for row in rows], bool)
-    counted, estimated = "far_final_hz" if background else "far_hz", "far_estimate_hz"
+    counted, estimated = "far_hz", "far_estimate_hz"
     if published is None:
-        is_found = (_at_most(rows, counted, far_threshold_hz) | likely).tolist()
-        estimated = counted
+        is_found = (_at_most(rows, _FINAL, far_threshold_hz) | likely).tolist()
+        counted = estimated = _FINAL
     sensitivity = _Sensitivity(run, scales)
     return {
         "found": [row for row, own in zip(rows, is_found, strict=True) if own],
@@ -74,6 +76,7 @@ def recovery_report(
                 "far_hz": far_hz,
                 **sensitivity.of(_at_most(rows, counted, far_hz)),
                 "estimated": sensitivity.of(_at_most(rows, estimated, far_hz)),
+                "final": sensitivity.of(_at_most(rows, _FINAL, far_hz)) if background else None,
             }
             for far_hz in (far_threshold_hz, *(own for own in _RATES_HZ if own < far_threshold_hz))
         ],
@@ -112,6 +115,7 @@ def _fate(recovery: Recovery, final: Final | None, published: Published) -> Row:
         "optimal_snrs": dict(sorted(recovery.optimal_snrs.items())),
         **dict.fromkeys(["id", "network_snr", "ranking_statistic", "far_hz", "far_estimate_hz"]),
         "far_final_hz": final and final.far_hz,
+        "far_final_is_modelled": final and final.is_modelled,
         "p_astro_final": final and final.p_astro,
     }
     if record := published.record:

@@ -83,7 +83,7 @@ class Kind:
         return density
 
     def _volume_per_redshift_gpc3(self, z: Array) -> Array:
-        growth = (1 + np.minimum(z, 2)) ** self._population.evolution
+        growth = self._population.growth(z)
         return np.asarray(growth * cosmology.volume_per_redshift_gpc3(z) / (1 + z))
 
     def _spin(self, body: str, largest: float, count: int, rng: np.random.Generator) -> Columns:

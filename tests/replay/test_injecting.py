@@ -123,6 +123,11 @@ def test_a_replay_with_the_set_gives_its_candidates_their_rows_and_the_catalogue
     for volume in volumes:
         if volume["threshold"] == "far":
             assert volume["found"] == np.sum(events["stream_rp_far"] <= volume["far_hz"] * YEAR_S)
+    for entry in json.loads((tmp_path / "found-and-missed.json").read_text())["sensitivity"]:
+        for own, rate in ((entry, "far_hz"), (entry["estimated"], "far_estimate_hz")):
+            assert own["found"] == sum(
+                (one[rate] or 1) <= entry["far_hz"] for one in matched.values()
+            )
     assert volumes[0]["found"] == np.sum(events["stream_rp_p_astro"] > 0.5)
 
 
