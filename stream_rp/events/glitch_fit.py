@@ -28,6 +28,12 @@ _ROUNDS = 30
 """After so many, no number moves by a percent in a round."""
 _SAME_GLITCH_NS = NS_PER_S
 _DIGITS = 3
+_RIVAL_SHARE = 0.75
+"""The mismatch is fitted where a template has this share of the burst's SNR. It is a choice.
+
+Only there does the test decide. Elsewhere the loudest of many templates is one that noise has
+helped, which would pass for a mismatch.
+"""
 
 
 class GlitchFit(NamedTuple):
@@ -79,9 +85,10 @@ def _shared_out(tests: Array, leads: Array, model: GlitchModel) -> tuple[Array, 
     # A glitch makes many clusters, and is one burst. A sure one may have had no comparison.
     is_first = leads & (tests["burst_snr"] > _COUNTED_SNR)
     as_burst = np.where(tests["is_burst"], 1, bursts.sum(axis=1))
+    has_rival = tests["snr"] > _RIVAL_SHARE * tests["burst_snr"]
     return (
         np.bincount(tests["burst_kind"][is_first], as_burst[is_first], KINDS),
-        bursts[is_first].sum(axis=0),
+        bursts[is_first & has_rival].sum(axis=0),
         misfits[counted & tests["is_rung"]].sum(axis=0),
         misfits[counted & ~tests["is_rung"]].sum(axis=0),
         look_alikes[counted].sum(axis=0),

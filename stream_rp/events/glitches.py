@@ -100,9 +100,23 @@ _EQUAL_DENSITY_SNR = 108**0.5
 
 def misfit_gains(trigger: np.void) -> Array:
     """Return ln of how much likelier each misfit makes a trigger's chi-squared than a signal."""
-    dof = float(trigger["chisq_dof"])
-    residual = Residual(float(trigger["chisq"]) * dof, dof, float(trigger["snr"]))
+    residual = _in_bands(trigger)
     return residual.log_gains(MISFIT_SHARES) - SIGNAL_IN_BANDS.log_gain(residual)
+
+
+def _in_bands(trigger: np.void) -> Residual:
+    dof = float(trigger["chisq_dof"])
+    return Residual(float(trigger["chisq"]) * dof, dof, float(trigger["snr"]))
+
+
+def _unseen_mismatch(trigger: np.void) -> Array:
+    """Return ln of how much less likely each mismatch of a burst is, given the chi-squared.
+
+    A glitch that departs from its burst towards a template departs as much in other directions,
+    which the chi-squared sees. A high one costs nothing, since the burst itself may be the cause.
+    """
+    gains = _in_bands(trigger).log_gains((0, *BURST_SHARES))
+    return np.asarray(gains - np.maximum.accumulate(gains))[1:]
 
 
 def compare_burst(burst: Burst, trigger: np.void, source: SnrSource) -> tuple[Array, float]:
@@ -131,7 +145,7 @@ def compare_burst(burst: Burst, trigger: np.void, source: SnrSource) -> tuple[Ar
     gains = Residual(burst_leaves, 2, overlap * burst.snr).log_gains(BURST_SHARES)
     allowance = SIGNAL_ALONG_BURST.log_gain(Residual(template_leaves, 2, snr))
     unexplained = max(snr - _LEAK_MARGIN * overlap * burst.snr, 0)
-    return exact + gains - allowance, (snr**2 - unexplained**2) / 2
+    return exact + gains + _unseen_mismatch(trigger) - allowance, (snr**2 - unexplained**2) / 2
 
 
 def log_misfits(tests: Array, model: GlitchModel) -> Array:
