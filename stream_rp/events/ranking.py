@@ -95,7 +95,10 @@ def network_term(cluster: TriggerCluster, others: Alignments, threshold: float) 
     scales = _series_scales(cluster, others, threshold)
 
     # What softening takes from the likelihood is put back, as it is for the first detector.
-    restored = others.cluster_snr**2 * (1 - softening(others.cluster_snr) ** 2) / 2
+    # G counts signals as if they thinned out like SNR^-4. But the first detector has already fixed
+    # the distance, and given that, this one's SNR has a density like 1 / SNR.
+    softened = softening(others.cluster_snr)
+    restored = others.cluster_snr**2 * (1 - softened**2) / 2 - 3 * np.log(softened)
     clean = np.where(others.silent, 0, restored - others.cluster_log_noise)
     same_peak = (peaks >= _SAME_PEAK * cluster.snr) | (others.cluster_snr > SHARPEST_SNR)
     clean[(others.cluster_snr > cluster.snr) & same_peak & ~others.silent] = -np.inf
