@@ -14,6 +14,7 @@ from stream_rp.io.background_hdf import read_background
 from stream_rp.io.banks import write_bank
 from stream_rp.io.layout import INDEX, chunk_files
 from stream_rp.replay import candidates
+from stream_rp.replay.glitch_tests import stored_tests
 from stream_rp.replay.stored import read_index, write_index
 from stream_rp.simulation.scene import Simulator, write_frames
 from stream_rp.simulation.signals import Injection
@@ -95,9 +96,8 @@ def test_a_catalogue_of_one_replay_is_that_replay_and_harms_nothing(cli):
     printed = cli("catalog", "whole", "--out", "joined")
     assert_same(Path("joined"), Path("whole"))
     assert contents("whole") == before and "Report: joined/report.html" in printed
-    for name in ("catalog.csv", *Path("whole").glob("candidates/*/*")):
-        name = Path(name).relative_to("whole") if name != "catalog.csv" else name
-        assert Path("joined", name).exists()
+    for path in (Path("whole/catalog.csv"), *Path("whole").glob("candidates/*/*")):
+        assert Path("joined", path.relative_to("whole")).exists()
     assert [round(event["gps_time"] - GPS, 1) for event in signals(Path("joined"))] == [*MERGERS]
 
 
@@ -122,6 +122,20 @@ def test_overlapping_sets_of_files_count_once():
     np.testing.assert_allclose(*rankings, rtol=0.05)
     times = np.column_stack([read_triggers(out, "H1")[key] for key in ("end_time", "template_id")])
     assert len(np.unique(times.round(2), axis=0)) > 0.98 * len(times)
+
+
+def test_the_tests_for_a_glitch_model_count_each_time_once():
+    def read(*folders):
+        stored = stored_tests([Path(name) for name in folders])
+        signals = [own.gps_time - GPS for own in stored.records if own.network_snr > 10]
+        return np.sort(stored.tests["H1"]["time_ns"]) / 1e9 - GPS, signals
+
+    whole, _ = read("whole")
+    assert all(np.abs(whole - time).min() < 0.1 for time in MERGERS)
+    for folders in (("second", "first"), ("early", "second"), ("late", "whole", "alone")):
+        times, signals = read(*folders)
+        np.testing.assert_allclose(times, whole, atol=0.01)
+        np.testing.assert_allclose(signals, MERGERS, atol=0.1)
 
 
 def test_one_detector_counts_only_where_two_were_not_searched():
@@ -160,14 +174,8 @@ def test_a_background_that_was_given_counts_once(replays, monkeypatch):
 
 
 def test_only_the_best_minor_candidates_get_folders(monkeypatch):
-    for name in ("whole",):
-        change(
-            name,
-            lambda search: replace(
-                search,
-                settings=replace(search.settings, far_threshold_hz=10, ranking_threshold=-100),
-            ),
-        )
+    lax = {"far_threshold_hz": 10, "ranking_threshold": -100}
+    change("whole", lambda search: replace(search, settings=replace(search.settings, **lax)))
     monkeypatch.setattr(candidates, "MINOR_FOLDERS", 2)
     events = read_events(joined("whole"))
     significant = [
@@ -197,7 +205,6 @@ def with_conditions(**changed):
     ("how", "cause"),
     [
         (with_conditions(population="0"), "different populations"),
-        (with_conditions(**{"glitch-model": "0"}), "different glitch models"),
         (with_conditions(ranking="1"), "another release, with ranking version 1"),
         (lambda own: replace(own, injections="0"), "only the second has --injections"),
         (lambda own: replace(own, is_simulated=False), "only the first is of simulated strain"),

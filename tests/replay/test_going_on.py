@@ -3,6 +3,10 @@
 import json
 import os
 import shutil
+import signal
+import subprocess
+import sys
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import h5py
@@ -12,6 +16,8 @@ import pytest
 import oracle
 from helpers import GPS, bank_around, read_events, read_triggers, to_rounding
 from oracle import DESIGN, RATE
+from stream_rp.events.glitch_model import DEFAULT_GLITCH_MODEL
+from stream_rp.inference import source
 from stream_rp.io.banks import write_bank
 from stream_rp.io.layout import chunk_files
 from stream_rp.replay import identity, ranking
@@ -83,6 +89,63 @@ def test_a_finished_replay_searches_nothing_again_and_has_its_triggers_once(cli,
     cli(*COMMAND, "--out", "out")
     assert searched == [0, 32, 64, 96]
     assert_as_expected("out")
+
+
+KILLED_IN_THE_THIRD_CHUNK = f"""
+import os, signal, sys
+from stream_rp.replay import ranking
+from stream_rp_services.cli.main import main
+
+def add(self, findings, add=ranking._Gathered.add):
+    if any(own.block.start > {(GPS + 80) * RATE} for own in findings.strides.values()):
+        os.kill(os.getpid(), signal.SIGKILL)
+    add(self, findings)
+
+ranking._Gathered.add = add
+main(sys.argv[1:])
+"""
+
+
+def test_a_replay_that_is_killed_goes_on_and_leaves_nothing_half_written(cli, searched):
+    command = *map(str, COMMAND), "--out", "out"
+    killed = subprocess.run([sys.executable, "-c", KILLED_IN_THE_THIRD_CHUNK, *command])
+    assert killed.returncode == -signal.SIGKILL and list(Path("out").rglob(".*partial*"))
+    progress = json.loads(Path("out/progress.json").read_text())
+    assert (progress["stored_chunks"], progress["chunks"]) == (2, 4)
+    assert progress["seconds_left"] is not None
+    cli(*command)
+    assert searched == [64, 96] and not list(Path("out").rglob(".*partial*"))
+    assert_as_expected("out")
+
+
+def test_without_posteriors_nothing_is_sampled_until_they_are_asked_for(cli, searched, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(source, "_sample", lambda *_: pytest.fail("it has sampled"))
+        cli(*COMMAND, "--no-posteriors", "--out", "out")
+        cli("catalog", "out", "--no-posteriors", "--no-report", "--out", "joined")
+    rough, sampled = read_events(Path("out")), read_events(Path("expected"))
+    for key in ("id", "ranking_statistic", "far_final_hz", "p_astro_final"):
+        assert [own[key] for own in rough] == [own[key] for own in sampled]
+    assert rough != to_rounding(sampled)
+    searched.clear()
+    cli(*COMMAND, "--out", "out")
+    assert searched == []
+    assert_as_expected("out")
+
+
+def test_another_glitch_model_is_another_search(cli):
+    model = replace(DEFAULT_GLITCH_MODEL, look_alikes=100 * DEFAULT_GLITCH_MODEL.look_alikes)
+    lines = [f"{name} = {json.dumps(value)}" for name, value in asdict(model).items()]
+    head = 'format = "stream-rp glitch model"', "version = 1"
+    Path("model.toml").write_text("\n".join([*head, *lines]))
+    command = *COMMAND, "--glitch-model", "model.toml"
+    assert "another glitch model" in cli(*command, "--out", "expected", status=2)
+    cli(*command, "--out", "out")
+    best = (
+        max(own["ranking_statistic"] for own in read_events(Path(out))) for out in ("out", "expected")
+    )
+    assert next(best) < next(best) - 1
+    assert "different glitch models" in cli("catalog", "out", "expected", "--out", "both", status=2)
 
 
 def test_an_exception_costs_one_chunk(cli, searched, monkeypatch, capfd, caplog):
