@@ -210,6 +210,7 @@ class Candidates:
             revision=record.revision + 1,
             related=warnings.before(record),
             far_final_hz=rated.far_final_hz,
+            far_final_is_modelled=rated.far_final_is_modelled,
             p_astro_final=rated.p_astro_final,
             hardware_injection=any(
                 clip_segments(injected[name], near_candidate(record))

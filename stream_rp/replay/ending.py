@@ -85,7 +85,7 @@ def write_results(
     with place(out / layout.INDEX) as index_path, tempfile.TemporaryFile(dir=out) as spool:
         judge = Judge(background, search.settings, injected_ns)
         totals = assign_significance(joined, judge, injected_ns[None])
-        candidates = Candidates(_rated(totals), joined, spool)
+        candidates = Candidates(totals.rated, joined, spool)
         _add_livetime(joined, totals, writer)
         if check is not None:
             check(writer.livetimes)
@@ -108,17 +108,12 @@ def write_results(
         wall_seconds=time.perf_counter() - began,
         **facts,
         rate=rate and rate.as_dict(search.population),
+        days=totals.days.summary(),
     )
     report = _report(joined, candidates, totals, summary, writer)
     return Outcome(
         candidates.shown, candidates.with_folders, summary, report, out, search.bank_text
     )
-
-
-def _rated(totals: Any) -> Any:
-    if hasattr(totals, "rated"):
-        return totals.rated
-    return sorted({*totals.published, *totals.best}, key=lambda own: own.chunk)
 
 
 def tidy(out: Path, replaced: Index, joined: Joined) -> None:

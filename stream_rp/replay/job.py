@@ -21,7 +21,8 @@ from stream_rp.results.found_missed import FoundMissed
 from stream_rp.results.livetime import Livetime
 from stream_rp.settings import AlertSettings, SearchSettings
 from stream_rp.significance.background import Background
-from stream_rp.significance.judge import Cut, Judge
+from stream_rp.significance.judge import Judge
+from stream_rp.significance.signal_times import Cut
 from stream_rp.simulation.signals import Injection
 from stream_rp.stages.events import Events
 from stream_rp.stages.ingest import FirstNoise

@@ -45,13 +45,10 @@ class Part:
         if self.window.start <= own.start and own.end <= self.window.end:
             return result
         searched = read_head(self.path).searched
-        slides = (
-            part.split(self.window.start)[1].split(self.window.end)[0] for part in result.slides
-        )
         return replace(
             result,
             candidates=list(filter(self._keeps, result.candidates)),
-            slides=[part for part in slides if part.rankings.size or part.livetime.size],
+            slides=[part for own in result.slides if (part := own.within(self.window))],
             livetimes={
                 name: livetime.within(self.window, searched[name])
                 for name, livetime in result.livetimes.items()

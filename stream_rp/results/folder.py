@@ -20,7 +20,6 @@ _FILES = (
     layout.TRIGGERS,
     layout.BACKGROUND,
     layout.INJECTIONS,
-    layout.SEARCHES,
     layout.SENSITIVITY,
     layout.REPORT,
     *TABLE_FILES,

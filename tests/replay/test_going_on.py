@@ -142,7 +142,8 @@ def test_another_glitch_model_is_another_search(cli):
     assert "another glitch model" in cli(*command, "--out", "expected", status=2)
     cli(*command, "--out", "out")
     best = (
-        max(own["ranking_statistic"] for own in read_events(Path(out))) for out in ("out", "expected")
+        max(own["ranking_statistic"] for own in read_events(Path(out)))
+        for out in ("out", "expected")
     )
     assert next(best) < next(best) - 1
     assert "different glitch models" in cli("catalog", "out", "expected", "--out", "both", status=2)

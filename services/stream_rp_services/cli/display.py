@@ -89,8 +89,8 @@ def recovery_table(recovery: Mapping[str, Any]) -> str:
     rows = []
     for counted in recovery["sensitivity"]:
         # A whole search has final rates. The daemon has counted and estimated ones.
-        estimated = counted if recovery.get("likely_signals") else counted["estimated"]
-        mark = "" if estimated["found"] == counted["found"] else "~ "
+        estimated = counted["final"] or counted["estimated"]
+        mark = "" if counted["final"] or estimated["found"] == counted["found"] else "~ "
         found = f"{mark}{estimated['found']} of {count}"
         distance = f"{mark}{estimated['distance_mpc']:.0f}"
         volume = f"{mark}{estimated['comoving_volume_gpc3']:.3g}"
