@@ -155,6 +155,15 @@ def scheduler_of(argument: str, value: Any) -> Any:
     return address
 
 
+def cells_of(row: Any) -> dict[Any, Any] | None:
+    """Return the cells of a mapping or of a table's row, by their names. Else return None."""
+    if isinstance(row, Mapping) or is_a(row, "pandas.Series"):
+        return dict(row)
+    if isinstance(row, np.void) or is_a(row, "astropy.table.Row"):
+        return {name: row[name] for name in row.dtype.names or ()}
+    return None
+
+
 def if_given(argument: str, value: Any) -> Any:
     """Return a value, or None if it is empty text or an empty mapping."""
     if isinstance(value, str | Mapping) and not value:

@@ -156,6 +156,14 @@ def from_keywords(settings: Mapping[str, Any], /, **keywords: Any) -> Namespace:
     return args
 
 
+def warn_of_idle(args: Namespace, idle: Mapping[str, Iterable[str]]) -> None:
+    """Warn of the keywords that are set and have no effect. `idle` names them by the reason."""
+    on_a_cluster = {} if args.scheduler is None else {"with scheduler": ["threads"]}
+    for reason, names in {**idle, **on_a_cluster}.items():
+        for name in filter(vars(args).get, names):
+            _log.warning("%s has no effect %s", name, reason)
+
+
 def _setting(name: str, field: "Field[Any]", value: Any) -> Any:
     if field.name == "early_warning_hz" and isinstance(value, bool):
         return EARLY_WARNING_HZ if value else ()

@@ -1,11 +1,10 @@
 """An output folder, as tables and time series."""
 
 import math
-from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from stream_rp.api.arguments import PathLike, is_a, path_of, time_range, typed
+from stream_rp.api.arguments import PathLike, cells_of, path_of, time_range, typed
 from stream_rp.errors import InputError
 from stream_rp.io import layout
 
@@ -19,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Results:
-    """The folder of a replay, a catalogue or the daemon, from this release or an earlier one.
+    """The folder of a replay, a catalogue, `inject` or the daemon, also of an earlier release.
 
     Each method reads its files anew, so the daemon may be running. The tables are gwpy's, which
     are astropy's too. What a row lacks is NaN, or empty text.
@@ -154,7 +153,7 @@ class Results:
         return table
 
     def injections(self) -> "EventTable":
-        """Return the ``--injections`` that met data, with ``found`` and the candidate's ``id``.
+        """Return the injections that met data, with ``found`` and the candidate's ``id``.
 
         Examples
         --------
@@ -165,12 +164,28 @@ class Results:
 
         from stream_rp.results.reader import INJECTION_COLUMNS, as_columns, read_injections
 
-        path = self._folder / layout.INJECTIONS
-        if not path.exists():
-            raise InputError(f"{self._folder}: it has no {path.name}, which --injections makes")
-        table = EventTable(as_columns(read_injections(path), (*INJECTION_COLUMNS, "found")))
+        rows = read_injections(self._found_and_missed())
+        table = EventTable(as_columns(rows, (*INJECTION_COLUMNS, "found")))
         table["found"] = table["found"].astype(bool)
         return table
+
+    def volume_time(self) -> "EventTable":
+        """Return the sensitive comoving volume-time and distance, with their errors.
+
+        There is a row for each threshold and each bin from ``chirp_mass_low`` to ``_high``, and one
+        for all masses, from 0 to infinity. ``threshold`` is "p_astro_final" for that above 0.5, or
+        "far" for a false-alarm rate up to ``far_hz``.
+
+        Examples
+        --------
+        >>> volumes = Results("sensitivity").volume_time()  # doctest: +SKIP
+        >>> volumes["far_hz", "chirp_mass_low", "volume_time_gpc3_yr"]  # doctest: +SKIP
+        """
+        from gwpy.table import EventTable
+
+        from stream_rp.results.reader import as_columns, read_volume_time
+
+        return EventTable(as_columns(read_volume_time(self._found_and_missed()), ()))
 
     def snr_series(self, candidate: Any) -> "TimeSeriesDict":
         """Return a candidate's complex SNR in each detector, for 1/8 s on each side of its peak.
@@ -247,6 +262,14 @@ class Results:
             for name, own in read_psds(self._file_of(candidate, layout.COINC)).items()
         }
 
+    def _found_and_missed(self) -> Path:
+        path = self._folder / layout.INJECTIONS
+        if not path.exists():
+            raise InputError(
+                f"{self._folder}: it has no {path.name}, which `inject` or --injections makes"
+            )
+        return path
+
     def _records(self) -> "list[Record]":
         from stream_rp.results.reader import read_records
 
@@ -258,9 +281,7 @@ class Results:
     def _file_of(self, candidate: Any, name: str) -> Path:
         from stream_rp.results.event_table import named_events
 
-        is_row = isinstance(candidate, Mapping) or is_a(candidate, "astropy.table.Row")
-        if is_row and "id" in candidate.keys():  # noqa: SIM118  A row's `in` looks at its cells.
-            candidate = candidate["id"]
+        candidate = (cells_of(candidate) or {}).get("id", candidate)
         key = given = typed("candidate", candidate, str)
         if layout.is_candidate_id(key) and not layout.candidate_dir(self._folder, key).is_dir():
             events = named_events(self._records())

@@ -1,6 +1,5 @@
 """The search as one Python function."""
 
-import logging
 import tempfile
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
@@ -9,14 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from stream_rp.api.arguments import PathLike
 from stream_rp.api.inputs import is_set
-from stream_rp.api.options import REMEDY, from_keywords, progress_of
+from stream_rp.api.options import REMEDY, from_keywords, progress_of, warn_of_idle
 from stream_rp.errors import InputError
 from stream_rp.io import layout
 
 if TYPE_CHECKING:
     from stream_rp.api.replaying import Replayed
-
-_log = logging.getLogger(__name__)
 
 
 def find_candidates(
@@ -162,12 +159,9 @@ def _require_sense(args: Namespace) -> None:
         "without out": () if args.out else ("overwrite", "report", "skymap"),
         "without run": () if args.run else ("detectors",),
         "without run or event": () if args.run or args.event else ("gwosc",),
-        "with scheduler": () if args.scheduler is None else ("threads",),
         "with refactorize=False": ("drift_threshold",) if args.refactorize is False else (),
     }
-    for condition, names in idle.items():
-        for name in filter(vars(args).get, names):
-            _log.warning("%s has no effect %s", name, condition)
+    warn_of_idle(args, idle)
 
 
 def _finish(args: Namespace, done: "Replayed") -> None:

@@ -1,12 +1,12 @@
 """Any template's SNR series, from its masses or from a factor file."""
 
 from argparse import Namespace
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from stream_rp.api import inputs
-from stream_rp.api.arguments import time_range, typed
+from stream_rp.api.arguments import cells_of, is_name, time_range, typed
 from stream_rp.api.options import from_args, from_keywords
 from stream_rp.core.parallel import thread_map
 from stream_rp.errors import InputError
@@ -57,7 +57,7 @@ def snr_series(
         As for `find_candidates`.
     template : int, mapping or row, optional
         A row of the factors' bank: a candidate's ``template_id`` serves if its search had that
-        bank. Or anything that has the masses and spins, such as a row of `Results.candidates`.
+        bank. Or anything that has the masses and spins, such as a candidate or its row of a table.
     mass1, mass2 : float or Quantity, optional
         In the detector frame, in solar masses.
     spin1z, spin2z, lambda1, lambda2 : float, optional
@@ -90,6 +90,8 @@ def snr_series(
     keywords = dict(locals())
     if strain is None:
         keywords |= {"strain": factors, "factors": None}
+    elif not (factors is None or is_name(factors)):
+        raise InputError("give a factor file first, or else the strain and then only keywords")
     settings = {name: keywords.pop(name) for name in ("f_lower", "refactorize")}
     args = from_keywords(settings, **keywords, bank=None, dq_channel=None)
     if not inputs.is_set(args.strain):
@@ -120,12 +122,8 @@ def _template(args: Namespace) -> tuple["InitialFactors", int]:
     given = {name: getattr(args, name) for name in _PARAMETERS if getattr(args, name) is not None}
     if args.template is not None and given:
         raise InputError(f"give either template or {', '.join(given)}, and not both")
-    if isinstance(args.template, Mapping):
-        given = {name: own for name, own in args.template.items() if name in _PARAMETERS}
-        model = args.template.get("approximant")
-    elif names := getattr(getattr(args.template, "dtype", None), "names", None):
-        given = {name: args.template[name] for name in names if name in _PARAMETERS}
-        model = args.template["approximant"] if "approximant" in names else None
+    if (cells := cells_of(args.template)) is not None:
+        given = _parameters_in(cells)
     elif args.template is not None:
         row = typed("template", args.template, int)
         if args.factors is None:
@@ -133,13 +131,10 @@ def _template(args: Namespace) -> tuple["InitialFactors", int]:
         initial = inputs.starting_point(args)
         require_range("template", row, 0, len(initial.bank) - 1)
         return initial, row
-    else:
-        model = None
     if lacking := [name for name in _PARAMETERS[:2] if name not in given]:
         raise InputError(f"the template needs {' and '.join(lacking)}, or a row of a factor file")
 
-    own = Namespace(**vars(args))
-    own.bank = given | ({"approximant": model} if model else {})
+    own = Namespace(**vars(args) | {"bank": given})
     if args.factors is None:
         initial = inputs.starting_point(own)
     else:
@@ -149,3 +144,11 @@ def _template(args: Namespace) -> tuple["InitialFactors", int]:
     if len(initial.bank) != 1:
         raise InputError(f"the masses are those of {len(initial.bank)} templates, and not of one")
     return initial, 0
+
+
+def _parameters_in(cells: dict[Any, Any]) -> dict[str, Any]:
+    """Return the template in a row of a bank, of the candidates or of the catalogue."""
+    inner = cells_of(cells.get("template")) or cells
+    plain = {str(name).removeprefix("template_"): own for name, own in inner.items()}
+    given = {name: plain[name] for name in _PARAMETERS if name in plain}
+    return given | ({"approximant": model} if (model := plain.get("approximant")) else {})

@@ -35,6 +35,7 @@ def _one(argument: str, detector: str, given: Any, f_lower_hz: float) -> dict[st
         return load_psds(f"{detector}={source}" if detector else source, f_lower_hz)
     frequencies, values = _parts(argument, given)
     with reading(argument):
+        _require_precision(values)
         values, is_asd = _without_unit(values)
         try:
             if np.iscomplexobj(values):
@@ -67,6 +68,15 @@ def _parts(argument: str, curve: Any) -> tuple[Any, Any]:
         f"{argument} must be a name or a path, a frequency series or (frequencies, values), "
         f"not {described(curve)}"
     )
+
+
+def _require_precision(values: Any) -> None:
+    """Refuse what gwpy and PyCBC estimate from strain in single precision, which ends at 1e-38."""
+    is_single = getattr(values, "dtype", None) == np.float32
+    if is_single and np.median(np.asarray(values)) < np.finfo(np.float32).tiny:
+        raise InputError(
+            "its values are too small for single precision. Estimate it from strain in float64"
+        )
 
 
 def _without_unit(values: Any) -> tuple[Any, bool | None]:

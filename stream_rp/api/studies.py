@@ -1,9 +1,10 @@
 """What is done with finished replays, as Python functions."""
 
 from collections.abc import Iterable
+from typing import Any
 
 from stream_rp.api.arguments import PathLike, path_of, paths_of
-from stream_rp.api.options import REMEDY, from_keywords, progress_of
+from stream_rp.api.options import REMEDY, from_keywords, progress_of, warn_of_idle
 from stream_rp.api.results import Results
 
 
@@ -53,3 +54,73 @@ def catalog(
         progress=progress_of(args),
     )
     return Results(outcome.folder)
+
+
+def inject(
+    folder: PathLike,
+    out: PathLike,
+    *,
+    population: Any = None,
+    passes: int | None = None,
+    seed: int | None = None,
+    hopeless_snr: float | None = None,
+    injections: Any = None,
+    strain: Any = None,
+    factors: PathLike | None = None,
+    overwrite: bool = False,
+    span: int | None = None,
+    threads: int | None = None,
+    dask: bool = False,
+    scheduler: Any = None,
+    progress: bool = False,
+) -> Results:
+    """Measure a finished search's sensitive volume-time, as `stream-rp inject` does.
+
+    Its strain is searched again with injections, which its own background and rate judge.
+
+    Parameters
+    ----------
+    folder : path or Results
+        A replay or a catalogue. It is only read.
+    out : path
+        A folder for found-and-missed.json and sensitivity.hdf. The same call goes on from the
+        chunks that are stored there.
+    population : path or mapping, optional
+        What the injections are drawn from. By default it is the search's own.
+    passes : int, optional
+        How often the strain is searched, with new injections each time. By default once.
+    seed : int, optional
+        Of the draws. By default it is 0.
+    hopeless_snr : float, optional
+        A merger with a lower optimal network SNR counts as missed, and is not injected.
+    injections : path or table, optional
+        A set to run, in the place of draws.
+    strain : mapping, series or paths, optional
+        The search's, if it was held in memory or has moved.
+    factors : path, optional
+        The file that the search was given, so that they are not built again.
+    overwrite, span, threads, dask, scheduler, progress : optional
+        As for `find_candidates`.
+
+    Returns
+    -------
+    Results
+        Those in `out`, with `Results.volume_time` and `Results.injections`.
+
+    Raises
+    ------
+    InputError
+        If `folder` holds no finished replay, if the strain is not the one that was searched, if
+        `out` holds results that would be lost, or if a chunk has failed.
+
+    Examples
+    --------
+    >>> inject("fortnight", out="sensitivity", passes=4).volume_time()  # doctest: +SKIP
+    """
+    args = from_keywords({}, **locals())
+    warn_of_idle(args, {})
+
+    from stream_rp.api.injecting import injecting
+
+    folders = path_of("folder", folder), path_of("out", out)
+    return Results(injecting(args, *folders, remedy=REMEDY, progress=progress_of(args)).folder)

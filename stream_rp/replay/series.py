@@ -1,5 +1,6 @@
 """One template's SNR through all of some stored strain. Only its own group is filtered."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -13,6 +14,7 @@ from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, clip_segments
 from stream_rp.errors import InputError
 from stream_rp.factors.model import Factors
 from stream_rp.noise.estimation import WINDOW_S
+from stream_rp.noise.quality import REASONS
 from stream_rp.replay.archive import Archive
 from stream_rp.replay.start import start_detectors
 from stream_rp.replay.strain import StrainReader
@@ -21,9 +23,11 @@ from stream_rp.results.livetime import Livetime
 from stream_rp.search.snr_source import SnrSource
 from stream_rp.settings import SearchSettings
 from stream_rp.simulation.signals import Injection
+from stream_rp.stages.messages import Stride
 from stream_rp.stages.refactorizer import InitialFactors, Refactorizer
 from stream_rp.stages.worker import Worker
 
+_log = logging.getLogger(__name__)
 _LEAD_IN_S = 64
 """The strain that is read before the template begins, to check the PSD and measure the variance."""
 MARGINS_S = 2 * _LEAD_IN_S, WINDOW_S
@@ -54,11 +58,15 @@ def template_snr(
         wider = Archive.between(archive.timelines, start_gps, last / RATE_HZ + 1)
         reader = StrainReader(wider, injections, factors.settings.f_lower_hz, search)
         is_given = initial.psd_for(detector) is not None
-        for source in _strides(reader, detector, one_group, has_given_psd=is_given):
+        livetime = Livetime()
+        for stride, source in _strides(reader, detector, one_group, has_given_psd=is_given):
+            livetime.add(stride)
             owned = clip_segments(source.searched, source.owned)
             for segment in clip_segments(owned, archive.segment):
                 values = source.series(np.array([template]), segment)[0]
                 series[detector][segment.start - first : segment.end - first] = values
+        for reason, seconds in livetime.unfit_seconds(archive.segment).items():
+            _log.warning("%s: %.1f s of the SNR are NaN: %s", detector, seconds, REASONS[reason])
     # A template that --f-upper has cut peaks before the merger that it predicts.
     return first / RATE_HZ + factors.templates.advance_ns[template] / NS_PER_S, series
 
@@ -82,8 +90,8 @@ def _first_factors(
 
 def _strides(
     reader: StrainReader, detector: str, factors: Factors, *, has_given_psd: bool
-) -> Iterator[SnrSource]:
-    """Yield the detector after each stride. A worker searches it, to measure the variance."""
+) -> Iterator[tuple[Stride, SnrSource]]:
+    """Yield each stride, and the detector after it. A worker measures the SNR's variance."""
     stretches = reader.stretches(factors)
     first = Segment(stretches[0].start, stretches[0].stop)
     stream = DetectorStream(
@@ -99,4 +107,4 @@ def _strides(
     for start in chain.from_iterable(stretches):
         if stride := stream.stride(start):
             worker.process(detector, stride)
-            yield SnrSource(worker.engines[detector].correlator)
+            yield stride, SnrSource(worker.engines[detector].correlator)

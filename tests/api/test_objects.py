@@ -289,6 +289,7 @@ FLAT = np.full(8193, 1e-46)
         ({"psd": FrequencySeries(FLAT, df=0.125, unit="m2/Hz")}, "its unit is m2 / Hz"),
         ({"psd": FrequencySeries(1j * FLAT, df=0.125)}, "complex"),
         ({"psd": FrequencySeries(-FLAT, df=0.125)}, "psd: it"),
+        ({"psd": series().astype(np.float32).psd(4)}, "too small for single precision"),
         ({"psd": series()}, "not an object of type TimeSeries"),
         ({"psd": {"H1": DESIGN, CHANNEL: DESIGN}}, "two keys for H1"),
         ({"bank": {"mass1": [30] * units.Mpc, "mass2": [20]}}, "column mass1 has the unit 'Mpc'"),

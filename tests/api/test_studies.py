@@ -1,5 +1,6 @@
 """From Python: a search's stored inputs, and what is done with finished searches."""
 
+import inspect
 import os
 
 import numpy as np
@@ -7,8 +8,9 @@ import pytest
 
 import oracle
 from helpers import GPS, bank_around, factors_for, read_events
-from stream_rp import InputError, Results, catalog, find_candidates
+from stream_rp import InputError, Results, catalog, find_candidates, inject
 from stream_rp.io.factors_hdf import write_factors
+from stream_rp_services.cli.main import build_parsers
 
 BANK = bank_around(30, 20, count=4)
 DURATION_S = 96
@@ -63,3 +65,33 @@ def test_a_search_goes_on_from_the_background_of_results(search, halves, capsys)
     assert "searching: 100%" in shown and "so far" in shown
     lowest_hz = [min(own.summary()["background"]["H1,L1"]["far_hz"]) for own in (late, both)]
     assert lowest_hz[1] < 0.7 * lowest_hz[0]
+
+
+@pytest.mark.parametrize("function", [catalog, inject])
+def test_every_option_of_a_command_is_a_keyword(function):
+    options = build_parsers()[1][function.__name__].options
+    flags = {own.option_strings[0][2:].replace("-", "_") for own in options if own.option_strings}
+    # `catalog` samples nothing, and takes --no-posteriors only to say so.
+    assert flags - inspect.signature(function).parameters.keys() - {"posteriors"} == {"config"}
+
+
+def test_strain_in_memory_is_given_again_for_injections(halves, strain, tmp_path):
+    early, out = halves[0], tmp_path / "sensitivity"
+    heavy = {"heavy": {"rate": 20, "mass1": [25, 27], "mass2": [16, 18], "spin_width": 0.01}}
+    drawing = {"population": heavy, "hopeless_snr": 40, "seed": 3, "threads": 1}
+    negated = {key: (-samples, *rest) for key, (samples, *rest) in strain.items()}
+    for given, cause in ((None, "cannot be opened again"), (negated, "not the one")):
+        with pytest.raises(InputError, match=cause):
+            inject(early, out, strain=given, **drawing)
+
+    results = inject(early, out, strain=strain, **drawing)
+    signals, volumes = results.injections(), results.volume_time()
+    assert results.summary()["seed"] == 3 and np.nanmin(signals["optimal_snr"]) > 36
+    source_masses = signals["mass1"] / (1 + signals["redshift"])
+    assert np.all((source_masses > 25) & (source_masses < 27))
+    likely, *by_rate = volumes[volumes["chirp_mass_high"] == np.inf]
+    assert likely["found"] == np.count_nonzero(signals["p_astro_final"] > 0.5)
+    for row in by_rate:
+        assert row["found"] == np.count_nonzero(signals["far_final_hz"] <= row["far_hz"])
+    assert likely["threshold"] == "p_astro_final" and by_rate[0]["volume_time_gpc3_yr"] > 0
+    assert not any(own.dtype == object for table in (signals, volumes) for own in table.itercols())

@@ -63,7 +63,7 @@ def direct(strain, row, times):
 def test_the_candidates_are_flat_rows_with_the_most_significant_first(out):
     table = Results(out).candidates()
     stored = {event["id"]: event for event in read_events(out)}
-    assert len(table) == len(stored) > 2 and np.all(np.diff(table["far_estimate_hz"]) >= 0)
+    assert len(table) == len(stored) > 2 and np.all(np.diff(table["far_final_hz"]) >= 0)
     best, event = table[0], stored[table["id"][0]]
     assert best["gps_time"] == event["gps_time"] == pytest.approx(GPS + 40.3, abs=0.01)
     assert best["template_id"] == event["template"]["id"]
@@ -108,7 +108,8 @@ def test_a_candidates_psd_is_the_one_that_was_given(out):
     results = Results(out)
     event = results.catalog()[0]
     frequencies_hz, design = load_curve(oracle.DESIGN)
-    for candidate in (event, event["name"], event["id"], {"id": event["id"]}):
+    in_pandas = results.catalog().to_pandas().iloc[0]
+    for candidate in (event, event["name"], event["id"], {"id": event["id"]}, in_pandas):
         psd = results.psd(candidate)["L1"].crop(30, 500)
         expected = np.interp(psd.frequencies.value, frequencies_hz, design)
         np.testing.assert_allclose(psd.to("s").value, expected, rtol=0.03)
@@ -145,6 +146,20 @@ def test_a_series_follows_the_spins_of_a_row(factors):
     spinning = snr_series(factors, given, row, **around)["H1"].abs().max()
     without = snr_series(factors, given, mass1=12, mass2=9, **around)["H1"].abs().max()
     assert spinning.value == pytest.approx(30, abs=2.5) and without < 22
+
+
+def test_a_candidate_in_each_form_is_a_template(out, strain):
+    best = Results(out).candidates()[0]
+    (line,) = (event for event in read_events(out) if event["id"] == best["id"])
+    around = {"psd": oracle.DESIGN, "start": GPS + 40, "end": GPS + 41}
+    for template in (best, line, Results(out).catalog()[0]):
+        snr = snr_series(as_argument({"H1": strain["H1"]}), template=template, **around)["H1"]
+        assert snr.abs().max().value == pytest.approx(best["H1_snr"], rel=0.01)
+
+
+def test_a_series_of_unfit_strain_says_why_it_is_nan(factors, strain, caplog):
+    snr = snr_series(factors, as_argument({"H1": 2.0**69 * strain["H1"]}), ROW)["H1"]
+    assert np.isnan(snr.value).all() and "far too large for strain" in caplog.text
 
 
 @pytest.mark.parametrize("row", [ROW, 0, 39])
@@ -244,6 +259,7 @@ def test_what_cannot_be_read_is_refused_by_name(out, factors, strain, tmp_path):
         "start: 'today' is neither": lambda: results.triggers("today"),
         "template .*39": lambda: snr_series(factors, as_argument(strain), 40),
         "template must be a whole number": lambda: snr_series(factors, as_argument(strain), 0.5),
+        "then only keywords": lambda: snr_series(as_argument(strain), 30, 20),
         "needs mass2": lambda: snr_series(as_argument(strain), mass1=30),
         "not both": lambda: snr_series(factors, as_argument(strain), 0, mass1=30),
         "mass1 = -30": lambda: snr_series(as_argument(strain), mass1=-30, mass2=20),

@@ -11,7 +11,7 @@ import oracle
 from gwosc_stand_in import RATE, serving
 from helpers import GPS, bank_around, block_of, read_events, read_summary
 from oracle import DESIGN
-from stream_rp import InputError, find_candidates
+from stream_rp import InputError, find_candidates, inject
 from stream_rp.api.open_data import find_run, run_urls
 from stream_rp.api.segments import segment_lists
 from stream_rp.core.time import Segment, to_samples
@@ -172,3 +172,9 @@ def test_a_run_goes_on_after_a_failed_download_and_gives_what_its_files_do(cli, 
     events = sorted(read_events(out), key=lambda event: event["gps_time"])
     assert events == find_candidates(gwosc.folder, **common)
     assert sum(event["network_snr"] > 14 for event in events) == 4
+
+    gwosc.fetched = []
+    signals = {"tc": [GPS + 2 * DAY_S + 12], "mass1": 30, "mass2": 20, "distance": 300}
+    study = inject(out, tmp_path / "study", injections=signals | {"ra": 1, "dec": 1}, threads=1)
+    assert study.injections()["network_snr"][0] > 10 and names[2] in gwosc.fetched
+    assert len(held(tmp_path / "study" / "downloads")) <= 1
