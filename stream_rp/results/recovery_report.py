@@ -55,7 +55,7 @@ def recovery_report(
     scales
         Those of a set without draw densities, if more of the set is known than the run has.
     """
-    finals = [background and own.final(background) for own in run.recoveries]
+    finals = [own.final(background) if background else None for own in run.recoveries]
     rows = _rows(run, finals, published or [Published()] * len(finals))
     is_found = [bool(row["id"]) for row in rows]
     likely = np.array([(row["p_astro_final"] or 0) > _LIKELY for row in rows], bool)

@@ -46,7 +46,8 @@ def write_sensitivity(path: Path, run: InjectionRun, background: Background) -> 
             columns |= draws.columns | {"weights": run.exposures_s * total / run.time_s}
             file.attrs.update(total_generated=total, population=draws.label)
             file.attrs["population_mass_shares"] = draws.mass_shares
-        events = np.rec.fromarrays(list(columns.values()), names=list(columns))
+        layout = [(name, own.dtype) for name, own in columns.items()]
+        events = np.rec.fromarrays(list(columns.values()), layout)
         file.create_dataset("events", data=events, fletcher32=True)
         file["segments"] = np.reshape([own.in_seconds() for own in run.segments], (-1, 2))
 

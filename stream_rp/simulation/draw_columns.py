@@ -131,7 +131,7 @@ def _ln_density(stored: _Numbers, spins: Mapping[str, Array]) -> Array | None:
     if _JOINT_POLAR in stored:
         polar = stored.read(_JOINT_POLAR)
     elif all(name in stored for name in _FACTORS if "azimuthal" not in name):
-        polar = sum((_factor(stored, name) for name in _FACTORS), np.zeros(1))
+        polar = np.sum(np.broadcast_arrays(*(_factor(stored, name) for name in _FACTORS)), axis=0)
     else:
         # A density without some spins is one in all that the set varies, if those are zero.
         name = _name_of_density(spins)

@@ -88,8 +88,9 @@ class Kind:
 
     def _spin(self, body: str, largest: float, count: int, rng: np.random.Generator) -> Columns:
         mean, width = self.sources.spin_mean, self.sources.spin_width
-        ends = stats.norm.cdf([-largest, largest], mean, width)
-        aligned = (mean + width * special.ndtri(rng.uniform(*ends, count))).clip(-largest, largest)
+        low, high = stats.norm.cdf([-largest, largest], mean, width)
+        quantiles = rng.uniform(low, high, count)
+        aligned = (mean + width * special.ndtri(quantiles)).clip(-largest, largest)
         # The square of the part in the plane is exponential, up to the room that is left.
         mass = -np.expm1(-(largest**2 - aligned**2) / (2 * width**2))
         in_plane = width * np.sqrt(-2 * np.log1p(-mass * rng.random(count)))

@@ -55,10 +55,8 @@ def draw_mergers(
     mergers = joined(parts)
     times_s = np.sort(rng.uniform(0, duration_s, len(mergers["redshift"])))
     columns = as_injected(mergers, start_gps + times_s, f_lower_hz) | {"time": times_s}
-    return [
-        Injection(**{name: values.item(row) for name, values in columns.items()})
-        for row in range(len(times_s))
-    ]
+    rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+    return [Injection(**dict(zip(columns, row, strict=True))) for row in rows]
 
 
 def kinds_within(horizon: Horizon, population: Population, snr: float) -> list[Kind]:
