@@ -21,7 +21,7 @@ _CONFIDENT_P_ASTRO = 0.9
 LOUD = 16.0
 """Noise reaches a relative ranking of 11 once a day, and so this less than once in ten days, even
 at half the slope. It holds whatever signals have got into the background."""
-_CONFIRMED = 4.0
+CONFIRMED = 4.0
 """N is a likelihood ratio, so noise gives ln N above 4 with a chance below exp(-4), or 2%."""
 _P_ASTRO_STEP = 0.01
 """A probability is shown to this precision."""
@@ -81,7 +81,7 @@ def is_confident(candidate: Candidate, far_hz: float, p_astro: float, observed_s
     """
     is_loud = candidate.relative_ranking >= LOUD
     is_rare = far_hz * max(observed_s, _AMPLE_S) < _CONFIDENT_CHANCE
-    if candidate.ranking_terms["network"] > _CONFIRMED and (is_loud or is_rare):
+    if candidate.ranking_terms["network"] > CONFIRMED and (is_loud or is_rare):
         return True
     return p_astro > (0.5 if is_loud else _CONFIDENT_P_ASTRO)
 
