@@ -6,7 +6,7 @@ The names in ``__all__`` are the public interface. Submodules are internal.
 from stream_rp.api.results import Results
 from stream_rp.api.search import find_candidates
 from stream_rp.api.series import snr_series
-from stream_rp.api.studies import catalog, inject
+from stream_rp.api.studies import catalog, fit_glitches, inject
 from stream_rp.core.version import __version__
 from stream_rp.errors import InputError
 from stream_rp.projection.blocks import RowBlocks
@@ -37,6 +37,7 @@ __all__ = [
     "correlate",
     "factorization_flops",
     "find_candidates",
+    "fit_glitches",
     "inject",
     "johnson_lindenstrauss",
     "online_flops",

@@ -1,11 +1,14 @@
 """What is done with finished replays, as Python functions."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from stream_rp.api.arguments import PathLike, path_of, paths_of
+from stream_rp.api.arguments import PathLike, path_of, paths_of, typed
 from stream_rp.api.options import REMEDY, from_keywords, progress_of, warn_of_idle
 from stream_rp.api.results import Results
+
+if TYPE_CHECKING:
+    from stream_rp.events.glitch_fit import GlitchFit
 
 
 def catalog(
@@ -124,3 +127,43 @@ def inject(
 
     folders = path_of("folder", folder), path_of("out", out)
     return Results(injecting(args, *folders, remedy=REMEDY, progress=progress_of(args)).folder)
+
+
+def fit_glitches(
+    folders: Iterable[PathLike] | PathLike, out: PathLike, *, overwrite: bool = False
+) -> "GlitchFit":
+    """Fit the glitch model to finished replays' lone triggers, as `stream-rp fit-glitches` does.
+
+    Parameters
+    ----------
+    folders : paths or Results
+        The folders of replays and of catalogues. They are only read.
+    out : path
+        The model's TOML file.
+    overwrite : bool, optional
+        Whether to replace that file, if it exists.
+
+    Returns
+    -------
+    named tuple
+        The ``model``, the number of trigger ``clusters`` that it was fitted to, and the estimated
+        number of ``glitches``. It serves as ``glitch_model`` of `find_candidates`, as `out` does.
+
+    Raises
+    ------
+    InputError
+        If the folders cannot be joined or have no lone trigger, or if `out` would be lost.
+
+    Examples
+    --------
+    >>> fit = fit_glitches("week-1", out="glitches.toml")  # doctest: +SKIP
+    >>> candidates = find_candidates("frames", glitch_model=fit)  # doctest: +SKIP
+    """
+    from stream_rp.replay import glitch_fit
+
+    return glitch_fit.fit_glitches(
+        paths_of("folders", folders),
+        path_of("out", out),
+        overwrite=typed("overwrite", overwrite, bool),
+        remedy="overwrite=True",
+    )

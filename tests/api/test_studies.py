@@ -2,13 +2,16 @@
 
 import inspect
 import os
+from argparse import Namespace
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import oracle
 from helpers import GPS, bank_around, factors_for, read_events
-from stream_rp import InputError, Results, catalog, find_candidates, inject
+from stream_rp import InputError, Results, catalog, find_candidates, fit_glitches, inject
+from stream_rp.api.inputs import glitch_model
 from stream_rp.io.factors_hdf import write_factors
 from stream_rp_services.cli.main import build_parsers
 
@@ -67,9 +70,9 @@ def test_a_search_goes_on_from_the_background_of_results(search, halves, capsys)
     assert lowest_hz[1] < 0.7 * lowest_hz[0]
 
 
-@pytest.mark.parametrize("function", [catalog, inject])
+@pytest.mark.parametrize("function", [catalog, fit_glitches, inject])
 def test_every_option_of_a_command_is_a_keyword(function):
-    options = build_parsers()[1][function.__name__].options
+    options = build_parsers()[1][function.__name__.replace("_", "-")].options
     flags = {own.option_strings[0][2:].replace("-", "_") for own in options if own.option_strings}
     # `catalog` samples nothing, and takes --no-posteriors only to say so.
     assert flags - inspect.signature(function).parameters.keys() - {"posteriors"} == {"config"}
@@ -95,3 +98,19 @@ def test_strain_in_memory_is_given_again_for_injections(halves, strain, tmp_path
         assert row["found"] == np.count_nonzero(signals["far_final_hz"] <= row["far_hz"])
     assert likely["threshold"] == "p_astro_final" and by_rate[0]["volume_time_gpc3_yr"] > 0
     assert not any(own.dtype == object for table in (signals, volumes) for own in table.itercols())
+
+
+def test_a_fitted_glitch_model_is_an_input_of_later_searches(search, halves, tmp_path):
+    fit = fit_glitches(halves, path := tmp_path / "glitches.toml")
+    for form in (fit, fit.model, path, str(path)):
+        assert glitch_model(Namespace(glitch_model=form)) == fit.model
+    with pytest.raises(InputError, match=r"it exists.*overwrite=True"):
+        fit_glitches(halves, path)
+    assert 0 < fit_glitches(halves[0], path, overwrite=True).clusters < fit.clusters
+
+    wary = replace(fit.model, look_alikes=10 * fit.model.look_alikes)
+    other = search("wary", **EARLY, glitch_model=wary)
+    usual, lower = (own.candidates()["ranking_statistic"][0] for own in (halves[0], other))
+    assert lower < usual
+    with pytest.raises(InputError, match="different glitch models"):
+        catalog([other, halves[1]], tmp_path / "mixed")
