@@ -19,6 +19,7 @@ from helpers import pipeline_for
 from stream_rp.bank.table import chirp_mass
 from stream_rp.core.parallel import thread_map
 from stream_rp.core.time import RATE_HZ, Segment
+from stream_rp.events.expectation import Expectation, network_expectation
 from stream_rp.factors.build import factorize
 from stream_rp.io.banks import built_in_bank
 from stream_rp.io.psds import load_curve, load_psd
@@ -40,6 +41,7 @@ COLD_STARTS = 6
 COLD_S = 600
 CROWDED_S = round(300 * HOURS)
 INDEPENDENT = 30
+OFFSET = network_expectation(dict.fromkeys(SITES, Expectation(0.0, 0.0))).offset
 KINDS = {"Gaussian": False, "with glitches": True}
 
 
@@ -50,8 +52,8 @@ class WatchedHistogram(Histogram):
         super().__init__()
         self.loudest = []
 
-    def add(self, rankings):
-        super().add(rankings)
+    def add(self, rankings, weights):
+        super().add(rankings, weights)
         self.loudest.append(rankings.max(initial=-np.inf))
 
 
@@ -176,7 +178,7 @@ def early_estimates(runs, cold):
         highest = np.sort(run.histogram.loudest)[-INDEPENDENT]
         for ranking in np.linspace(6, highest, 6):
             true_hz = run.histogram.louder(ranking) / run.histogram.slid_s
-            ratios = [rates(ranking, 0, 0, c.histogram)[2] / true_hz for c in cold[title]]
+            ratios = [rates(ranking, OFFSET, 0, c.histogram)[2] / true_hz for c in cold[title]]
             spread = (f"{ratio:.2f}" for ratio in np.quantile(ratios, [0, 0.5, 1]))
             rows.append([title, f"{ranking:.1f}", f"{1 / true_hz:.3g}", *spread])
     header = ["noise", "ranking", "1 / rate, s", "lowest", "median", "highest"]
