@@ -19,7 +19,8 @@ class VolumeTimeTable(NamedTuple):
 
 def volume_time_table(recovery: Mapping[str, Any]) -> VolumeTimeTable | None:
     """Return the table for the content of found-and-missed.json, if that has a volume-time."""
-    cuts = {one_in(own["far_hz"]): own for own in recovery["sensitivity"][-_RATES_SHOWN:]}
+    lowest = recovery["sensitivity"][-_RATES_SHOWN:]
+    cuts = {one_in(own["far_hz"]): own.get("final") or own for own in lowest}
     if likely := recovery.get("likely_signals"):
         cuts = {"p_astro_final > 0.5": likely, **cuts}
     if not all(own.get("by_mass") for own in cuts.values()):
