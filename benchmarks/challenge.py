@@ -48,7 +48,7 @@ _LEAST_CHANCE = 0.005
 
 @dataclass(frozen=True)
 class Case:
-    """One of the three searches, with the distances in Mpc that others have found at the `RATES`."""
+    """One of the three searches, with the distances in Mpc that others found at the `RATES`."""
 
     name: str
     data_set: DataSet

@@ -17,7 +17,7 @@ _HALF_FOUND_SNRS = np.arange(4, 14, 0.05)
 
 
 def resampled(number, times_s):
-    """Return how often each resampling takes some times of a segment: first once, then at random."""
+    """Return how often each resampling takes a segment's times: first once, then at random."""
     drawn = generator("resampling", number).poisson(size=(RESAMPLINGS, SEGMENT_S // _BLOCK_S))
     blocks = (np.asarray(times_s) // _BLOCK_S).astype(int)
     return np.vstack([np.ones(len(blocks), np.float32), drawn[:, blocks].astype(np.float32)])
@@ -75,7 +75,7 @@ class Injections:
         return found, np.where(np.isnan(lowest), np.nan, whole)
 
     def distances_mpc(self, rankings, lowest):
-        """Return the radius of a sphere with the volume that ranks above the thresholds `lowest`."""
+        """Return the radius of a sphere with the volume that ranks above `lowest`."""
         return np.cbrt(3 / (4 * np.pi) * self._volumes(rankings, lowest)[1])
 
     def ideal_thresholds(self, log_ratios, far_hz):

@@ -59,7 +59,7 @@ def _distance_table():
 def log_mean_likelihood(snr, farthest_snr):
     """Return ln of I0(A rho) exp(-A^2 / 2), in the mean over the challenge's distances.
 
-    rho is the matched-filter `snr`, and A the optimal one, which is `farthest_snr` at the far limit.
+    rho is the matched-filter `snr`. A is the optimal one, which is `farthest_snr` at the far limit.
     """
     places = np.array([snr, farthest_snr]) / _TABLE_STEP
     return snr**2 / 2 + ndimage.map_coordinates(_distance_table(), places, order=1, mode="nearest")

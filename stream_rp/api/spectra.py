@@ -42,7 +42,7 @@ def _one(argument: str, detector: str, given: Any, f_lower_hz: float) -> dict[st
                 raise TypeError("its values are complex")
             curve = Samples(
                 np.array(in_unit("its frequency", frequencies, "Hz"), float),
-                np.ma.filled(np.ma.array(values, float), np.inf),
+                np.ma.filled(np.asanyarray(values, float), np.inf),
             )
         except (TypeError, ValueError) as error:
             raise InputError(f"it is not a PSD or an ASD: {error}") from error

@@ -10,7 +10,12 @@ from stream_rp.core.arrays import Array
 from stream_rp.core.time import LONG_AGO, RATE_HZ, Segment
 from stream_rp.noise import highpass
 from stream_rp.noise.history import SETTLE, StrainHistory
-from stream_rp.noise.periodograms import live_band, smooth_spectrum, without_transients
+from stream_rp.noise.periodograms import (
+    live_band,
+    notch_factors,
+    smooth_spectrum,
+    without_transients,
+)
 from stream_rp.noise.psd import FREQUENCIES_HZ, Psd, highest_frequency_hz
 
 SEGMENT_S = 4
@@ -107,6 +112,8 @@ class PsdTracker:
             power.mean(0, np.float64, where=(turn == half)[:, None]) * scale for half in (0, 1)
         ]
         mean = np.average(halves, axis=0, weights=np.bincount(turn))
+        filling = notch_factors(f, mean)
+        mean, halves = mean * filling, [half * filling for half in halves]
         live = live_band(f, mean)
 
         def on_grid(values: Array, outside: float) -> Array:

@@ -1,10 +1,11 @@
-"""From a stack of periodograms to a PSD, in three steps.
+"""From a stack of periodograms to a PSD, in four steps.
 
 1. `without_transients` leaves out glitches and loud signals.
-2. `live_band` finds the band that the strain really covers. Data that were filtered, upsampled or
+2. `notch_factors` fills a filter's notches, which have taken the signal out too.
+3. `live_band` finds the band that the strain really covers. Data that were filtered, upsampled or
    simulated can have next to no power in part of it. That is no sensitivity, and whitening must
    not lift it.
-3. `smooth_spectrum` smooths the continuum and leaves the lines as they were measured. The scatter
+4. `smooth_spectrum` smooths the continuum and leaves the lines as they were measured. The scatter
    of a raw estimate makes the whitening filter ring, which costs SNR twice: as a wrong weighting,
    and as template power that falls after the look-ahead.
 """
@@ -42,6 +43,15 @@ _CLIFF = 30.0
 _MIDDLE_HZ = 128.0
 """A cliff below this frequency is the band's lower end, and one above it the upper."""
 _CLEARANCE_HZ = 1.0
+_ROLLED_OFF = 0.5
+"""Above a cliff, the filter still acts while the noise is this much lower than further up."""
+_NOTCH_DEPTH = 10.0
+_NOTCH_BINS = 3
+"""A notch lies so far below the noise on both its sides, in at least so many bins."""
+_SIDE_BINS = 65
+"""Each side is the median of 16 Hz, so a notch may be 8 Hz wide."""
+_WIDEST_NOTCH = 1.2
+"""What spans a larger ratio of frequencies is a stop band, and ends the live band."""
 
 _KNOT_RATIO = 1.12
 """The ratio of the frequencies of neighbouring knots: six to an octave."""
@@ -113,6 +123,26 @@ def _fill_tracks(power: Array, typical: Array) -> None:
     np.copyto(power, power.mean(axis=0, where=~track), where=track)
 
 
+def notch_factors(frequencies_hz: Array, power: Array) -> Array:
+    """Return the factors that raise a raw spectrum's notches to the noise beside them.
+
+    A filter that was meant for a line leaves less noise than any detector has. Templates would put
+    their weight there, where no signal is left, and ring with whatever leaks in.
+    """
+    reach = _SIDE_BINS // 2 + 1
+    medians = np.pad(ndimage.median_filter(power, _SIDE_BINS, mode="nearest"), reach, "edge")
+    beside = np.minimum(medians[: -2 * reach], medians[2 * reach :])
+    is_deep = ndimage.maximum_filter1d(power, _NOTCH_BINS) * _NOTCH_DEPTH < beside
+    notches = ndimage.binary_propagation(is_deep, mask=power < beside)
+    for (bins,) in ndimage.find_objects(ndimage.label(notches)[0]):
+        notches[bins] = frequencies_hz[bins][-1] < _WIDEST_NOTCH * frequencies_hz[bins][0]
+    if not notches.any():
+        return np.ones(len(power))
+    log_power = np.log(power + np.finfo(float).tiny)
+    bridged = np.interp(frequencies_hz, frequencies_hz[~notches], log_power[~notches])
+    return np.asarray(np.exp(bridged - log_power))
+
+
 def live_band(frequencies_hz: Array, power: Array) -> slice:
     """Return the bins of a raw spectrum that lie between its cliffs, if it has any."""
     f = frequencies_hz
@@ -120,12 +150,15 @@ def live_band(frequencies_hz: Array, power: Array) -> slice:
     # The wide median steps over clusters of lines, beside which anything looks like a cliff.
     wide_level = ndimage.median_filter(power, 65, mode="nearest")
     inward_hz = np.where(f < _MIDDLE_HZ, 1.5 * f, 0.8 * f)
-    sunk = level * _CLIFF < np.interp(inward_hz, f, wide_level)
-    low = f[sunk & (f < _MIDDLE_HZ)]
-    high = f[sunk & (f >= _MIDDLE_HZ)]
-    first = np.searchsorted(f, low[-1] + _CLEARANCE_HZ) if low.size else 0
-    last = np.searchsorted(f, 0.98 * high[0]) if high.size else len(f)
-    return slice(int(first), int(last))
+    over_inward = level / (np.interp(inward_hz, f, wide_level) + np.finfo(float).tiny)
+    sunk = over_inward < 1 / _CLIFF
+    first, last = 0, len(f)
+    if (low := f[sunk & (f < _MIDDLE_HZ)]).size:
+        is_clear = (f >= low[-1] + _CLEARANCE_HZ) & (over_inward > _ROLLED_OFF)
+        first = int(np.argmax(is_clear))
+    if (high := f[sunk & (f >= _MIDDLE_HZ)]).size:
+        last = int(np.searchsorted(f, 0.98 * high[0]))
+    return slice(first, last)
 
 
 def smooth_spectrum(frequencies_hz: Array, power: Array, averages: float) -> Array:

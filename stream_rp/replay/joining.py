@@ -85,7 +85,7 @@ class Joined(Parts):
     @cached_property
     def hardware_injections(self) -> dict[str, list[Segment]]:
         """Each detector's."""
-        found = defaultdict(list)
+        found: dict[str, list[Segment]] = defaultdict(list)
         for path in {part.path for part in self.parts}:
             for name, segments in read_head(path).hardware_injections.items():
                 found[name] += segments

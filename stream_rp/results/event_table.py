@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stream_rp.bank.cosmology import redshift
+from stream_rp.core.arrays import Array
 from stream_rp.core.gps import utc_text
 from stream_rp.core.version import __version__
 from stream_rp.significance.record import Record
@@ -192,6 +193,6 @@ def _column(
 ) -> "MaskedColumn":
     from astropy.table import MaskedColumn
 
-    values = np.array([kind() if cell is None else cell for cell in cells], kind)
+    values: Array = np.array([kind() if cell is None else cell for cell in cells], kind)
     mask = np.array([cell is None for cell in cells], bool)
     return MaskedColumn(values, name=name, mask=mask, unit=unit, description=meaning)

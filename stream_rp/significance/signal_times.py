@@ -53,9 +53,8 @@ class SignalTimes:
             return np.zeros(len(starts), int)
         edges = np.ravel(near)
         before = np.cumsum(np.diff(edges, prepend=0) * (np.arange(len(edges)) % 2))
-        return np.rint(np.interp(ends, edges, before) - np.interp(starts, edges, before)).astype(
-            int
-        )
+        between = np.interp(ends, edges, before) - np.interp(starts, edges, before)
+        return np.asarray(np.rint(between), int)
 
 
 def inside(segments: Sequence[Segment], samples: Array) -> Array:

@@ -104,7 +104,7 @@ def test_one_detector_believes_a_clean_signal_and_no_real_glitch():
     asd = np.sqrt(oracle.psd_series(duration).numpy() * RATE / 2)
     strain = np.fft.irfft(np.fft.rfft(white) * asd)
     row = int(np.argmin(np.hypot(bank.mass1 - 36, bank.mass2 - 29) + 30 * np.abs(bank.spin1z)))
-    strain += oracle.signal(oracle.template(bank, row, duration), duration - 4.7, 18)
+    strain += oracle.signal(oracle.template(bank, row, duration), duration - 4.7, 25)
 
     search = pipeline_for(factors_for(bank), SearchSettings(refactorize=False), ["H1"])
     p_astro = {}

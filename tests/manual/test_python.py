@@ -16,7 +16,8 @@ from lab import ROOT
 from stream_rp_services.cli.main import main
 
 NAMES = sorted(set(stream_rp.__all__) - {"__version__"})
-NEED_FILES = {"catalog", "find_candidates", "fit_glitches", "inject", "snr_series"}  # The page has their examples.
+NEED_FILES = {"catalog", "find_candidates", "fit_glitches", "inject", "snr_series"}
+"""The page has their examples."""
 
 
 @pytest.fixture(scope="module")

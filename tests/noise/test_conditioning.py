@@ -158,3 +158,21 @@ def test_a_part_of_the_band_with_no_power_is_not_taken_for_sensitivity():
     assert 30 <= low < 32 and 495 < high <= 512
     band = np.isfinite(estimated.values)
     np.testing.assert_allclose(estimated.values[band], psd().values[band], rtol=0.35)
+
+
+@pytest.mark.parametrize(
+    ("kind", "edges_hz"),
+    [("bandstop", (25, 27)), ("bandstop", (93, 95.5)), ("bandstop", (140, 146)), ("highpass", 35)],
+    ids=["low notch", "notch", "wide notch", "roll-off"],
+)
+def test_filtered_strain_keeps_the_snr_that_the_filter_has_left(kind, edges_hz):
+    sections = signal.butter(8, edges_hz, kind, fs=RATE, output="sos")
+    estimated = estimate(signal.sosfiltfilt(sections, oracle.noise(128, seed=12)))
+    gain = np.abs(signal.sosfreqz(sections, FREQUENCIES_HZ, fs=RATE)[1]) ** 2
+    band = (FREQUENCIES_HZ >= 20) & (FREQUENCIES_HZ < 500)
+    power, gain, true = FREQUENCIES_HZ[band] ** (-7 / 3), gain[band], psd().values[band]
+    weight = 1 / estimated.values[band]
+    snr = np.sum(power * weight * gain) / np.sqrt(np.sum(power * weight**2 * gain**2 * true))
+    assert snr > 0.97 * np.sqrt(np.sum(power * (gain > 0.5) / true))
+    # The range, and so the rate of signals, rests on this sum.
+    assert np.sum(power * weight) < 1.1 * np.sum(power / true)

@@ -33,7 +33,7 @@ def _run(args: argparse.Namespace) -> None:
 COMMAND = Command(
     name="fit-glitches",
     summary="fit the glitch model to finished replays",
-    description="Fit the glitch model to the lone triggers of finished replays. It needs no strain.",
+    description="Fit the glitch model to the lone triggers of finished replays, with no strain.",
     add_options=_add_options,
     run=_run,
 )
