@@ -30,7 +30,7 @@ class _Signals(NamedTuple):
     scale: float
 
 
-_LONE, _NETWORK = _Signals(0.55, 9.0), _Signals(0.65, 14.0)
+_LONE, _NETWORK = _Signals(2.55, 5.7), _Signals(1.52, 10.0)
 """For each signal above SNR 6, as benchmarks/signal_rankings.py measures them."""
 
 
