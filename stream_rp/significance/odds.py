@@ -5,7 +5,7 @@ With the rate R of signals above SNR 6 in its detectors, and its relative rankin
     K = R f(y) / n(y).
 
 f is the share of those signals, and n the rate of noise, in one unit of y. The slides give n. If
-the noise is what the ranking takes it for, then f / n = exp(y - 3) s, and K is never put higher.
+the noise is what the ranking takes it for, then f / n = exp(y - 3) s.
 """
 
 import math
@@ -21,6 +21,9 @@ LOWEST_FITTED = 6.0
 Below it, many signals pass no trigger's threshold."""
 _HIGHEST = 100.0
 """Higher relative rankings count as this, so that the odds stay finite."""
+_MOST_OVER_RANKING = 2.0
+"""The ranking sums over only a part of the templates, and so understates the odds by up to a half.
+Odds that are higher still come from a short background that happens to be quiet."""
 
 
 class _Signals(NamedTuple):
@@ -53,7 +56,7 @@ def signal_odds(candidate: Candidate, noise: Histogram) -> float:
         return odds_by_ranking(candidate)
     density = share_above(ranking, detectors) / (_LONE if detectors == 1 else _NETWORK).scale
     measured = candidate.expected.signals_hz * density / noise.density_hz(ranking)
-    return min(measured, odds_by_ranking(candidate))
+    return min(measured, _MOST_OVER_RANKING * odds_by_ranking(candidate))
 
 
 def probability(odds: float) -> float:

@@ -103,7 +103,9 @@ def test_the_final_rate_is_a_count_of_the_slides_that_touch_no_signal(ten_minute
         is_own = np.abs(times_s[0] - (own.judged.candidate.time_ns / 1e9 - GPS)) < 0.75
         louder = is_noise & (slides.rankings > own.ranking)
         count = weights[louder & ~is_own].sum() + max(weights[louder & is_own].sum(), 1) / 2
-        assert own.far_final_hz == pytest.approx(count / slid_s, rel=0.015)
+        # The histogram counts half of those in the candidate's own bin.
+        in_bin = weights[is_noise & (np.abs(slides.rankings - own.ranking) < 0.01)].sum()
+        assert own.far_final_hz * slid_s == pytest.approx(count, abs=0.01 * count + in_bin / 2)
 
 
 def test_the_cut_into_chunks_changes_no_verdict(ten_minutes):
