@@ -12,9 +12,9 @@ import scenes
 from scenes import START_GPS, chirp_mass
 from stream_rp.simulation.signals import Injection
 
-FAINTEST_SNR = 4.5
+FAINTEST_SNR = 4.0
 """Noise raises faint signals, and p_astro counts them. Of those that are found at SNR 7, a fifth
-have an optimal SNR below 5.5, and a twentieth one below this."""
+have an optimal SNR below 5.5, and a twentieth one below 4.5."""
 EVOLUTION = 2.7
 COSMOLOGY = FlatLambdaCDM(67.9, 0.3065)
 CLASSES = ("BBH", "NSBH", "BNS")

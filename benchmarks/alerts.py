@@ -161,6 +161,11 @@ def show_calibration(rows):
             expected, error = p[own].sum(), np.sqrt(np.sum(p[own] * (1 - p[own])))
             counts = own.sum(), f"{expected:.1f} +- {error:.1f}", true[own].sum()
             table.append([name, f"{edges[number - 1]}-{min(edges[number], 1)}", *counts])
+    signals = [row for row in rows if row["true"] in CLASSES]
+    for name in CLASSES:
+        p = np.array([row["classification"][name] / row["p_astro"] for row in signals])
+        error, true = np.sqrt(np.sum(p * (1 - p))), sum(row["true"] == name for row in signals)
+        table.append([name, "given a signal", len(p), f"{p.sum():.1f} +- {error:.1f}", true])
     report("Calibration", ["of", "probability", "candidates", "expected", "true"], table)
 
 

@@ -19,16 +19,20 @@ from helpers import (
     open_coinc,
     read_events,
     read_summary,
+    read_triggers,
+    to_rounding,
     write_strain,
 )
 from lab import free_port, get, until
-from stored.make import MERGER_S, SIGNAL, ranked_chunk
+from stored.make import MERGER_S, SIGNAL, short_replay
 from stream_rp import InputError
 from stream_rp.core.version import ENGINE_VERSION, RANKING_VERSION
 from stream_rp.io.background_hdf import read_background
 from stream_rp.io.banks import built_in_bank, load_bank, write_bank, write_columns
 from stream_rp.io.events_jsonl import EventsFile
 from stream_rp.io.factors_hdf import read_factors, write_factors
+from stream_rp.io.glitch_model_toml import load_glitch_model
+from stream_rp.io.layout import chunk_files
 from stream_rp.replay import chunk_hdf
 from stream_rp.settings import AlertSettings
 from stream_rp_services.events.alerts import AlertError, Alerts
@@ -107,22 +111,43 @@ def test_every_stored_field_and_count_is_read(stored):
         histogram = read_background(Path(file.filename)).of(None, ("H1",))
         np.testing.assert_array_equal(histogram.counts, counts[()])
         assert histogram.counts.any() and histogram.slid_s == counts.attrs["slid_s"]
-    batches = [triggers for _, triggers in chunk_hdf.read_triggers(stored / "span.hdf")]
-    loudest = max(triggers["snr"].max() for triggers in batches)
-    result = chunk_hdf.read_result(stored / "span.hdf")
-    assert loudest > 15 and result.conditions["engine"]
-    if result.candidates:
-        best = max(result.candidates, key=lambda own: own.ranking_statistic)
-        (details,) = chunk_hdf.read_details(stored / "span.hdf", [best])
-        peaks = [np.abs(own.snr).max() for own in details.snapshots.values()]
-        assert max(peaks) == pytest.approx(loudest, rel=0.01)
-        assert details.sky_map.probability.max() > 0
+
+
+def chunk_in(sample):
+    """Up to 0.2, a chunk outlived its replay only if that was unfinished."""
+    (chunk,) = chunk_files(sample / "replay") or [sample / "span.hdf"]
+    return chunk
+
+
+def test_a_stored_chunk_has_its_signal(stored):
+    chunk = chunk_in(stored)
+    result = chunk_hdf.read_result(chunk)
+    assert result.conditions["engine"]
+    if not result.candidates:
+        assert chunk_hdf.read_triggers(chunk)["snr"].max() > 15
+        return
+    best = max(result.candidates, key=lambda own: own.ranking_statistic)
+    (details,) = chunk_hdf.read_details(chunk, [best])
+    loudest = max(read_triggers(stored / "replay", name)["snr"].max() for name in ("H1", "L1"))
+    peaks = [np.abs(own.snr).max() for own in details.snapshots.values()]
+    assert loudest > 15 and max(peaks) == pytest.approx(loudest, rel=0.01)
+    assert details.sky_map.probability.max() > 0
+
+
+def test_a_stored_replay_makes_a_catalogue_and_a_glitch_model(cli, tmp_path):
+    replay = SAMPLES[-1] / "replay"
+    cli("catalog", replay, "--no-report", "--out", tmp_path / "joined")
+    assert read_events(tmp_path / "joined") == to_rounding(read_events(replay))
+    cli("fit-glitches", replay, "--out", tmp_path / "glitches.toml")
+    models = (load_glitch_model(own / "glitches.toml") for own in (tmp_path, SAMPLES[-1]))
+    np.testing.assert_allclose(*(own.bursts for own in models), rtol=0.01)
 
 
 def test_rankings_move_only_with_the_versions_of_engine_and_ranking(tmp_path):
     """If this fails, raise one of them in stream_rp/core/version.py, and add a stored sample."""
-    stored = chunk_hdf.read_result(SAMPLES[-1] / "span.hdf")
-    today = chunk_hdf.read_result(ranked_chunk(SAMPLES[-1] / "factors.hdf", tmp_path))
+    stored = chunk_hdf.read_result(chunk_in(SAMPLES[-1]))
+    (chunk,) = chunk_files(short_replay(SAMPLES[-1] / "factors.hdf", tmp_path))
+    today = chunk_hdf.read_result(chunk)
     assert is_of_today(stored.conditions)
     rankings = [[own.ranking_statistic for own in result.candidates] for result in (today, stored)]
     assert len(rankings[1]) > 3
@@ -194,7 +219,7 @@ def test_a_newer_version_of_any_format_is_refused_by_name(cli, stored, tmp_path)
     with closing(sqlite3.connect(state / "events.sqlite")) as database:
         database.execute("PRAGMA user_version=99")
     for read, path in (
-        (chunk_hdf.read_result, from_the_future(stored / "span.hdf")),
+        (chunk_hdf.read_result, from_the_future(chunk_in(stored))),
         (read_state, state / "refactorizer.json"),
         (open_events_database, state / "events.sqlite"),
     ):

@@ -16,7 +16,6 @@ from stream_rp.replay.identity import SearchIdentity, claim_for_replay, strain_d
 from stream_rp.replay.inputs import Inputs
 from stream_rp.replay.margins import AFTER_S, BEFORE_S
 from stream_rp.replay.run import Outcome, replay
-from stream_rp.report.bank import bank_text
 from stream_rp.settings import CHUNK_S, AlertSettings, require_range
 from stream_rp.stages.refactorizer import InitialFactors
 
@@ -37,16 +36,15 @@ class Replayed:
     archive: Archive
     inputs: Inputs
     outcome: Outcome
-    folder: Path
 
     @property
-    def bank(self) -> str:
-        """The bank in words."""
-        return bank_text(self.inputs.initial.bank, self.inputs.bank_name)
+    def folder(self) -> Path:
+        """Where the results are."""
+        return self.outcome.folder
 
     def write_report(self) -> None:
         """Write report.html, with the sky maps that the candidates have by now."""
-        self.outcome.report.write(self.folder, self.bank)
+        self.outcome.report.write(self.folder, self.outcome.bank)
 
 
 @contextmanager
@@ -95,7 +93,7 @@ def replaying(
                 progress=progress,
             )
         try:
-            yield Replayed(archive, given, outcome, folder)
+            yield Replayed(archive, given, outcome)
         finally:
             archive.keep_for([])
 

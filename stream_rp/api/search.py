@@ -151,8 +151,8 @@ def _require_sense(args: Namespace) -> None:
     for name, value in vars(args).items():
         if name.startswith("gracedb") and value:
             raise InputError(f"{name}: only the command `stream-rp replay` uploads to GraceDB")
-    if args.run and args.scheduler is not None and args.out is None:
-        raise InputError("run on a cluster needs out: a folder that all workers can write to")
+    if (args.run or args.event) and args.scheduler is not None and args.out is None:
+        raise InputError("open data on a cluster needs out: a folder that all workers can write to")
     if args.skymap:
         require_extra("skymap")
     idle = {
@@ -166,11 +166,11 @@ def _require_sense(args: Namespace) -> None:
 
 def _finish(args: Namespace, done: "Replayed") -> None:
     """Add BAYESTAR's sky maps and the report to a folder that is kept."""
-    from stream_rp.results.bayestar import ToolError, localize
+    from stream_rp.results.bayestar import ToolError, localize, wants_sky_map
 
     failures = []
     for record in done.outcome.events if args.skymap else ():
-        if done.inputs.alerts.is_significant(record.best_far_hz):
+        if wants_sky_map(record, done.inputs.alerts):
             try:
                 localize(layout.candidate_dir(done.folder, record.id))
             except ToolError as error:

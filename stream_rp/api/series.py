@@ -119,6 +119,8 @@ def snr_series(
 
 def _template(args: Namespace) -> tuple["InitialFactors", int]:
     """Return what the factors come from, and the template's row in their bank."""
+    from stream_rp.io.banks import column_meaning
+
     given = {name: getattr(args, name) for name in _PARAMETERS if getattr(args, name) is not None}
     if args.template is not None and given:
         raise InputError(f"give either template or {', '.join(given)}, and not both")
@@ -131,7 +133,7 @@ def _template(args: Namespace) -> tuple["InitialFactors", int]:
         initial = inputs.starting_point(args)
         require_range("template", row, 0, len(initial.bank) - 1)
         return initial, row
-    if lacking := [name for name in _PARAMETERS[:2] if name not in given]:
+    if lacking := [name for name in _PARAMETERS[:2] if name not in map(column_meaning, given)]:
         raise InputError(f"the template needs {' and '.join(lacking)}, or a row of a factor file")
 
     own = Namespace(**vars(args) | {"bank": given})
@@ -148,7 +150,8 @@ def _template(args: Namespace) -> tuple["InitialFactors", int]:
 
 def _parameters_in(cells: dict[Any, Any]) -> dict[str, Any]:
     """Return the template in a row of a bank, of the candidates or of the catalogue."""
+    from stream_rp.io.banks import column_meaning
+
     inner = cells_of(cells.get("template")) or cells
     plain = {str(name).removeprefix("template_"): own for name, own in inner.items()}
-    given = {name: plain[name] for name in _PARAMETERS if name in plain}
-    return given | ({"approximant": model} if (model := plain.get("approximant")) else {})
+    return {name: own for name, own in plain.items() if column_meaning(name) and own != ""}

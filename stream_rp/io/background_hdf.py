@@ -50,7 +50,9 @@ def write_background(path: Path, background: Background) -> None:
                     times_gps = np.reshape(histogram.segments, (-1, 2)) / RATE_HZ
                     file[f"{parent}/segments/{name}"] = times_gps
         if background.rate:
-            file.create_group("rate").attrs.update(asdict(background.rate))
+            file.create_group("rate").attrs.update(
+                {name: own for name, own in asdict(background.rate).items() if own is not None}
+            )
 
 
 def read_background(path: Path) -> Background:

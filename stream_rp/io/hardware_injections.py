@@ -17,7 +17,7 @@ _STATE_VECTOR = re.compile(r"^[HL]1:(GDS|DCS)-CALIB_STATE_VECTOR|^V1:DQ_ANALYSIS
 """LIGO's and Virgo's have the bits of PyCBC's NO_HWINJ. Any other may mean something else."""
 _GWOSC_FLAGS = ("NO_STOCH_HW_INJ", "NO_CBC_HW_INJ", "NO_BURST_HW_INJ", "NO_DETCHAR_HW_INJ")
 """The same four in GWOSC's masks. The fifth, of continuous waves, is off most of the time."""
-_NEAR_S = 2.0
+REACH = to_samples(2.0)
 """An injection this near to a candidate counts, as in gwcelery's check_vector_prepost."""
 _CHUNK = 4096
 """A choice: the values that are read at once, which are 256 s of a state vector."""
@@ -47,7 +47,8 @@ def with_hardware_injections(
 
 def near_candidate(record: Record) -> Segment:
     """Return the samples in which an injection makes a candidate one."""
-    return Segment(*(to_samples(record.trigger_gps + side * _NEAR_S) for side in (-1, 1)))
+    sample = to_samples(record.trigger_gps)
+    return Segment(sample - REACH, sample + REACH)
 
 
 def has_hardware_injection(record: Record, strain: Mapping[str, Timeline]) -> bool:

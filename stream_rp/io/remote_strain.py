@@ -3,7 +3,9 @@
 A file's name gives its times, so a timeline can be laid out before any is fetched.
 """
 
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from stream_rp.core.arrays import Array
 from stream_rp.core.time import RATE_HZ, Segment, coalesce, subtract
 from stream_rp.errors import InputError
 from stream_rp.io import downloads
+from stream_rp.io.atomic import UnwritableError
 from stream_rp.io.file_lists import ListedFile
 from stream_rp.io.strain import Channels, find_strain, list_series
 from stream_rp.io.timeline import StoredSeries, Timeline
@@ -21,6 +24,8 @@ FILE_RATE_HZ = 4096
 _DATASET = "strain/Strain"
 _REACH_S = 2 * CHUNK_S
 """A chunk reads no strain from further away: its lead-in, and at most one period before that."""
+_SPARED_S = 300
+"""A file that has failed is not fetched again for so long. Every stride of a lead-in would ask."""
 
 
 class RemoteStrain:
@@ -102,6 +107,8 @@ class _File:
         self._url = url
         self._rules = rules
         self._opened: StoredSeries | None = None
+        self._failure: InputError | OSError | None = None
+        self._failed_at = 0.0
 
     def __repr__(self) -> str:
         return f"{self.path.name} {self._rules}"
@@ -113,7 +120,8 @@ class _File:
     def read(self, first: int, last: int) -> Array:
         series = self.series()
         try:
-            return series.read(first, last)
+            with self._noting_failure():
+                return series.read(first, last)
         except (InputError, OSError):
             downloads.discard(self.path)  # The copy may be at fault, so the next try gets another.
             raise
@@ -127,7 +135,10 @@ class _File:
 
     def series(self) -> StoredSeries:
         """Return the strain as a local file gives it."""
-        downloads.download(self._url, self.path)
+        if self._failure and time.time() < self._failed_at + _SPARED_S:
+            raise self._failure.with_traceback(None)
+        with self._noting_failure():
+            downloads.download(self._url, self.path)
         if self._opened is None:
             stored = list_series(self.path)
             strain = find_strain(stored, self._rules, self.detector)
@@ -136,6 +147,15 @@ class _File:
                 raise InputError(f"it is not the strain at {FILE_RATE_HZ} Hz that its name says")
             (self._opened,) = self._rules.mask(self.detector, strain, stored)
         return self._opened
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, OSError) as error:
+            if not isinstance(error, UnwritableError):
+                self._failure, self._failed_at = error, time.time()
+            raise
 
 
 class _Marks:

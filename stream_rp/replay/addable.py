@@ -1,5 +1,6 @@
 """Whether replays can be added to one search, and why not."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 
@@ -84,6 +85,11 @@ def _differences(one: Search, other: Search) -> Iterator[str]:
         option = name.removesuffix("_hz").replace("_", "-")
         if settings[0][name] != settings[1][name] and option not in one.conditions:
             yield f"--{option} is {settings[0][name]} and {settings[1][name]}"
+    # A background holds for any common factor on the rates, but one rate is fitted to all.
+    if one.conditions.get("population") == other.conditions.get("population") and not math.isclose(
+        one.population.rate, other.population.rate, rel_tol=1e-6
+    ):
+        yield "their populations have different rates"
     if bool(one.injections) != bool(other.injections):
         yield f"only the {'first' if one.injections else 'second'} has --injections"
     elif one.injections != other.injections:

@@ -20,6 +20,7 @@ from stream_rp.replay.ending import Outcome, tidy, write_results
 from stream_rp.replay.joining import Joined
 from stream_rp.replay.recipe import read_recipe
 from stream_rp.replay.resuming import earlier_index
+from stream_rp.replay.store import remove_chunk
 from stream_rp.replay.stored import StoredReplay, open_folder
 from stream_rp.results.folder import replacing_results, result_files, stored_summary
 from stream_rp.results.writer import Placer
@@ -73,9 +74,19 @@ def catalog(
                 joined, background, out, place, began=began, facts=facts, progress=progress
             )
         tidy(out, replaced, joined)
+        _remove_unfinished_replay(out, joined)
         if report:
             outcome.report.write(out, outcome.bank)
     return outcome
+
+
+def _remove_unfinished_replay(out: Path, joined: Joined) -> None:
+    """Only a folder that may be overwritten has one."""
+    names = {name for replay in joined.replays for name in replay.names}
+    for path in layout.chunk_files(out):
+        if path.name not in names:
+            remove_chunk(path)
+    (out / layout.PROGRESS).unlink(missing_ok=True)
 
 
 def _require_no_input(out: Path, folders: Sequence[Path]) -> None:

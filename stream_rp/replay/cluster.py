@@ -122,6 +122,7 @@ class Cluster:
         waiting = deque(items)
         running: dict[Any, T] = {}
         client = None
+        have_fitted = 0
         while waiting or running:
             if client is not self._client:
                 client = self._client
@@ -144,9 +145,14 @@ class Cluster:
                     if isinstance(outcome, KilledWorker):
                         self._shrink(outcome)
                         break
+                    have_fitted = self._workers
                 except InputError as error:
                     outcome = error
                 yield running.pop(future), outcome
+                if have_fitted > self._workers:
+                    # Fewer workers were no help to that task, and the others do not need them.
+                    self._restart(have_fitted)
+                    break
 
     def _threads(self) -> int:
         return max(1, int(sum(self._client.nthreads().values())))
@@ -191,11 +197,15 @@ class Cluster:
                 "--dask: a task ends its worker, most likely for want of memory, even with all "
                 f"{share_gb:.1f} GB of this machine. Use a smaller bank or --span, or no --dask"
             ) from error
-        self._workers //= 2
+        fewer = self._workers // 2
         _log.warning(
             "--dask: a task has ended its worker, which had %.1f GB; going on with %d worker%s",
-            *(share_gb, self._workers, "s" * (self._workers > 1)),
+            *(share_gb, fewer, "s" * (fewer > 1)),
         )
+        self._restart(fewer)
+
+    def _restart(self, workers: int) -> None:
+        self._workers = workers
         self.close()
         self._client = self._connect()
 

@@ -11,8 +11,10 @@ from typing import Any
 
 from stream_rp.core.parallel import Mapper
 from stream_rp.core.progress import Progress, silent
+from stream_rp.core.time import Segment
 from stream_rp.io import layout
 from stream_rp.io.atomic import remove_partials
+from stream_rp.io.hardware_injections import REACH
 from stream_rp.io.triggers_hdf import Rows
 from stream_rp.replay.candidates import Candidates, Fetch
 from stream_rp.replay.identity import text_digest
@@ -81,10 +83,11 @@ def write_results(
     writer = ResultWriter(out, search.settings, first.injections, place)
     writer.bank = search.bank
     injected_ns = writer.found_missed.trigger_times_ns(search.bank.settings)
-    # The index is placed first, so it takes its place last.
     with place(out / layout.INDEX) as index_path, tempfile.TemporaryFile(dir=out) as spool:
         judge = Judge(background, search.settings, injected_ns)
-        totals = assign_significance(joined, judge, injected_ns[None])
+        totals = assign_significance(joined, judge, injected_ns[None], _hardware_injections(joined))
+        if rate := totals.background.rate:
+            totals.background.rate = rate.for_population(search.population)
         candidates = Candidates(totals.rated, joined, spool)
         _add_livetime(joined, totals, writer)
         if check is not None:
@@ -107,7 +110,7 @@ def write_results(
         totals.background,
         wall_seconds=time.perf_counter() - began,
         **facts,
-        rate=rate and rate.as_dict(search.population),
+        rate=rate and rate.as_dict(),
         days=totals.days.summary(),
     )
     report = _report(joined, candidates, totals, summary, writer)
@@ -131,6 +134,12 @@ def tidy(out: Path, replaced: Index, joined: Joined) -> None:
     for name in chunks:
         layout.chunk_triggers(folder / name).unlink(missing_ok=True)
     remove_partials(folder)
+
+
+def _hardware_injections(joined: Joined) -> list[Segment]:
+    """Return the times at which a candidate counts as one."""
+    by_detector = joined.hardware_injections.values()
+    return [Segment(start - REACH, end + REACH) for own in by_detector for start, end in own]
 
 
 def _add_livetime(joined: Joined, totals: Totals, writer: ResultWriter) -> None:

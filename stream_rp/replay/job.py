@@ -133,7 +133,7 @@ class Job:
         search = replace(self.search, far_threshold_hz=1, ranking_threshold=0)
         inputs = (
             versions,
-            self.archive.segment,
+            self.archive.segment.start,
             self.wanted,
             search,
             self.injections,

@@ -62,9 +62,9 @@ class Joined(Parts):
         for piece, later in zip(self.pieces, [*self.pieces[1:], None], strict=True):
             overhang = SEAM if later and later.window.start == piece.window.end else 0
             own = [
-                Part(piece.replay.path(chunk.name), chunk.segment, piece.window, overhang, taken)
+                Part(piece.replay.path(chunk.name), times, piece.window, overhang, taken)
                 for chunk in piece.replay.entry.chunks
-                if overlap(reach(chunk.segment), piece.window)
+                if overlap(times := reach(chunk.segment, piece.replay.entry.advance), piece.window)
             ]
             taken = _at_the_seam(own, piece.window.end) if overhang else []
             parts += own
@@ -127,8 +127,7 @@ def triggers_within(
 ) -> Iterator[tuple[StoredChunk, str, Columns]]:
     """Yield in batches a replay's triggers that merge in a window, with chunk and detector."""
     for chunk in replay.entry.chunks:
-        start, end = reach(chunk.segment)
-        if overlap(Segment(start, end + replay.entry.advance), window):
+        if overlap(reach(chunk.segment, replay.entry.advance), window):
             for detector, columns in replay.triggers(chunk):
                 yield chunk, detector, between(columns, *window.in_seconds())
 
@@ -168,7 +167,7 @@ def _at_the_seam(parts: Sequence[Part], seam: int) -> list[Candidate]:
     return [
         candidate
         for part in parts
-        if overlap(reach(part.chunk), near)
+        if overlap(part.reach, near)
         for candidate in part.read().candidates
         if to_sample(candidate.time_ns) >= near.start
     ]

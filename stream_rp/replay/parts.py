@@ -17,9 +17,10 @@ SEAM = to_sample(SAME_SIGNAL_NS)
 """Two replays give one signal times that differ by less than so many samples."""
 
 
-def reach(chunk: Segment) -> Segment:
-    """Return the times that the results of a chunk's strides lie in."""
-    return Segment(chunk.start - FINAL_WITHIN_S * RATE_HZ, chunk.end + FINAL_WITHIN_S * RATE_HZ)
+def reach(chunk: Segment, advance: int) -> Segment:
+    """Return the times of a chunk's results, whose mergers may lie `advance` after its strides."""
+    margin = FINAL_WITHIN_S * RATE_HZ
+    return Segment(chunk.start - margin, chunk.end + margin + advance)
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Part:
     """
 
     path: Path
-    chunk: Segment
+    reach: Segment
     window: Segment
     overhang: int = 0
     """The samples beyond the window for which it keeps its candidates."""
@@ -41,8 +42,7 @@ class Part:
     def read(self) -> ChunkResult:
         """Return its result."""
         result = read_result(self.path)
-        own = reach(self.chunk)
-        if self.window.start <= own.start and own.end <= self.window.end:
+        if self.window.start <= self.reach.start and self.reach.end <= self.window.end:
             return result
         searched = read_head(self.path).searched
         return replace(

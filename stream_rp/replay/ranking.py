@@ -149,7 +149,8 @@ def files_digest(job: Job, chunk: Segment) -> str:
     """Return a text that changes with any file that a chunk's SNRs are made of."""
     within = job.filtered(chunk)
     timelines = sorted(job.archive.timelines.items())
-    return text_digest(chain.from_iterable([name, *own.stamps(within)] for name, own in timelines))
+    stamps = chain.from_iterable([name, *own.stamps(within)] for name, own in timelines)
+    return text_digest([min(within.end, job.archive.segment.end), *stamps])
 
 
 class Elsewhere(NamedTuple):

@@ -1,15 +1,19 @@
 """A search of stored strain from end to end: rank its chunks, add them up, write the results."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import tee
 from pathlib import Path
 
 import msgspec
 
 from stream_rp.core.parallel import Mapper
 from stream_rp.core.progress import Progress, silent
+from stream_rp.core.time import ALWAYS, Segment, to_sample
 from stream_rp.errors import InputError
+from stream_rp.events.candidate import Candidate
 from stream_rp.io import layout
 from stream_rp.io.background_hdf import earlier_background, write_background
 from stream_rp.replay.archive import Archive
@@ -31,6 +35,7 @@ from stream_rp.results.livetime import Livetime
 from stream_rp.results.writer import BankFacts
 from stream_rp.settings import CHUNK_S
 from stream_rp.significance.background import Background
+from stream_rp.stages.messages import Details
 
 
 def replay(
@@ -64,7 +69,7 @@ def replay(
     """
     began = time.perf_counter()
     with replacing_results(out) as place:
-        background = partial(_background, inputs.background, out)
+        background = partial(_background, inputs, out)
         job = make_job(
             archive,
             inputs,
@@ -94,7 +99,7 @@ def replay(
             began=began,
             facts={"identity": msgspec.to_builtins(identity)},
             check=partial(_require_livetime, archive, job, store),
-            fetch=partial(elsewhere, partial(fetch_details, job)),
+            fetch=partial(_fetch, job, elsewhere),
             mapper=elsewhere,
             progress=progress,
         )
@@ -103,11 +108,22 @@ def replay(
     return outcome
 
 
-def _background(earlier: Path | None, out: Path, conditions: dict[str, str]) -> Background:
-    if earlier is None:
+def _fetch(
+    job: Job, mapper: Mapper, by_chunk: Iterable[Sequence[Candidate]]
+) -> Iterator[Sequence[Details | None]]:
+    """Search each chunk's candidates again, and drop the downloads that are then behind."""
+    own, again = tee(by_chunk)
+    for details, candidates in zip(mapper(partial(fetch_details, job), own), again, strict=True):
+        job.archive.keep_for([Segment(to_sample(candidates[0].time_ns), ALWAYS.end)])
+        yield details
+
+
+def _background(inputs: Inputs, out: Path, conditions: dict[str, str]) -> Background:
+    if inputs.background is None:
         return Background(conditions)
     own = out / layout.BACKGROUND
-    return earlier_background(earlier, conditions, own=own, refuse_other_search=True)
+    earlier = earlier_background(inputs.background, conditions, own=own, refuse_other_search=True)
+    return replace(earlier, rate=earlier.rate and earlier.rate.for_population(inputs.population))
 
 
 def _entry(

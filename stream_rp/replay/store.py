@@ -14,10 +14,9 @@ from stream_rp.core.time import RATE_HZ, Segment, subtract
 from stream_rp.errors import ChunkError, InputError
 from stream_rp.io import layout
 from stream_rp.io.atomic import UnwritableError, atomic_path, remove_partials
-from stream_rp.replay.chunk_hdf import ChunkResult, read_head
+from stream_rp.replay.chunk_hdf import read_head
 from stream_rp.replay.cluster import Cluster
 from stream_rp.replay.job import Job
-from stream_rp.replay.parts import Part, Parts
 from stream_rp.replay.ranking import ChunkPaths, files_digest, rank, rank_elsewhere
 from stream_rp.replay.resuming import Earlier, chunk_name, job_of
 from stream_rp.replay.status import Status
@@ -76,13 +75,6 @@ class ChunkStore:
         if self._errors:
             raise self._failure() from self._errors[0]
         self._status.remove()
-
-    def results(self) -> Sequence[ChunkResult]:
-        """Return the results in order of time. Each is read when it is asked for."""
-        folder = self._out / layout.CHUNKS
-        return Parts(
-            [Part(folder / own.name, own.segment, self._job.wanted) for own in self.chunks]
-        )
 
     def remove_superseded(self) -> None:
         """Delete this replay's chunks of strain that has been mended since."""

@@ -27,6 +27,7 @@ from stream_rp.simulation.signals import Injection
 
 VERSION = 1
 _KIND = "index"
+_UNFINISHED = "its replay is unfinished. Let it end, or give its command again to go on"
 _FileName = Annotated[str, Meta(pattern=r"^[\w-]{1,128}\.(hdf|h5)\Z")]
 """An index may come from anywhere, and no name in it must lead out of its folder."""
 
@@ -171,6 +172,8 @@ def _why_no_replay(folder: Path) -> str | None:
         return (
             "it holds the results of `stream-rp run`, which keeps no time slides. Replay its strain"
         )
+    if (folder / layout.PROGRESS).exists():
+        return _UNFINISHED
     if (folder / layout.INDEX).exists():
         return None
     if summary := stored_summary(folder):
@@ -183,6 +186,4 @@ def _why_no_replay(folder: Path) -> str | None:
             f"it lacks {layout.INDEX}. Copy the whole folder, with the hidden {layout.CHUNKS}, or "
             "give the replay's command again"
         )
-    if layout.chunk_files(folder) or (folder / layout.PROGRESS).exists():
-        return "its replay is unfinished. Let it end, or give its command again to go on"
-    return "no replay has finished in it"
+    return _UNFINISHED if layout.chunk_files(folder) else "no replay has finished in it"

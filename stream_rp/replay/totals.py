@@ -89,7 +89,10 @@ class Totals:
 
 
 def assign_significance(
-    results: Sequence[ChunkResult], judge: Judge, injected_ns: Iterable[int] = ()
+    results: Sequence[ChunkResult],
+    judge: Judge,
+    injected_ns: Iterable[int] = (),
+    hardware_injections: Sequence[Segment] = (),
 ) -> Totals:
     """Add up results, which are in order of time and are read twice.
 
@@ -113,7 +116,7 @@ def assign_significance(
     judge.count_all()
 
     slides = (part for result in results for part in result.slides)
-    search = WholeSearch(totals.background, contenders, slides, judge.injected)
+    search = WholeSearch(totals.background, contenders, slides, judge.injected, hardware_injections)
     totals.background = search.background
     far_threshold_hz = judge.search.far_threshold_hz
     for judged, number in waiting:

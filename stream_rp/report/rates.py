@@ -22,9 +22,7 @@ def one_in(far_hz: float) -> str:
 def false_alarms(record: "Record") -> str:
     """Return a candidate's rate. One that comes from the background's model has a ~."""
     if record.far_final_hz is not None:
-        return ("~ " if getattr(record, "far_final_is_modelled", False) else "") + one_in(
-            record.far_final_hz
-        )
+        return ("~ " if record.far_final_is_modelled else "") + one_in(record.far_final_hz)
     if record.best_far_hz is None:
         return "unknown"
     is_modelled = record.far_hz is None or record.far_is_upper_limit

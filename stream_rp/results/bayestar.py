@@ -12,6 +12,9 @@ from stream_rp.errors import InputError
 from stream_rp.io.coinc_xml import read_f_lower_hz
 from stream_rp.io.layout import COINC, SKYMAP, SKYMAP_PICTURE
 from stream_rp.io.skymap_fits import is_own_sky_map
+from stream_rp.results.event_table import is_likely_signal
+from stream_rp.settings import AlertSettings
+from stream_rp.significance.record import Record
 
 _log = logging.getLogger(__name__)
 _LONGEST_S = 1800
@@ -23,6 +26,13 @@ _SIGNAL_MODEL = "IMRPhenomD"
 
 class ToolError(RuntimeError):
     """One of ligo.skymap's commands failed. The candidate's own files are unharmed."""
+
+
+def wants_sky_map(record: Record, settings: AlertSettings) -> bool:
+    """Tell whether a candidate is significant: when it was found, or in the whole search."""
+    if record.far_final_hz is not None and is_likely_signal(record):
+        return True
+    return any(map(settings.is_significant, (record.best_far_hz, record.far_final_hz)))
 
 
 def require_extra(name: str) -> None:

@@ -60,10 +60,12 @@ def replacing_results(folder: Path) -> Iterator[Placer]:
     require_writable(folder / layout.SUMMARY)
     stale = result_files(folder)
     try:
-        with ExitStack() as stack:
+        with ExitStack() as last, ExitStack() as others:
 
             def place(target: Path) -> AbstractContextManager[Path]:
                 stale.discard(target)
+                # The index marks a folder as finished.
+                stack = last if target == folder / layout.INDEX else others
                 return nullcontext(stack.enter_context(atomic_path(target)))
 
             yield place

@@ -119,7 +119,9 @@ def read_psds(path: Path) -> dict[str, Any]:
 
 def candidate_rows(records: Iterable[Record]) -> list[Row]:
     """Return candidates as flat rows, the most significant first."""
-    return [dict(_cells(record.as_dict())) for record in sorted(records, key=by_significance)]
+    unwritten: Row = {"far_final_is_modelled": False, "hardware_injection": False}
+    rows = (dict(_cells(record.as_dict())) for record in sorted(records, key=by_significance))
+    return [{**row, **unwritten, **row} for row in rows]
 
 
 def as_columns(rows: Sequence[Row], always: Sequence[str]) -> dict[str, Array]:

@@ -10,6 +10,7 @@ import numpy as np
 from stream_rp.bank import cosmology
 from stream_rp.core.arrays import Array
 from stream_rp.results.distance_scales import Scales, distance_scales
+from stream_rp.results.event_table import LEAST_P_ASTRO
 from stream_rp.results.injection_run import InjectionRun, Recovery
 from stream_rp.results.sensitive_volume import Reweighted, Shells, Volumes
 from stream_rp.significance.background import Background
@@ -23,8 +24,6 @@ Row = dict[str, Any]
 _DAY_S = 86400
 _RATES_HZ = (1 / 60, 1 / 600, 1 / 3600, 1 / _DAY_S, 1 / (30 * _DAY_S), 1 / cosmology.YEAR_S)
 _FINAL = "far_final_hz"
-_LIKELY = 0.5
-"""The `p_astro_final` above which a catalogue counts a candidate as an event."""
 
 
 @dataclass
@@ -58,7 +57,7 @@ def recovery_report(
     finals = [own.final(background) if background else None for own in run.recoveries]
     rows = _rows(run, finals, published or [Published()] * len(finals))
     is_found = [bool(row["id"]) for row in rows]
-    likely = np.array([(row["p_astro_final"] or 0) > _LIKELY for row in rows], bool)
+    likely = np.array([(row["p_astro_final"] or 0) > LEAST_P_ASTRO for row in rows], bool)
     counted, estimated = "far_hz", "far_estimate_hz"
     if published is None:
         is_found = (_at_most(rows, _FINAL, far_threshold_hz) | likely).tolist()

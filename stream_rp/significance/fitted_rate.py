@@ -9,7 +9,7 @@ Summed over F, candidate i has the odds K_i <F>_i, where <F>_i is the mean of th
 other candidates give. So none vouches for itself.
 """
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -52,12 +52,26 @@ class FittedRate:
     """How many are expected there at the fitted rate."""
     confident: int = 0
     """The number of signals that were taken out of the background."""
+    population_rate: _Amount | None = None
+    """That of the population which the factors refer to, once it is known."""
 
-    def as_dict(self, population: Population) -> dict[str, Any]:
+    def for_population(self, population: Population) -> "FittedRate":
+        """Return the same fit for a population whose rates may all differ by one factor."""
+        ratio = population.rate / (self.population_rate or population.rate)
+        low, median, high = (factor / ratio for factor in self.factor)
+        return replace(
+            self,
+            factor=(low, median, high),
+            mean_factor=self.mean_factor / ratio,
+            expected_signals=self.expected_signals * ratio,
+            population_rate=population.rate,
+        )
+
+    def as_dict(self) -> dict[str, Any]:
         """Return it for summary.json, with the mergers of all kinds at redshift zero."""
-        lists = {"factor": list(self.factor), "signals": list(self.signals)}
-        rates = [population.rate * factor for factor in self.factor]
-        return {"merger_rate_gpc3_yr": rates, **asdict(self), **lists}
+        fields = asdict(self) | {"factor": list(self.factor), "signals": list(self.signals)}
+        population_rate = fields.pop("population_rate")
+        return {"merger_rate_gpc3_yr": [population_rate * own for own in self.factor], **fields}
 
 
 def fit_rate(odds: Array, expected_signals: float) -> tuple[FittedRate, Array]:

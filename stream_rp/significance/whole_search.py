@@ -6,12 +6,12 @@ fitted again, until no more are found.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from stream_rp.core.time import RATE_HZ
+from stream_rp.core.time import RATE_HZ, Segment, covers, to_sample
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.slides import Slides, join_slides
 from stream_rp.significance.background import Background
@@ -33,7 +33,8 @@ class WholeSearch:
     """Adds all of a search's `slides` to an `earlier` background, which stays as it is.
 
     A search with `injected` signals keeps the earlier background's rate, if that has one. So its
-    injections are judged as that catalogue's own candidates were.
+    injections are judged as that catalogue's own candidates were. The candidates at the
+    times of `hardware_injections` leave the background as any signal does, but tell of no rate.
     """
 
     def __init__(
@@ -42,9 +43,16 @@ class WholeSearch:
         contenders: Contenders,
         slides: Iterable[Slides],
         injected: Mapping[Cut, SignalTimes],
+        hardware_injections: Sequence[Segment] = (),
     ) -> None:
         self._injected = injected
         self._contenders = contenders.loudest_first()
+        self._fitted = [
+            own
+            for own in self._contenders
+            if own.template.warning_hz is None
+            and not covers(hardware_injections, to_sample(own.time_ns))
+        ]
         self._given_rate = earlier.rate if injected[None] else None
         self._settled = earlier.copy()
         """The background of the slides that touch no contender."""
@@ -92,7 +100,11 @@ class WholeSearch:
             if not self._find_more():
                 break
             self._fit()
-        if doubted := [own for own in loud if not self._passes(own, self._noise(own))]:
+        while doubted := [
+            own
+            for own in loud
+            if self.is_confident(own) and not self._passes(own, self._noise(own))
+        ]:
             for candidate in doubted:
                 del self._confident[_key(candidate)]
             self._fit()
@@ -122,11 +134,11 @@ class WholeSearch:
             count_slides(self.background, part, self._signals[part.warning_hz])
         self._factors: dict[_Key, float] = {}
         if self._given_rate is None:
-            whole = [own for own in self._contenders if own.template.warning_hz is None]
-            odds = np.array([signal_odds(own, self._noise(own).relative) for own in whole])
+            fitted = self._fitted
+            odds = np.array([signal_odds(own, self._noise(own).relative) for own in fitted])
             rate, factors = fit_rate(odds, self._expected)
-            self._factors = dict(zip(map(_key, whole), factors.tolist(), strict=True))
-            self.background.rate = replace(rate, confident=sum(map(self.is_confident, whole)))
+            self._factors = dict(zip(map(_key, fitted), factors.tolist(), strict=True))
+            self.background.rate = replace(rate, confident=sum(map(self.is_confident, fitted)))
 
     def _factor(self, candidate: Candidate) -> float:
         assert self.background.rate is not None

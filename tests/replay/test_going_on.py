@@ -195,6 +195,15 @@ def test_a_file_that_is_unreadable_fails_one_chunk(
     assert_as_expected("out")
 
 
+def test_leaving_the_last_file_out_keeps_the_chunks_before_it(cli, searched):
+    shutil.copytree("expected", "out")
+    sorted(Path("strain").iterdir())[-1].unlink()
+    cli(*COMMAND, "--out", "out", "--overwrite")
+    assert min(searched) >= 64
+    cli(*COMMAND, "--out", "afresh")
+    assert read_events(Path("out")) == to_rounding(read_events(Path("afresh")))
+
+
 def test_other_strain_repeats_the_chunks_that_it_reaches(cli, searched):
     shutil.copytree("expected", "out")
     write(1, oracle.noise(128, 2))

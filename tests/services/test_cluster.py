@@ -54,7 +54,8 @@ def test_a_task_that_fails_or_ends_its_worker_costs_no_other():
             os._exit(1)
         return 1 / (number - 2)
 
-    with dask_map(None, 1) as mapper:
+    with dask_map(None, 2) as mapper:
         outcomes = dict(mapper.each(work, range(4)))
+        assert mapper._threads() == 2
     assert (outcomes[0], outcomes[3]) == (-0.5, 1)
     assert "ends its worker" in str(outcomes[1]) and isinstance(outcomes[2], ZeroDivisionError)

@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 
 from oracle import RATE
+from stream_rp.bank.population import DEFAULT_POPULATION
+from stream_rp.core.time import Segment
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.expectation import Expectation, network_expectation
 from stream_rp.events.slides import LONE, Slides
@@ -74,12 +76,12 @@ def lone_slides(candidates, end_s):
     return slides_of(0, end_s, times_s, [own.ranking_statistic for own in candidates], ("H1",), 1)
 
 
-def whole(candidates, slides, injected_s=(), earlier=None):
+def whole(candidates, slides, injected_s=(), earlier=None, hardware=()):
     injected = defaultdict(SignalTimes, {None: SignalTimes(round(t * 1e9) for t in injected_s)})
     contenders = Contenders(injected)
     for own in candidates:
         contenders.add(own)
-    return WholeSearch(earlier or Background({}), contenders, slides, injected)
+    return WholeSearch(earlier or Background({}), contenders, slides, injected, hardware)
 
 
 def draw(rng, density_hz, time_s):
@@ -118,6 +120,26 @@ def test_p_astro_is_true_and_the_fitted_rate_holds_the_true_one(long_search):
         own = (low <= p_astro) & (p_astro < low + 0.2)
         error = np.sqrt(np.sum(p_astro[own] * (1 - p_astro[own])))
         assert own.sum() > 50 and abs(p_astro[own].sum() - is_signal[kept][own].sum()) < 3 * error
+
+
+def test_hardware_injections_leave_the_background_and_tell_of_no_rate():
+    loud = [candidate(time_s, 30) for time_s in (100.5, 200.5, 300.5)]
+    slides = [slides_of(0, 600, [], [])]
+    search = whole(loud, slides, hardware=[Segment(90 * RATE, 310 * RATE)])
+    assert all(map(search.is_confident, loud))
+    assert search.background.rate.factor[1] == pytest.approx(1, abs=0.1)
+    assert whole(loud, slides).background.rate.factor[1] > 10
+
+
+def test_a_fitted_rate_is_the_same_for_a_population_ten_times_as_frequent(long_search):
+    candidates, _, slides = long_search
+    rate = whole(candidates, [slides]).background.rate.for_population(DEFAULT_POPULATION)
+    sources = [replace(own, rate=10 * own.rate) for own in DEFAULT_POPULATION.sources]
+    other = rate.for_population(replace(DEFAULT_POPULATION, sources=tuple(sources)))
+    assert other.mean_factor == pytest.approx(rate.mean_factor / 10)
+    assert other.as_dict()["merger_rate_gpc3_yr"] == pytest.approx(
+        rate.as_dict()["merger_rate_gpc3_yr"]
+    )
 
 
 def test_a_long_search_holds_few_contenders_and_fits_the_same_rate(long_search, monkeypatch):

@@ -8,11 +8,11 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from contextlib import chdir
 from pathlib import Path
 from unittest import mock
 
 from stream_rp.replay import details, totals
-from stream_rp.replay.store import ChunkStore
 from stream_rp_services.cli.main import main
 
 GPS, MERGER_S = 1_300_000_000, 70.3
@@ -34,18 +34,28 @@ def make(folder):
         for path in (folder / "run").glob(pattern):
             path.unlink()
     with tempfile.TemporaryDirectory() as scratch:
-        shutil.copy(ranked_chunk(folder / "factors.hdf", Path(scratch)), folder / "span.hdf")
+        out = short_replay(folder / "factors.hdf", Path(scratch))
+        stream_rp(f"fit-glitches {out} --out {folder}/glitches.toml")
+        shutil.copytree(
+            out, folder / "replay", ignore=shutil.ignore_patterns("candidates", ".lock")
+        )
 
 
-def ranked_chunk(factors, scratch):
-    """Return the file of a short chunk of two detectors. Only its best candidate has details."""
+def short_replay(factors, scratch):
+    """Return the folder of a short replay of two detectors. Only its best candidate has details."""
     events = f"--inject time=20.3,{SIGNAL} --glitch time=14,detector=L1,snr=15"
-    stream_rp(f"simulate --start {GPS} --duration 24 {events} --out {scratch}/frames")
-    only_one = (mock.patch.object(module, "BEST", 1) for module in (details, totals))
-    with mock.patch.object(ChunkStore, "discard"), next(only_one), next(only_one):
-        stream_rp(f"replay {scratch}/frames --factors {factors} --no-report --out {scratch}/out")
-    (chunk,) = (scratch / "out" / ".spans").iterdir()
-    return chunk
+    factors = shutil.copy(factors, scratch)
+    with (
+        chdir(scratch),
+        mock.patch.object(
+            Path, "absolute", lambda path: path
+        ),  # The sample is to name no temporary folder.
+        mock.patch.object(details, "BEST", 1),
+        mock.patch.object(totals, "BEST", 1),
+    ):
+        stream_rp(f"simulate --start {GPS} --duration 24 {events} --out frames")
+        stream_rp(f"replay frames --factors {Path(factors).name} --no-report --out out")
+    return scratch / "out"
 
 
 if __name__ == "__main__":

@@ -90,7 +90,7 @@ def recovery_table(recovery: Mapping[str, Any]) -> str:
     for counted in recovery["sensitivity"]:
         # A whole search has final rates. The daemon has counted and estimated ones.
         estimated = counted["final"] or counted["estimated"]
-        mark = "" if counted["final"] or estimated["found"] == counted["found"] else "~ "
+        mark = "" if counted["estimated"]["found"] == counted["found"] else "~ "
         found = f"{mark}{estimated['found']} of {count}"
         distance = f"{mark}{estimated['distance_mpc']:.0f}"
         volume = f"{mark}{estimated['comoving_volume_gpc3']:.3g}"

@@ -47,7 +47,8 @@ class Alerts:
 
     def wants(self, record: Record) -> bool:
         """Tell whether there is anything to do for a candidate."""
-        return bool(self.settings.skymap or self.settings.gracedb) and self.is_significant(record)
+        is_mapped = self.settings.skymap and bayestar.wants_sky_map(record, self.settings)
+        return is_mapped or (bool(self.settings.gracedb) and self.is_significant(record))
 
     def send_all(
         self,
@@ -60,7 +61,10 @@ class Alerts:
         for record in filter(self.wants, records):
             try:
                 is_injected = has_hardware_injection(record, strain or {})
-                self.send(record, "injected" if is_injected else origin)
+                if self.is_significant(record):
+                    self.send(record, "injected" if is_injected else origin)
+                else:
+                    self.localize(record.id)
             except AlertError as error:
                 failures.append(str(error))
         if failures:

@@ -54,6 +54,7 @@ def _run(args: argparse.Namespace) -> None:
     draws = f", of {total:,} draws" if (total := recovery["total_generated"]) else ""
     print(f"Searched {count:,} injections{draws}, in {recovery['livetime_s']:,.0f} s of strain.")
     print(f"\n{display.recovery_table(recovery)}\n")
+    print("A false-alarm rate that is lower than the slides can count rests on their model.")
     print(f"Results are in {done.folder}: {INJECTIONS}, and {SENSITIVITY} to reweight")
 
 

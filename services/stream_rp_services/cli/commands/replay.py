@@ -23,9 +23,11 @@ def _add_options(parser: Parser) -> None:
         help="HDF5, GWF or text; a folder, a pattern or a LAL cache",
     )
     parser.add_argument(
-        "--start", type=options.gps_time, metavar="TIME", help="use no earlier data"
+        "--start", type=options.gps_time, metavar="TIME", help="give no earlier results"
     )
-    parser.add_argument("--end", type=options.gps_time, metavar="TIME", help="use no later data")
+    parser.add_argument(
+        "--end", type=options.gps_time, metavar="TIME", help="give no later results"
+    )
     parser.add_argument("--event", metavar="NAME", help="fetch this event's strain from GWOSC")
     parser.add_argument(
         "--run",
@@ -69,7 +71,7 @@ def _run(args: argparse.Namespace) -> None:
     with replaying(args, out, is_default=args.out is None, progress=progress) as done:
         display.release_warnings()
         try:
-            print_outcome(done.outcome, done.folder, done.bank)
+            print_outcome(done.outcome, done.folder, done.outcome.bank)
             is_made_up = done.inputs.injections or done.archive.is_made_up
             origin: Origin = "injected" if is_made_up else "stored"
             alerts = Alerts(alert_settings, done.folder)
