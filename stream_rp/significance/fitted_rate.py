@@ -70,8 +70,12 @@ class FittedRate:
     def as_dict(self) -> dict[str, Any]:
         """Return it for summary.json, with the mergers of all kinds at redshift zero."""
         fields = asdict(self) | {"factor": list(self.factor), "signals": list(self.signals)}
-        population_rate = fields.pop("population_rate")
-        return {"merger_rate_gpc3_yr": [population_rate * own for own in self.factor], **fields}
+        del fields["population_rate"]
+        assert self.population_rate is not None
+        return {
+            "merger_rate_gpc3_yr": [self.population_rate * own for own in self.factor],
+            **fields,
+        }
 
 
 def fit_rate(odds: Array, expected_signals: float) -> tuple[FittedRate, Array]:
