@@ -99,6 +99,12 @@ def cells(factors):
     return figure
 
 
+def snr_of(archive, factors, template):
+    """Return a template's complex SNR in H1."""
+    search = SearchSettings(refactorize=False)
+    return template_snr(archive, InitialFactors.of(factors), template, search)[1]["H1"]
+
+
 def screen(factors, folder):
     (group,) = factors.groups
     own = group.screen
@@ -113,9 +119,8 @@ def screen(factors, folder):
     source = {name: getattr(factors.bank, name)[template] for name in names}
     archive = simulated(folder, injections=[Injection(20, snr=6.5, **source)])
     low_rank = replace(group, q=group.q * (np.arange(group.rank) < own.rank))
-    search = SearchSettings(refactorize=False)
-    exact = np.abs(template_snr(archive, factors, template, search)["H1"])
-    rough = template_snr(archive, replace(factors, groups=(low_rank,)), representative, search)
+    exact = np.abs(snr_of(archive, factors, template))
+    rough = snr_of(archive, replace(factors, groups=(low_rank,)), representative)
     levels = least_levels(own.gain, own.scatter, np.array(own.threshold))
     level = np.interp(covering.matches[place], MATCHES, levels)
 
@@ -123,7 +128,7 @@ def screen(factors, folder):
     samples = np.arange(peak - 200, peak + 200)
     rate_hz = group.sampling.rate_hz / own.step
     screened = np.arange(samples[0], samples[-1], RATE_HZ / rate_hz).round().astype(int)
-    heights = np.abs(rough["H1"][screened])
+    heights = np.abs(rough[screened])
     figure, axes = new_figure()
     axes.plot((samples - peak) / RATE_HZ, exact[samples], label=f"a template, at rank {group.rank}")
     label = f"its representative, at rank {own.rank} and {rate_hz:.0f} Hz"

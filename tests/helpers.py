@@ -185,7 +185,7 @@ def to_rounding(events):
 
 def as_given_live(events):
     """Return a replay's candidates, to rounding, without what only its end could tell."""
-    return to_rounding([{k: v for k, v in one.items() if k != "far_final_hz"} for one in events])
+    return to_rounding([{k: v for k, v in one.items() if "_final" not in k} for one in events])
 
 
 def assert_same_triggers(found, expected):

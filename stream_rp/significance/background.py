@@ -114,6 +114,10 @@ class Histogram:
         own = int(_bin(ranking))
         return float(self.counts[own:].sum() - self.counts[own] / 2)
 
+    def reach(self) -> float:
+        """Return the highest relative ranking that noise has shown, or is expected to soon."""
+        return float(self._filled()[0].max(initial=_EXPECTED[0]))
+
     def density_hz(self, relative_ranking: float) -> float:
         """Return the rate of noise in one unit of ranking, if this counts relative rankings.
 

@@ -54,7 +54,9 @@ def signal_odds(candidate: Candidate, noise: Histogram) -> float:
     ranking, detectors = min(candidate.relative_ranking, _HIGHEST), len(candidate.live)
     if ranking < THINNED_BELOW:
         return odds_by_ranking(candidate)
-    density = share_above(ranking, detectors) / (_LONE if detectors == 1 else _NETWORK).scale
+    # Beyond the loudest noise, its model tells how the odds grow. So f stays as it is there.
+    measured_to = min(ranking, noise.reach())
+    density = share_above(measured_to, detectors) / (_LONE if detectors == 1 else _NETWORK).scale
     measured = candidate.expected.signals_hz * density / noise.density_hz(ranking)
     return min(measured, _MOST_OVER_RANKING * odds_by_ranking(candidate))
 

@@ -275,13 +275,13 @@ def test_the_best_of_mere_noise_is_terrestrial_and_has_a_map(replay):
     assert event["p_astro"] < 0.1 and (folder / "skymap.fits").exists()
 
 
-def test_the_rarest_has_a_map_even_if_another_ranks_higher(replay, tmp_path):
-    """In this noise the highest comes early, when the slides are too few to show it to be rare."""
+def test_in_noise_only_the_best_and_the_rare_have_a_map(replay, tmp_path):
     highest, folder = replay("--far-threshold", 1, detectors=SITES[:2], seed=3)
-    rarest = min(read_events(tmp_path), key=lambda event: event["far_estimate_hz"])
-    assert rarest["id"] != highest["id"] and rarest["far_estimate_hz"] > 1 / 3600
+    events = read_events(tmp_path)
+    rare = {own["id"] for own in events if own["far_estimate_hz"] <= 1 / 3600}
     mapped = {path.parent.name for path in folder.parent.glob("*/skymap.fits")}
-    assert mapped == {highest["id"], rarest["id"]}
+    assert mapped == {highest["id"], *rare} and len(events) > len(mapped)
+    assert highest["far_final_hz"] > 1 / 3600
 
 
 def test_the_odds_go_with_the_populations_rate(replay, tmp_path):

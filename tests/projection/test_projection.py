@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import stream_rp
 from stream_rp import RowBlocks, bilateral_qb, randomized_qb
-from stream_rp_services.cli.cluster import dask_map
+from stream_rp.replay.cluster import dask_map
 
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 

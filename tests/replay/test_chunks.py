@@ -75,7 +75,7 @@ def test_a_chunk_alone_is_ranked_as_in_one_pass(tmp_path, monkeypatch, has_given
     }
     factors = factors_for(BANK, stride_s=4)
     job = job_for(factors, 1280, has_given_psd=has_given_psd, content=content, stride_s=4)
-    chunks = job.chunks(256)[:-1]
+    chunks = job.chunks(256)
     in_one_pass = ranked(job, chunks, tmp_path / "pass")[-1]
     (alone,) = ranked(job, chunks[-1:], tmp_path / "alone")
 

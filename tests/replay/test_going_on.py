@@ -126,7 +126,7 @@ def test_without_posteriors_nothing_is_sampled_until_they_are_asked_for(cli, sea
     rough, sampled = read_events(Path("out")), read_events(Path("expected"))
     for key in ("id", "ranking_statistic", "far_final_hz", "p_astro_final"):
         assert [own[key] for own in rough] == [own[key] for own in sampled]
-    assert rough != to_rounding(sampled)
+    assert rough[0].get("chirp_mass_interval") != sampled[0]["chirp_mass_interval"]
     searched.clear()
     cli(*COMMAND, "--out", "out")
     assert searched == []

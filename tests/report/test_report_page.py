@@ -273,7 +273,7 @@ def test_a_replay_of_noise_has_one_order_and_names_its_bank_and_files(cli, page,
     assert head == page.locator("#candidates tbody a").first.get_attribute("href")
     events = {f"#{event['id']}": event for event in read_events(out)}
     assert f"{events[head]['gps_time']:.3f}" == re.findall(r"^(\d{10}\.\d{3}) ", printed, re.M)[0]
-    assert events[head] != max(events.values(), key=lambda event: event["ranking_statistic"])
+    assert events[head] == min(events.values(), key=lambda event: event["far_final_hz"])
     expect(page.locator("#best img")).to_have_js_property("naturalWidth", 880)
     assert "Nothing stands out, among the masses" in page.locator("#verdict").inner_text()
     bank = page.locator("#notices")

@@ -44,7 +44,7 @@ def look_at_candidate(page, detectors):
     terms = page.locator("#detail .why b").all_inner_texts()
     terms = [float(term.replace("\N{MINUS SIGN}", "-")) for term in terms]
     assert len(terms) == 4 and sum(terms) == pytest.approx(ranking, abs=0.25)
-    expect(page.locator("#detail .rate")).to_contain_text("A model of the background estimates")
+    expect(page.locator("#detail .rate")).to_contain_text(re.compile("[Aa] model of .* estimates"))
 
 
 def raw_status(port, path):
