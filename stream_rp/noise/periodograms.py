@@ -48,8 +48,8 @@ _ROLLED_OFF = 0.5
 _NOTCH_DEPTH = 10.0
 _NOTCH_BINS = 3
 """A notch lies so far below the noise on both its sides, in at least so many bins."""
-_SIDE_BINS = 65
-"""Each side is the median of 16 Hz, so a notch may be 8 Hz wide."""
+_SIDE_BINS = (21, 65)
+"""The sides are medians of 5 Hz, which follow a steep slope, or of 16 Hz, for a wide notch."""
 _WIDEST_NOTCH = 1.2
 """What spans a larger ratio of frequencies is a stop band, and ends the live band."""
 
@@ -129,9 +129,7 @@ def notch_factors(frequencies_hz: Array, power: Array) -> Array:
     A filter that was meant for a line leaves less noise than any detector has. Templates would put
     their weight there, where no signal is left, and ring with whatever leaks in.
     """
-    reach = _SIDE_BINS // 2 + 1
-    medians = np.pad(ndimage.median_filter(power, _SIDE_BINS, mode="nearest"), reach, "edge")
-    beside = np.minimum(medians[: -2 * reach], medians[2 * reach :])
+    beside = np.maximum(*(_lower_side(power, bins) for bins in _SIDE_BINS))
     is_deep = ndimage.maximum_filter1d(power, _NOTCH_BINS) * _NOTCH_DEPTH < beside
     notches = ndimage.binary_propagation(is_deep, mask=power < beside)
     for (bins,) in ndimage.find_objects(ndimage.label(notches)[0]):
@@ -141,6 +139,13 @@ def notch_factors(frequencies_hz: Array, power: Array) -> Array:
     log_power = np.log(power + np.finfo(float).tiny)
     bridged = np.interp(frequencies_hz, frequencies_hz[~notches], log_power[~notches])
     return np.asarray(np.exp(bridged - log_power))
+
+
+def _lower_side(power: Array, bins: int) -> Array:
+    """Return the lower of the medians of so many bins below each, and of so many above."""
+    reach = bins // 2 + 1
+    medians = np.pad(ndimage.median_filter(power, bins, mode="nearest"), reach, "edge")
+    return np.asarray(np.minimum(medians[: -2 * reach], medians[2 * reach :]))
 
 
 def live_band(frequencies_hz: Array, power: Array) -> slice:
@@ -154,8 +159,8 @@ def live_band(frequencies_hz: Array, power: Array) -> slice:
     sunk = over_inward < 1 / _CLIFF
     first, last = 0, len(f)
     if (low := f[sunk & (f < _MIDDLE_HZ)]).size:
-        is_clear = (f >= low[-1] + _CLEARANCE_HZ) & (over_inward > _ROLLED_OFF)
-        first = int(np.argmax(is_clear))
+        rolled_off = f[(f < 1.5 * low[-1]) & (over_inward < _ROLLED_OFF)]
+        first = int(np.searchsorted(f, rolled_off[-1] + _CLEARANCE_HZ))
     if (high := f[sunk & (f >= _MIDDLE_HZ)]).size:
         last = int(np.searchsorted(f, 0.98 * high[0]))
     return slice(first, last)

@@ -122,6 +122,7 @@ class ChunkStore:
                 except UnwritableError:
                     raise
                 except Exception as error:
+                    _raise_any_interrupt(error)
                     failed, *run = (chunk for chunk in run if chunk not in self._stored)
                     self._fail(failed, error)
                     yield from job.strides(Segment(shown + 1, failed.end))
@@ -180,6 +181,14 @@ def remove_chunk(path: Path) -> None:
     """Delete a chunk's files."""
     for own in (path, layout.chunk_triggers(path), layout.later_details(path)):
         own.unlink(missing_ok=True)
+
+
+def _raise_any_interrupt(error: BaseException) -> None:
+    """Ctrl-C within a compiled kernel comes out as the cause of a `SystemError`."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    if not isinstance(error, Exception):
+        raise error from None
 
 
 def _with_lead_in(run: Sequence[Segment]) -> Segment:

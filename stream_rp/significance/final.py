@@ -23,7 +23,9 @@ def final_significance(
 ) -> Final:
     """Judge a candidate that is not in the background. Its slides near `injected` do not count."""
     noise = other_noise(candidate, background, injected or SignalTimes())
-    return judged_by(candidate, noise, background.rate.mean_factor if background.rate else 1.0)
+    rate = background.rate
+    factor = rate.mean_factor * rate.share_present(candidate.relative_ranking) if rate else 1.0
+    return judged_by(candidate, noise, factor)
 
 
 def judged_by(candidate: Candidate, noise: OtherNoise, factor: float) -> Final:

@@ -7,6 +7,9 @@ threshold, and candidate i has the odds K_i of being one. Signals and noise are 
 
 Summed over F, candidate i has the odds K_i <F>_i, where <F>_i is the mean of the posterior that all
 other candidates give. So none vouches for itself.
+
+Strain that was cut out around known events lacks the faint signals that a population has. That is
+a second hypothesis, in which each K_i is multiplied by the chance s_i that it would be known.
 """
 
 from dataclasses import asdict, dataclass, replace
@@ -26,8 +29,11 @@ _PRIOR_WIDTH = 1.0
 """The prior is normal in ln F. It is a choice, between GWTC-3's errors for black holes and for
 neutron stars."""
 _UNFORESEEN = 1e-5
-"""This share of the prior is flat in ln F, for strain that is simulated or cut out around events.
+"""This share of the prior is flat in ln F: half for simulations, and half for known events.
 It is a choice, by which one loud signal in half a minute is luck, and two are a high rate."""
+KNOWN_FROM = 11.0
+"""Half of the signals with this relative ranking are taken to be known. Noise reaches it about once
+a day, which is where catalogues of marginal events end."""
 _MODEL_ERROR = 0.1
 """The error of ln mu. benchmarks/alerts.py compares mu with the injections that are found."""
 _NEGLIGIBLE = 1e-30
@@ -52,8 +58,14 @@ class FittedRate:
     """How many are expected there at the fitted rate."""
     confident: int = 0
     """The number of signals that were taken out of the background."""
+    only_known: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    """The probability that the strain was cut out around known events."""
     population_rate: _Amount | None = None
     """That of the population which the factors refer to, once it is known."""
+
+    def share_present(self, relative_ranking: float) -> float:
+        """Return the share of the fitted rate's signals with some ranking that the strain has."""
+        return 1 - self.only_known * (1 - float(_known(relative_ranking)))
 
     def for_population(self, population: Population) -> "FittedRate":
         """Return the same fit for a population whose rates may all differ by one factor."""
@@ -78,31 +90,45 @@ class FittedRate:
         }
 
 
-def fit_rate(odds: Array, expected_signals: float) -> tuple[FittedRate, Array]:
-    """Return the fit to (n,) candidates' odds K, and the (n,) mean factor without each."""
+def fit_rate(
+    odds: Array, relative_rankings: Array, expected: tuple[float, float]
+) -> tuple[FittedRate, Array]:
+    """Return the fit to (n,) candidates' odds K, and the (n,) mean factor without each.
+
+    `expected` has mu, and its part above `KNOWN_FROM`. Arrays of two rows have the two hypotheses.
+    """
     factors = np.exp(_LOG_FACTORS)
-    prior = (1 - _UNFORESEEN) * stats.norm.pdf(_LOG_FACTORS, scale=_PRIOR_WIDTH)
-    prior += _UNFORESEEN / np.ptp(_LOG_FACTORS)
-    log_posterior = np.log(prior) - factors * expected_signals
-    if expected_signals == 0:
-        # Without any time, nothing would bound the mean of the flat part.
-        log_posterior = stats.norm.logpdf(_LOG_FACTORS, scale=_PRIOR_WIDTH)
-    for own in odds:
-        log_posterior += np.log1p(factors * own)
+    signals = np.outer(expected, factors)
+    prior = np.zeros_like(signals)
+    prior[0] = (1 - _UNFORESEEN) * stats.norm.pdf(_LOG_FACTORS, scale=_PRIOR_WIDTH)
+    # Without any time, nothing would bound the mean of the flat part.
+    prior += _UNFORESEEN / 2 / np.ptp(_LOG_FACTORS) if expected[0] else 0
+    with np.errstate(divide="ignore"):
+        log_posterior = np.log(prior) - signals
+    odds_by_case = np.column_stack([odds, odds * _known(relative_rankings)])
+    for own in odds_by_case:
+        log_posterior += np.log1p(np.outer(own, factors))
     posterior = special.softmax(log_posterior)
 
-    held = posterior > _NEGLIGIBLE
-    without = (posterior[held] / (1 + factors[held] * own) for own in odds)
-    means = np.array([weights @ factors[held] / weights.sum() for weights in without])
+    cases, places = np.nonzero(posterior > _NEGLIGIBLE)
+    held, held_factors = posterior[cases, places], factors[places]
+    without = (held / (1 + held_factors * own[cases]) for own in odds_by_case)
+    means = np.array([weights @ held_factors / weights.sum() for weights in without])
     # The search measures F mu, so the error of mu is one of F alone.
     error = stats.norm.pdf(np.linspace(-5, 5, 2 * round(5 * _MODEL_ERROR / _STEP) + 1))
     rate = FittedRate(
-        factor=_interval(factors, np.convolve(posterior, error, "same")),
-        mean_factor=float(posterior @ factors),
-        expected_signals=float(expected_signals),
-        signals=_interval(factors * expected_signals, posterior),
+        factor=_interval(factors, np.convolve(posterior.sum(axis=0), error, "same")),
+        mean_factor=float(held @ held_factors),
+        expected_signals=float(expected[0]),
+        signals=_interval(signals.ravel(), posterior.ravel()),
+        only_known=min(float(posterior[1].sum()), 1.0),
     )
     return rate, means
+
+
+def _known(relative_ranking: Array | float) -> Array:
+    """Return s, which rises as the odds of a signal do."""
+    return np.asarray(special.expit(np.subtract(relative_ranking, KNOWN_FROM)))
 
 
 def _interval(values: Array, weights: Array) -> Interval:

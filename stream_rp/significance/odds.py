@@ -17,12 +17,12 @@ from stream_rp.events.thinning import THINNED_BELOW
 from stream_rp.significance.background import Histogram
 
 LOWEST_FITTED = 6.0
-"""The shares of signals hold from this relative ranking, which noise reaches every ten minutes.
+"""The shares of signals hold from this relative ranking, which noise reaches every three minutes.
 Below it, many signals pass no trigger's threshold."""
 _HIGHEST = 100.0
 """Higher relative rankings count as this, so that the odds stay finite."""
 _MOST_OVER_RANKING = 2.0
-"""The ranking sums over only a part of the templates, and so understates the odds by up to a half.
+"""The ranking sums over only a part of the templates, and so understates the odds by up to a factor of two.
 Odds that are higher still come from a short background that happens to be quiet."""
 
 

@@ -2,7 +2,7 @@
 
 The two depend on each other. Signals in the slides make the noise seem louder, and the rate
 decides which candidates are confident. So signals are taken out, loudest first, and the rate is
-fitted again, until no more are found.
+fitted again, until no more are found. Of the rest, as many are then taken out as are signals.
 """
 
 from collections import Counter, defaultdict
@@ -18,7 +18,7 @@ from stream_rp.significance.background import Background
 from stream_rp.significance.contenders import Contenders
 from stream_rp.significance.counting import count_slides
 from stream_rp.significance.final import Final, judged_by
-from stream_rp.significance.fitted_rate import fit_rate
+from stream_rp.significance.fitted_rate import KNOWN_FROM, fit_rate
 from stream_rp.significance.odds import share_above, signal_odds
 from stream_rp.significance.other_noise import OtherNoise, other_noise
 from stream_rp.significance.rates import LOUD, is_confident
@@ -26,6 +26,8 @@ from stream_rp.significance.signal_times import Cut, SignalTimes
 
 _MOST_ROUNDS = 8
 """A bound on the time. Each round finds a small part of what the one before has found."""
+_STAND_IN_ROUNDS = 3
+"""Each round changes the background by about a third as much as the one before."""
 _Key = tuple[Cut, int]
 
 
@@ -59,12 +61,16 @@ class WholeSearch:
         self._exposure: Counter[int] = Counter()
         """The population's signals above SNR 6 in the time searched, by the number of detectors."""
         self._open = join_slides(self._settle(slides))
-        self._expected = sum(
-            count * share_above(contenders.threshold, detectors)
-            for detectors, count in self._exposure.items()
-        )
+        lowest = contenders.threshold
+        self._expected = self._signals_above(lowest), self._signals_above(max(lowest, KNOWN_FROM))
         self._confident: dict[_Key, Candidate] = {}
+        self._stand_ins: list[Candidate] = []
+        """Doubtful candidates that are left out, for the signals among all doubtful ones."""
         self._take_signals_out()
+        for _ in range(_STAND_IN_ROUNDS):
+            if not self._pick_stand_ins():
+                break
+            self._fit()
 
     def final(self, candidate: Candidate) -> Final:
         """Judge one of the search's own candidates."""
@@ -90,6 +96,24 @@ class WholeSearch:
                 seconds = (ends - starts - injected.covered(starts, ends)) / RATE_HZ
                 self._exposure[len(part.live)] += seconds @ part.expected[:, 1]
             yield part.take(*touching)
+
+    def _signals_above(self, relative_ranking: float) -> float:
+        """Return how many the population gives in the time searched."""
+        exposure = self._exposure.items()
+        return sum(count * share_above(relative_ranking, own) for own, count in exposure)
+
+    def _pick_stand_ins(self) -> bool:
+        """Pick doubtful candidates, each with the chance p_astro. Tell whether the pick is new.
+
+        Slides must be those of noise alone, so a candidate's should count with 1 - p_astro. Leaving
+        one out whenever the sum of p_astro passes a whole number does the same on average.
+        """
+        doubtful = [own for own in self._fitted if not self.is_confident(own)]
+        signals = np.cumsum([self.final(own).p_astro for own in doubtful])
+        picked = [doubtful[n] for n in np.flatnonzero(np.diff(np.floor(signals), prepend=0))]
+        is_new = list(map(_key, picked)) != list(map(_key, self._stand_ins))
+        self._stand_ins = picked
+        return is_new
 
     def _take_signals_out(self) -> None:
         # Loud signals would hide each other, so they all go out before any is judged.
@@ -128,7 +152,7 @@ class WholeSearch:
 
     def _fit(self) -> None:
         """Count the open slides that touch no confident signal, and fit the rate to the result."""
-        self._signals = _times_of(self._confident.values(), self._injected)
+        self._signals = _times_of([*self._confident.values(), *self._stand_ins], self._injected)
         self.background = self._settled.copy()
         for part in self._open:
             count_slides(self.background, part, self._signals[part.warning_hz])
@@ -136,13 +160,16 @@ class WholeSearch:
         if self._given_rate is None:
             fitted = self._fitted
             odds = np.array([signal_odds(own, self._noise(own).relative) for own in fitted])
-            rate, factors = fit_rate(odds, self._expected)
+            rankings = np.array([own.relative_ranking for own in fitted])
+            rate, factors = fit_rate(odds, rankings, self._expected)
             self._factors = dict(zip(map(_key, fitted), factors.tolist(), strict=True))
             self.background.rate = replace(rate, confident=sum(map(self.is_confident, fitted)))
 
     def _factor(self, candidate: Candidate) -> float:
-        assert self.background.rate is not None
-        return self._factors.get(_key(candidate), self.background.rate.mean_factor)
+        rate = self.background.rate
+        assert rate is not None
+        factor = self._factors.get(_key(candidate), rate.mean_factor)
+        return factor * rate.share_present(candidate.relative_ranking)
 
     def _noise(self, candidate: Candidate) -> OtherNoise:
         cut = candidate.template.warning_hz

@@ -275,13 +275,13 @@ def test_the_best_of_mere_noise_is_terrestrial_and_has_a_map(replay):
     assert event["p_astro"] < 0.1 and (folder / "skymap.fits").exists()
 
 
-def test_in_noise_only_the_best_and_the_rare_have_a_map(replay, tmp_path):
+def test_in_noise_the_highest_and_the_rarest_have_a_map(replay, tmp_path):
     highest, folder = replay("--far-threshold", 1, detectors=SITES[:2], seed=3)
     events = read_events(tmp_path)
-    rare = {own["id"] for own in events if own["far_estimate_hz"] <= 1 / 3600}
+    rarest = min(events, key=lambda event: event["far_final_hz"])
+    assert rarest["far_final_hz"] > 1 / 3600 and len(events) > 3
     mapped = {path.parent.name for path in folder.parent.glob("*/skymap.fits")}
-    assert mapped == {highest["id"], *rare} and len(events) > len(mapped)
-    assert highest["far_final_hz"] > 1 / 3600
+    assert mapped == {highest["id"], rarest["id"]}
 
 
 def test_the_odds_go_with_the_populations_rate(replay, tmp_path):

@@ -73,5 +73,5 @@ def test_our_side_of_the_table_for_newcomers_has_only_options_that_exist():
 
 def test_the_script_draws_the_pictures_that_the_pages_show(tmp_path):
     runpy.run_path(str(DOCS / "pictures.py"))["main"](tmp_path)
-    pages = (DOCS / "method.md").read_text() + (DOCS / "significance.md").read_text()
+    pages = (DOCS / "method.md").read_text() + (DOCS / "glitches.md").read_text()
     assert {path.name for path in tmp_path.iterdir()} == set(re.findall(r"[\w-]+\.png", pages))

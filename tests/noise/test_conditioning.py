@@ -1,5 +1,6 @@
 """Resampling, whitening, gating and the PSD estimate."""
 
+import h5py
 import numpy as np
 import pytest
 from scipy import signal
@@ -176,3 +177,14 @@ def test_filtered_strain_keeps_the_snr_that_the_filter_has_left(kind, edges_hz):
     assert snr > 0.97 * np.sqrt(np.sum(power * (gain > 0.5) / true))
     # The range, and so the rate of signals, rests on this sum.
     assert np.sum(power * weight) < 1.1 * np.sum(power / true)
+
+
+def test_cleaned_real_strain_is_nowhere_far_quieter_than_in_its_bucket(data):
+    """One has a notch at 22 Hz, and the other a stop band below 30 Hz and notches near 100 Hz."""
+    for gps in (1266238089, 1180922435):
+        with h5py.File(data / "real" / "strain" / f"H-H1_STRAIN-{gps}-119.hdf5") as file:
+            (strain,) = (signal.resample_poly(own[()].astype(float), 2, 1) for own in file.values())
+        values = estimate(strain).values
+        bucket = np.median(values[(FREQUENCIES_HZ > 100) & (FREQUENCIES_HZ < 200)])
+        assert values[(FREQUENCIES_HZ >= 20) & (FREQUENCIES_HZ < 30)].min() > bucket
+        assert np.isfinite(values[(FREQUENCIES_HZ > 35) & (FREQUENCIES_HZ < 400)]).all()

@@ -149,6 +149,15 @@ def test_another_glitch_model_is_another_search(cli):
     assert "different glitch models" in cli("catalog", "out", "expected", "--out", "both", status=2)
 
 
+def test_an_interrupt_within_a_kernel_ends_the_replay(searched, monkeypatch, capfd):
+    def interrupted(*_):
+        raise SystemError("a kernel returned a result with an error set") from KeyboardInterrupt()
+
+    monkeypatch.setattr(ranking._Gathered, "add", interrupted)
+    assert main([*map(str, COMMAND), "--out", "out"]) not in (0, 3)
+    assert "interrupted" in capfd.readouterr().err and searched == []
+
+
 def test_an_exception_costs_one_chunk(cli, searched, monkeypatch, capfd, caplog):
     add = ranking._Gathered.add
 

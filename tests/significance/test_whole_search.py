@@ -122,6 +122,18 @@ def test_p_astro_is_true_and_the_fitted_rate_holds_the_true_one(long_search):
         assert own.sum() > 50 and abs(p_astro[own].sum() - is_signal[kept][own].sum()) < 3 * error
 
 
+def test_strain_around_known_events_makes_no_signals_of_its_noise():
+    rng, time_s = np.random.default_rng(2), 3000
+    noise_hz = signal_density() * np.exp(3 - GRID)
+    rankings = [*draw(rng, noise_hz, time_s), *(12 + rng.exponential(10, 60))]
+    candidates = list(map(candidate, rng.permutation(np.arange(5.5, time_s, 3)), rankings))
+    slid = draw(rng, noise_hz, 250 * time_s)
+    search = whole(candidates, [slides_of(0, time_s, rng.uniform(0, time_s, len(slid)), slid)])
+    p_astro = [search.final(own).p_astro for own in candidates if own.ranking_statistic > 6]
+    assert search.background.rate.only_known > 0.9
+    assert min(p_astro[-60:]) > 0.9 and sum(p_astro[:-60]) < 2 < len(p_astro[:-60])
+
+
 def test_hardware_injections_leave_the_background_and_tell_of_no_rate():
     loud = [candidate(time_s, 30) for time_s in (100.5, 200.5, 300.5)]
     slides = [slides_of(0, 600, [], [])]
@@ -211,7 +223,7 @@ def test_injections_are_not_fitted_and_keep_the_rate_of_their_background(tmp_pat
     write_background(tmp_path / "background.hdf", whole(signals, slides).background)
     catalogue = read_background(tmp_path / "background.hdf")
     assert catalogue.rate.signals[0] < len(signals) < catalogue.rate.signals[2]
-    faint = candidate(300.5, 8)
+    faint = candidate(300.5, 10)
     again = whole([*signals, faint], slides, [300.5], catalogue)
     assert again.background.rate == catalogue.rate
     assert again.final(faint) == final_significance(faint, catalogue)
@@ -220,13 +232,13 @@ def test_injections_are_not_fitted_and_keep_the_rate_of_their_background(tmp_pat
 
 def test_one_loud_signal_in_half_a_minute_leaves_the_rate_near_its_prior():
     expected = 32 * SIGNALS_HZ
-    rate, without = fit_rate(np.array([1e9]), expected)
+    rate, without = fit_rate(np.array([1e9]), np.array([40.0]), (expected, expected))
     # A prior that is normal in ln F, times F, is normal around 1.
     assert rate.factor[1] == pytest.approx(np.e, rel=0.02)
     assert without[0] == pytest.approx(np.exp(0.5), rel=0.02)
-    assert fit_rate(np.full(20, 1e9), expected)[0].factor[1] * expected == pytest.approx(
-        19.7, rel=0.02
-    )
+    assert fit_rate(np.full(20, 1e9), np.full(20, 40.0), (expected, expected))[0].factor[
+        1
+    ] * expected == pytest.approx(19.7, rel=0.02)
 
 
 def test_thinned_slides_count_as_many_as_all():
