@@ -96,11 +96,19 @@ def test_a_lone_detector_finds_a_gated_signal_and_no_gated_glitch(replay, bank, 
     assert len(summary["gates"]) == 4 and [own["lifted"] for own in summary["loud_gates"]] == [True]
 
 
-def test_gw250114_is_a_signal_and_its_p_astro_a_lower_limit(cli, data, tmp_path):
+def test_gw250114_is_a_signal_in_one_detector(cli, data, tmp_path):
     files = (data / "real" / "strain").glob("*-142087*")
     cli("replay", *files, "--bank", "bbh", "--no-report", "--out", tmp_path)
     event = max(read_events(tmp_path), key=lambda own: own["network_snr"])
     assert list(event["detectors"]) == ["H1"] and event["network_snr"] > 50
+    assert event["p_astro"] > 0.9 and event["p_astro_final"] > 0.9
+
+
+def test_a_short_background_makes_a_lone_signals_p_astro_a_lower_limit(cli, data, tmp_path):
+    files = (data / "real" / "strain").glob("L-*-126287*")
+    cli("replay", *files, "--bank", "bbh", "--no-report", "--no-posteriors", "--out", tmp_path)
+    event = max(read_events(tmp_path), key=lambda own: own["network_snr"])
+    assert event["gps_time"] == pytest.approx(1262879936.09, abs=0.02)  # GW200112
     assert event["p_astro"] > 0.5 and event["p_astro_is_lower_limit"]
 
 
