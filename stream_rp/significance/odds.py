@@ -22,7 +22,7 @@ Below it, many signals pass no trigger's threshold."""
 _HIGHEST = 100.0
 """Higher relative rankings count as this, so that the odds stay finite."""
 _MOST_OVER_RANKING = 2.0
-"""The ranking sums over only a part of the templates, and so understates the odds by up to a factor of two.
+"""The ranking sums over only some of the templates, and so may give only half of the true odds.
 Odds that are higher still come from a short background that happens to be quiet."""
 
 
