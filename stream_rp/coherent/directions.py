@@ -60,9 +60,7 @@ def sky_directions(detectors: tuple[str, ...], rate_hz: float) -> Directions:
 def _thinned_lattice(detectors: tuple[str, ...]) -> tuple[Array, Array, Array]:
     """Return the unit vectors, antenna patterns and weights of a thinned Fibonacci lattice."""
     number = np.arange(_LATTICE) + 0.5
-    height = 2 * number / _LATTICE - 1
-    equatorial = np.sqrt(1 - height**2) * np.exp(2j * np.pi * GOLDEN * number)
-    towards = np.column_stack([equatorial.real, equatorial.imag, height])
+    towards = even_directions(_LATTICE)
     patterns = antenna_patterns(detectors, towards).astype(np.float32)
 
     chances = np.sum(patterns[:, 0] ** 2, axis=1) ** _THINNING_POWER
@@ -80,3 +78,11 @@ def _volumes(patterns: Array) -> Array:
         silence, np.ascontiguousarray(patterns), orientations, likelihood_table()
     )
     return np.asarray(np.mean(amplitudes**3, axis=1))
+
+
+def even_directions(count: int) -> Array:
+    """Return (count, 3) unit vectors that cover the sky evenly: a Fibonacci lattice."""
+    number = np.arange(count) + 0.5
+    height = 2 * number / count - 1
+    equatorial = np.sqrt(1 - height**2) * np.exp(2j * np.pi * GOLDEN * number)
+    return np.column_stack([equatorial.real, equatorial.imag, height])

@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_rp.coherent.extrinsic import GOLDEN, orientation_blocks
+from stream_rp.coherent.directions import even_directions
+from stream_rp.coherent.extrinsic import orientation_blocks
 from stream_rp.coherent.sky import antenna_patterns
 from stream_rp.core.arrays import Array
 
@@ -49,11 +50,7 @@ def network_expectation(alone: Mapping[str, Expectation]) -> Expectation:
 @cache
 def _squared_responses(detector: str) -> Array:
     """Return w^2 of a fixed set of sources, in the unit that makes <w^3> = 1."""
-    number = np.arange(_DIRECTIONS) + 0.5
-    height, angle = 2 * number / _DIRECTIONS - 1, 2 * np.pi * GOLDEN * number
-    radius = np.sqrt(1 - height**2)
-    towards = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height])
-    plus, cross = antenna_patterns([detector], towards)[:, 0].T
+    plus, cross = antenna_patterns([detector], even_directions(_DIRECTIONS))[:, 0].T
     products = np.column_stack([plus**2, cross**2, plus * cross])
     orientations = orientation_blocks(_DIRECTIONS, _ORIENTATIONS)[:, :3]
     squared = np.einsum("si,sik->sk", products, orientations).clip(0).ravel()

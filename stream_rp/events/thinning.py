@@ -5,7 +5,7 @@ import numpy as np
 from stream_rp.core.arrays import Array
 
 THINNED_BELOW = 2.0
-"""The relative ranking from which all slides are kept. Noise reaches it about every 15 s, so the
+"""The relative ranking from which all slides are kept. Noise reaches it about every 10 s, so the
 default --far-threshold rests on no thinned one."""
 _ONE_IN = 16
 """A choice, by which about as many slides are kept below that ranking as above it."""

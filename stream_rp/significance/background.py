@@ -22,8 +22,8 @@ _ANCHORS = 100
 """The model of the tail starts from the loudest so many candidates of the slides. It is a choice:
 the last of them has its rate to 10%."""
 _EXPECTED = (7.0, 1e-3)
-"""A relative ranking, and the rate in Hz at which noise is taken to reach it. It lies between what
-two detectors give with a few hundred templates and with the bank bbh."""
+"""A relative ranking, and the rate in Hz at which noise is taken to reach it. It is a choice.
+The bank bbh measures 1.6e-3 in two detectors, and 3e-3 in one."""
 _FULL_SLOPE = 8.0
 """For so many e-folds the tail is taken to fall as odds do, and beyond that at half the slope. It
 is a choice: about as far as benchmarks/significance.py can check ten minutes against ten hours."""

@@ -27,7 +27,7 @@ from stream_rp.significance.signal_times import Cut, SignalTimes
 _MOST_ROUNDS = 8
 """A bound on the time. Each round finds a small part of what the one before has found."""
 _STAND_IN_ROUNDS = 3
-"""Each round changes the background by about a third as much as the one before."""
+"""A bound on the time. Each round picks by the p_astro that the one before has left."""
 _Key = tuple[Cut, int]
 
 
@@ -151,7 +151,7 @@ class WholeSearch:
         return is_confident(candidate, final.far_hz, final.p_astro, noise.histogram.real_s)
 
     def _fit(self) -> None:
-        """Count the open slides that touch no confident signal, and fit the rate to the result."""
+        """Count the open slides that touch no candidate that is out, and fit the rate to them."""
         self._signals = _times_of([*self._confident.values(), *self._stand_ins], self._injected)
         self.background = self._settled.copy()
         for part in self._open:

@@ -66,7 +66,8 @@ def test_replay_and_daemon_agree_in_any_order(popen, cli, folder, tmp_path, give
     psds = [f"--psd={name}={curve}" for name, curve in CURVES.items()] if given else []
     search = "--bank", folder / "bank.hdf", "--group-size", 20, *psds
     cli("replay", folder / "strain", *search, "--no-report", "--out", tmp_path / "replay")
-    expected = as_published(read_events(tmp_path / "replay"))
+    written = read_events(tmp_path / "replay")
+    expected = as_published(written)
     loud = [event for event in expected if event["network_snr"] > 10]
     assert [len(event["detectors"]) for event in loud] == [2, 2, 3, 3]
 
@@ -77,6 +78,8 @@ def test_replay_and_daemon_agree_in_any_order(popen, cli, folder, tmp_path, give
         assert read_events(out) == as_given_live(expected), order
         for key in ("detectors", "settings", "gps_span"):
             assert read_summary(out)[key] == read_summary(tmp_path / "replay")[key], order
+        counts = [read_summary(own)["significant_candidates"] for own in (out, tmp_path / "replay")]
+        assert counts[0] == counts[1] - (len(written) - len(expected)), order
 
 
 def play_in_order(lab, folder, search, order):

@@ -1,7 +1,6 @@
 """What the terminal says at the end of a replay or a catalogue."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from stream_rp.io.layout import EVENTS, SKYMAP, candidate_dir
 from stream_rp.replay.run import Outcome
@@ -15,9 +14,9 @@ _MOST_LISTED = 100
 """A choice. It holds the events of O3."""
 
 
-def print_outcome(outcome: Outcome, out: Path, bank: str) -> None:
-    """Print what was searched with the `bank`, the likely signals, and where the results are."""
-    summary = outcome.summary
+def print_outcome(outcome: Outcome) -> None:
+    """Print what was searched, the likely signals, and where the results are."""
+    summary, out, bank = outcome.summary, outcome.folder, outcome.bank
     templates = f"{summary['templates']} templates"
     if joined := len(summary.get("replays", ())):
         print(f"Joined {joined} replay{'s' * (joined > 1)}, searched with {templates}:")

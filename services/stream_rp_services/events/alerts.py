@@ -60,8 +60,8 @@ class Alerts:
         failures = []
         for record in filter(self.wants, records):
             try:
-                is_injected = has_hardware_injection(record, strain or {})
                 if self.is_significant(record):
+                    is_injected = has_hardware_injection(record, strain or {})
                     self.send(record, "injected" if is_injected else origin)
                 else:
                     self.localize(record.id)

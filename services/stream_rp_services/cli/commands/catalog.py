@@ -40,7 +40,7 @@ def _run(args: argparse.Namespace) -> None:
         progress=progress,
     )
     display.release_warnings()
-    print_outcome(outcome, outcome.folder, outcome.bank)
+    print_outcome(outcome)
     if args.report is not False:
         print(f"Report: {outcome.folder / REPORT}")
 

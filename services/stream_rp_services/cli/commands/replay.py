@@ -71,7 +71,7 @@ def _run(args: argparse.Namespace) -> None:
     with replaying(args, out, is_default=args.out is None, progress=progress) as done:
         display.release_warnings()
         try:
-            print_outcome(done.outcome, done.folder, done.outcome.bank)
+            print_outcome(done.outcome)
             is_made_up = done.inputs.injections or done.archive.is_made_up
             origin: Origin = "injected" if is_made_up else "stored"
             alerts = Alerts(alert_settings, done.folder)
