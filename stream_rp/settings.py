@@ -14,6 +14,11 @@ EARLY_WARNING_HZ = (29.0, 35.0, 44.0, 56.0)
 """The usual cuts. Two stars of 1.4 solar masses pass them 59, 35, 19 and 10 s before they merge."""
 CHUNK_S = 4096
 """The default length of a replay's chunks. It is that of GWOSC's files, and many lead-ins."""
+LIGHT_MSUN = 20.0
+LIGHT_POST_MERGER_S = 1 / 8
+"""Up to that total mass, keeping so little after merger costs at most 0.06% more SNR than the
+default, with O3's PSD. The whitening delays low frequencies most, and light binaries pass those
+long before they merge."""
 STRIDES_S = tuple(2.0**power for power in range(-4, 5))
 
 
@@ -48,6 +53,8 @@ class FactorSettings:
     seed: int = 0
     early_warning_hz: tuple[float, ...] = ()
     """The rising frequencies at which copies of the neutron-star templates are cut."""
+    stars_look_ahead_less: bool = False
+    """Whether the groups of neutron stars keep only `LIGHT_POST_MERGER_S` after merger."""
 
     def __post_init__(self) -> None:
         hop_for_stride(self.stride_s)
@@ -87,12 +94,9 @@ class FactorSettings:
 
 
 def post_merger_for(heaviest_total_mass: float) -> float:
-    """Return how much of a bank's whitened templates to keep after merger, unless the user says.
-
-    The whitening delays low frequencies most, and light binaries pass those long before they merge.
-    Up to 20 solar masses, 1/8 s costs at most 0.06% more SNR than the default, with O3's PSD.
-    """
-    return 1 / 8 if heaviest_total_mass <= 20 else FactorSettings.post_merger_s
+    """Return how much of a bank's whitened templates to keep after merger, unless the user says."""
+    is_light = heaviest_total_mass <= LIGHT_MSUN
+    return LIGHT_POST_MERGER_S if is_light else FactorSettings.post_merger_s
 
 
 @dataclass(frozen=True)
@@ -194,7 +198,8 @@ class AlertSettings:
     alert_far_hz: float = 1 / 3600
     gracedb_rehearsal: bool = False
     posteriors: bool = True
-    """Whether masses and spins are sampled. If not, a source is as rough as a first alert's."""
+    """Whether masses and spins are sampled where a candidate may be a signal. If not, its source is
+    as rough as a first alert's."""
 
     def __post_init__(self) -> None:
         require_range("alert-far", self.alert_far_hz, 1e-12, 10)

@@ -17,7 +17,7 @@ from stream_rp.factors.build import factorize
 from stream_rp.io.events_jsonl import parse_record
 from stream_rp.io.psds import load_curve, load_psd
 from stream_rp.noise.blocks import StrainBlock
-from stream_rp.replay.pipeline import DetectorPipeline, search_stride
+from stream_rp.replay.pipeline import DetectorPipeline, search_strides
 from stream_rp.results.livetime import Livetime
 from stream_rp.search.snr_source import SnrSource
 from stream_rp.search.triggers import NO_TRIGGERS
@@ -92,8 +92,8 @@ class WholeSearch:
         """The judged candidates that the latest stride has made final."""
 
     def process(self, blocks):
-        strides = {name: own.process(blocks[name]) for name, own in self.detectors.items()}
-        return self._judged(search_stride(strides, self.worker, self.events))
+        strides = {name: [own.process(blocks[name])] for name, own in self.detectors.items()}
+        return self._judged(next(search_strides(strides, self.worker, self.events)))
 
     def flush(self):
         return self._judged(self.events.flush())

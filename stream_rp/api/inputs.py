@@ -181,7 +181,7 @@ def _stored_factors(args: Namespace) -> "Factors":
     for name in (field.name for field in fields(FactorSettings)):
         built = getattr(factors.settings, name)
         is_free = name in ("stride_s", "early_warning_hz")
-        if not is_free and getattr(args, name) not in (None, built):
+        if not is_free and getattr(args, name, None) not in (None, built):
             flag = flag_of(name).replace("_", "-")
             raise InputError(
                 f"{args.factors}: it was built with --{flag} {built:.10g}, not the one given"

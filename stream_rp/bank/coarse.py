@@ -10,14 +10,14 @@ before its end.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PPoly
 
 from stream_rp.bank.table import Bank, default_approximant
-from stream_rp.bank.waveforms import has_closed_form, in_band, templates_at
-from stream_rp.core.arrays import Array
+from stream_rp.bank.waveforms import has_closed_form, in_band, polar_templates
+from stream_rp.core.arrays import Array, wrapped
 from stream_rp.core.parallel import Mapper
 from stream_rp.core.progress import Progress, Work, mixed_order, silent
 from stream_rp.core.time import RATE_HZ
@@ -81,24 +81,31 @@ def coarse_waveforms(
 
 
 def phase_from_lead(frequencies_hz: Array, lead_s: Array) -> Callable[[Array], Array]:
-    """Integrate lead times, given along the last axis, into the phase at any frequency."""
-    spline = CubicSpline(np.log(frequencies_hz), 2 * np.pi * lead_s * frequencies_hz, axis=-1)
-    integral = spline.antiderivative()
+    """Integrate lead times into the phase at any frequency, by a spline in its logarithm."""
+    unit = _unit_phases(tuple(frequencies_hz.tolist()))
+    integral = PPoly.construct_fast(unit.c @ lead_s, unit.x)
     return lambda at_hz: np.asarray(integral(np.log(at_hz)))
 
 
+@lru_cache(maxsize=32)
+def _unit_phases(frequencies_hz: tuple[float, ...]) -> PPoly:
+    """Return the phase that a lead of 1 s at each one of the frequencies gives."""
+    slopes = np.diag(2 * np.pi * np.array(frequencies_hz))
+    return CubicSpline(np.log(frequencies_hz), slopes).antiderivative()
+
+
 def _coarse_chunk(frequencies: Array, bank: Bank) -> CoarseWaveforms:
-    pairs = templates_at(bank, np.column_stack([frequencies, frequencies + STEP_HZ]).ravel())
-    pairs /= np.abs(pairs).max(axis=1, keepdims=True) + np.finfo(float).tiny
-    here = pairs[:, ::2]
-    beside = pairs[:, 1::2]
-    amplitude = np.abs(here) * in_band(bank, frequencies)
-    lead = np.angle(beside * here.conj()) / (2 * np.pi * STEP_HZ)
+    amplitudes, phases = polar_templates(bank, np.append(frequencies, frequencies + STEP_HZ))
+    here, beside = np.split(phases, 2, axis=1)
+    amplitude = amplitudes[:, : len(frequencies)]
+    amplitude = amplitude / (amplitude.max(axis=1, keepdims=True) + np.finfo(float).tiny)
+    amplitude *= in_band(bank, frequencies)
+    lead = wrapped(beside - here) / (2 * np.pi * STEP_HZ)
     ended = (frequencies > bank.f_lower[:, None]) & (amplitude < _ENDED_BELOW)
     lead[ended] = 0
     # The integral of the lead time tells how many turns lie between two exact phases.
-    rough = phase_from_lead(frequencies, lead)(frequencies)
-    error = np.unwrap(np.where(ended, 0, np.angle(here) - rough), axis=1)
+    rough = lead @ _unit_phases(tuple(frequencies.tolist()))(np.log(frequencies)).T
+    error = np.cumsum(wrapped(np.diff(np.where(ended, 0, here - rough), prepend=0)), axis=1)
     # A template that is cut short ends at the highest frequency, and its times count from there.
     is_cut = frequencies[-1] < RATE_HZ / 2
     advance = lead[:, -1:].clip(0) if is_cut else np.zeros((len(bank), 1))

@@ -18,6 +18,7 @@ import lal
 import lalsimulation
 import numpy as np
 
+from stream_rp.bank import phenom_d
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.core.arrays import Array, ramp
 from stream_rp.errors import InputError
@@ -58,6 +59,34 @@ def templates_at(bank: Bank, frequencies_hz: Array) -> Array:
     The result has shape (templates, frequencies). It is not cut where a template starts or ends,
     so that it stays smooth: see `in_band`.
     """
+    is_own = _are_made_here(bank)
+    waveforms = np.empty((len(bank), len(frequencies_hz)), np.complex128)
+    if is_own.any():
+        amplitude, phase = phenom_d.amplitude_and_phase(bank.take(is_own), frequencies_hz)
+        waveforms[is_own] = amplitude * np.exp(1j * phase)
+    if not is_own.all():
+        waveforms[~is_own] = _from_lal(bank.take(~is_own), frequencies_hz)
+    return waveforms
+
+
+def polar_templates(bank: Bank, frequencies_hz: Array) -> tuple[Array, Array]:
+    """Return the modulus of `templates_at`, and its argument, up to whole turns. It is quicker."""
+    if _are_made_here(bank).all():
+        return phenom_d.amplitude_and_phase(bank, frequencies_hz)
+    waveforms = templates_at(bank, frequencies_hz)
+    return np.abs(waveforms), np.angle(waveforms)
+
+
+def _are_made_here(bank: Bank) -> Array:
+    """Tell which rows phenom_d.py makes. Those that the model does not reach, LAL refuses."""
+    starts = (bank.mass1 + bank.mass2) * lal.MTSUN_SI * bank.f_lower
+    in_reach = (starts > 0) & (starts < phenom_d.LAST_X) & (bank.mass1 >= bank.mass2)
+    models = {name: parse_model(name) for name in set(bank.approximant.tolist())}
+    names = [name for name, own in models.items() if own.name == "IMRPhenomD" and not own.is_cut]
+    return np.asarray(np.isin(bank.approximant, names) & in_reach)
+
+
+def _from_lal(bank: Bank, frequencies_hz: Array) -> Array:
     sequence = _as_sequence(frequencies_hz)
     waveforms = np.empty((len(bank), len(frequencies_hz)), np.complex128)
     with lal_debug_level(0):
@@ -78,7 +107,7 @@ def templates_at(bank: Bank, frequencies_hz: Array) -> Array:
 
 def in_band(bank: Bank, frequencies_hz: Array) -> Array:
     """Return which of the (templates, frequencies) lie between each row's start and end."""
-    ends = _f_final_hz(bank)
+    ends = final_frequencies_hz(bank)
     return np.asarray((frequencies_hz >= bank.f_lower[:, None]) & (frequencies_hz <= ends[:, None]))
 
 
@@ -117,6 +146,11 @@ class Model:
     def is_post_newtonian(self) -> bool:
         """Whether it is a series that can be cut at an order, with no merger."""
         return "Taylor" in self.name or "Eccentric" in self.name
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether it lacks orders. By custom, a whole model's name may carry one of the top two."""
+        return 0 <= self.phase_order < _ORDER_SUFFIXES.index("threePointFivePN")
 
     @property
     def needs_neutron_star(self) -> bool:
@@ -175,8 +209,7 @@ def parse_model(text: str) -> Model:
         shown = " ".join(text.split())[:80]
         raise InputError(f"approximant {shown} is not a waveform model that LAL has{hint}")
     model = Model(known[spelling].name, known[spelling].number, phase_order)
-    # By custom, the name of a model with a merger carries one of the two highest orders.
-    if 0 <= phase_order < _ORDER_SUFFIXES.index("threePointFivePN") and not model.is_post_newtonian:
+    if model.is_cut and not model.is_post_newtonian:
         _log.warning("approximant %s: %s is not made to be cut at an order", text, model.name)
     return model
 
@@ -348,12 +381,12 @@ def _tabulated(bank: Bank, row: int, model: Model, frequencies_hz: Array) -> Arr
     return np.asarray(amplitude * np.exp(1j * phase))
 
 
-def _f_final_hz(bank: Bank) -> Array:
+def final_frequencies_hz(bank: Bank) -> Array:
     """Return where TaylorF2 ends: at the last stable orbit, or where the stars touch.
 
     The last stable orbit is Schwarzschild's, f = c^3 / (6^(3/2) pi G M), for the total mass M.
     """
-    names = np.unique(bank.approximant).tolist()
+    names = set(bank.approximant.tolist())
     inspiral = np.isin(bank.approximant, [n for n in names if parse_model(n).name == "TaylorF2"])
     isco = 1 / (6**1.5 * np.pi * (bank.mass1 + bank.mass2) * lal.MTSUN_SI)
     ends = np.where(inspiral, isco, np.inf)

@@ -23,7 +23,7 @@ import numpy as np
 
 from stream_rp.coherent.likelihood import TABLE_STEP
 from stream_rp.core.arrays import Array
-from stream_rp.core.kernels import kernel
+from stream_rp.core.kernels import inlined, kernel
 
 GOLDEN = (5**0.5 - 1) / 2
 """The fractional parts of its multiples fill the unit interval evenly, however many are taken."""
@@ -127,7 +127,7 @@ def coherent_sum(
     return likelihoods, amplitudes, highest_entry * TABLE_STEP
 
 
-@kernel
+@inlined
 def power(snr: np.complex64) -> np.float32:
     """Return |z|^2."""
     return snr.real * snr.real + snr.imag * snr.imag

@@ -29,7 +29,7 @@ from stream_rp.coherent.extrinsic import GOLDEN, coherent_sum, orientation_block
 from stream_rp.coherent.likelihood import TABLE_STEP, likelihood_table
 from stream_rp.coherent.sky import pattern_correlation
 from stream_rp.core.arrays import Array
-from stream_rp.core.kernels import inlined, kernel
+from stream_rp.core.kernels import helper, inlined, kernel
 
 # These are choices. They set the precision of C, which tests/coherent/test_gain.py measures.
 _ORIENTATIONS = 16
@@ -97,8 +97,8 @@ def network_gain(
     """
     correlations = [pattern_correlation(detectors[0], name) for name in detectors[1:]]
     return _gains(
-        tuple(points),
-        series,
+        tuple(map(np.ascontiguousarray, points)),
+        np.ascontiguousarray(series),
         np.ascontiguousarray(centres),
         np.ascontiguousarray(scales, np.float32),
         np.ascontiguousarray(sensitivities * scales, np.float32),
@@ -239,7 +239,7 @@ def _gains(
     return gains
 
 
-@kernel
+@helper
 def _resample(chances: Array, picks: Array) -> float:
     """Fill `picks` with indices, one at each even step of the running sum of `chances`.
 

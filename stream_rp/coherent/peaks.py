@@ -7,33 +7,48 @@ from stream_rp.core.arrays import Array
 from stream_rp.core.kernels import kernel
 
 
+def peak_heights(snr: Array) -> Array:
+    """Return the largest |z| in each row of (templates, times) series."""
+    heights = np.empty(len(snr), np.float32)
+    _fill_heights(snr, heights)
+    return heights
+
+
 @kernel
+def _fill_heights(snr: Array, heights: Array) -> None:
+    for row in range(len(snr)):
+        # The bits of positive floats rise as they do, and a maximum of integers vectorizes.
+        highest = np.int32(0)
+        for t in range(snr.shape[1]):
+            highest = max(highest, np.float32(power(snr[row, t])).view(np.int32))
+        heights[row] = np.sqrt(np.int32(highest).view(np.float32))
+
+
 def loudest_nearby(series: Array, times: Array, centres: Array, reach: int) -> Array:
     """Return the (p,) largest |z| within `reach` samples of each of p centres.
 
     `series` is (templates, samples). Each template is read `times[template]` after the centre.
     """
-    # Loops stand where `min` and `max` of arrays would do, since those take a second to compile.
-    earliest = latest = centres[0]
-    for p in range(len(centres)):
-        earliest = min(earliest, centres[p])
-        latest = max(latest, centres[p])
-    powers = np.empty(latest - earliest + 2 * reach + 1, np.float32)
-    for t in range(len(powers)):
-        powers[t] = 0
-    for row in range(len(series)):
-        own = series[row, earliest - reach + times[row] :]
-        for t in range(len(powers)):
-            powers[t] = max(powers[t], power(own[t]))
-
-    loudest = np.empty(len(centres), np.float64)
-    for p in range(len(centres)):
-        window = powers[centres[p] - earliest :]
-        highest = np.float32(0)
-        for t in range(2 * reach + 1):
-            highest = max(highest, window[t])
-        loudest[p] = np.sqrt(highest)
+    loudest = np.empty(len(centres))
+    _fill_loudest(series, times, centres, reach, np.zeros(series.shape[1], np.int32), loudest)
     return loudest
+
+
+@kernel
+def _fill_loudest(
+    series: Array, times: Array, centres: Array, reach: int, powers: Array, loudest: Array
+) -> None:
+    for row in range(len(series)):
+        first, end = max(-times[row], 0), len(powers) - max(times[row], 0)
+        own, highest = series[row, first + times[row] :], powers[first:end]
+        for t in range(len(highest)):
+            highest[t] = max(highest[t], np.float32(power(own[t])).view(np.int32))
+    for p in range(len(centres)):
+        window = powers[centres[p] - reach :]
+        bits = np.int32(0)
+        for t in range(2 * reach + 1):
+            bits = max(bits, window[t])
+        loudest[p] = np.sqrt(np.int32(bits).view(np.float32))
 
 
 def peak_powers(powers: Array) -> Array:

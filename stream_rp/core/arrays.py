@@ -14,7 +14,15 @@ Array = NDArray[Any]
 def phasors(angles: Array) -> Array:
     """Return exp(i angle) in single precision, which is many times quicker than `np.exp`."""
     angles = angles.astype(np.float32)
-    return np.stack([np.cos(angles), np.sin(angles)], axis=-1).view(np.complex64)[..., 0]
+    waves = np.empty(angles.shape, np.complex64)
+    waves.real = np.cos(angles)
+    waves.imag = np.sin(angles)
+    return waves
+
+
+def wrapped(angles: Array) -> Array:
+    """Return angles less their whole turns, between -pi and pi."""
+    return np.asarray(angles - 2 * np.pi * np.rint(angles * (0.5 / np.pi)))
 
 
 def ramp(x: Array) -> Array:

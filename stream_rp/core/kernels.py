@@ -6,6 +6,7 @@ kernels are cached in a folder named by a digest of that module and of all that 
 own package, directly or not. After an edit to any of them, the folder is a new one.
 """
 
+import math
 import threading
 import warnings
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from typing import ParamSpec, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.extending import register_jitable
 
 from stream_rp.core.arrays import Array
 from stream_rp.core.cache import claim, open_cache, source_digest, user_cache
@@ -25,8 +27,8 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _CACHE_NAME = "stream-rp-kernels"
-_CACHE_LINE_FLOATS = 16
-"""The single-precision floats in the 64 bytes of a processor's cache line."""
+_CACHE_LINE = 64
+"""Its bytes. A vector that lies across two is twice as slow to read."""
 _CONFIG_LOCK = threading.Lock()
 
 
@@ -48,9 +50,8 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
 
     Sums may be reordered so that they vectorize. Arguments must be finite.
 
-    Numba counts references to a kernel's arrays, at the cost of atomic operations on each call,
-    unless the kernel makes no array, calls only `inlined` functions, and has loops with one exit.
-    Write those that run for every template in that way.
+    A user waits for the compiler at the first start. So a kernel holds plain loops, and its caller
+    makes its arrays: each NumPy function that it calls has to be compiled too.
     """
     folder = _cache_folder(function.__module__, Path(function.__code__.co_filename))
     compiler = numba.njit(cache=folder is not None, nogil=True, fastmath=True, error_model="numpy")
@@ -64,9 +65,14 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
             numba.config.CACHE_DIR = usual
 
 
+def helper(function: Callable[P, R]) -> Callable[P, R]:
+    """Let kernels call `function`. It is compiled with them, and cannot be called from Python."""
+    return cast(Callable[P, R], register_jitable(fastmath=True, error_model="numpy")(function))
+
+
 def inlined(function: Callable[P, R]) -> Callable[P, R]:
-    """Make `function` part of each kernel that calls it, as one that takes vectors must be."""
-    compiler = numba.njit(inline="always", fastmath=True, error_model="numpy")
+    """Make a helper part of each of its callers, as one in an inner loop must be."""
+    compiler = register_jitable(fastmath=True, error_model="numpy", forceinline=True)
     return cast(Callable[P, R], compiler(function))
 
 
@@ -100,10 +106,15 @@ def _cache_root() -> Path | None:
     return None
 
 
-@kernel
-def aligned(count: int) -> Array:
-    """Return `count` uninitialized floats that begin at a cache line."""
-    spare = np.empty(count + _CACHE_LINE_FLOATS, np.float32)
-    address_in_floats = np.int64(spare.ctypes.data) // 4
-    first = -address_in_floats % _CACHE_LINE_FLOATS
-    return spare[first : first + count]
+def aligned(*shape: int) -> Array:
+    """Return uninitialized single-precision floats that begin at a cache line."""
+    size = 4 * math.prod(shape)
+    spare = np.empty(size + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, np.float32, spare, -address(spare) % _CACHE_LINE)
+
+
+def address(array: Array) -> int:
+    """Return where a contiguous array lies, for a `vectors.pointer`. It must be kept alive."""
+    if not array.flags.c_contiguous:
+        raise ValueError("a kernel cannot point to an array that is not contiguous")
+    return int(array.__array_interface__["data"][0])

@@ -34,6 +34,11 @@ class _ThreadMap:
         return self.pool.map(*work)
 
 
+def thread_count(mapper: Mapper) -> int:
+    """Return on how many threads of this process a `map` runs."""
+    return mapper.threads if isinstance(mapper, _ThreadMap) else 1
+
+
 @contextmanager
 def thread_map(threads: int) -> Iterator[Mapper]:
     """Yield a `map` that runs on `threads` threads, with BLAS held to one thread in each."""
@@ -58,10 +63,10 @@ def waveform_map(mapper: Mapper, waveforms: int) -> Iterator[Mapper]:
 
     LAL holds the interpreter's lock, so threads would take turns.
     """
-    if not isinstance(mapper, _ThreadMap) or waveforms < _WORTH_PROCESSES:
+    if thread_count(mapper) == 1 or waveforms < _WORTH_PROCESSES:
         yield mapper
         return
-    with process_pool(mapper.threads) as pool:
+    with process_pool(thread_count(mapper)) as pool:
         yield pool.map
 
 

@@ -18,14 +18,18 @@ from typing import Any
 import numpy as np
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.kernels import aligned, inlined, kernel
+from stream_rp.core.kernels import aligned, helper, inlined, kernel
 from stream_rp.core.vectors import (
     LANES,
+    Pointer,
+    Vector,
     add,
     add_turned,
+    advanced,
     load,
     multiply,
     multiply_add,
+    pointer,
     splat,
     store,
     subtract,
@@ -34,12 +38,13 @@ from stream_rp.core.vectors import (
 
 _IN_CACHE = 512
 """Transforms of at most this length are finished one at a time, within the first-level cache."""
-_POWERS_OF_EIGHT = (8, 64, 512, 4096)
+_POWERS_OF_EIGHT = 8 + 64 + 512 + 4096
+"""Their bits."""
 
 
 @cache
 def transform_plan(samples: int) -> tuple[Array, Array]:
-    """Return the roots of unity, and where each output ends up. The length is 3 or 9 times 2^k.
+    """Return the roots of unity, and where each output ends up. The length is 3^j 2^k, k > 1.
 
     The roots of the pass that splits a length n begin at ``samples - n``, in their order of use.
     """
@@ -58,78 +63,107 @@ def transform_plan(samples: int) -> tuple[Array, Array]:
     return roots, places
 
 
-@kernel
-def output_series(outputs: Array, plan: tuple[Array, Array], first: int, count: int) -> Array:
+def output_series(outputs: Array, samples: int, first: int, count: int) -> Array:
     """Return `count` samples from `first` on of the forward transform, as (count, width) floats.
 
-    `outputs` is (columns, bins, LANES). Bins beyond the transform's length are folded back, so the
-    samples are exact at any rate.
+    `outputs` is (columns, bins, LANES). Bins beyond the transform's length of `samples` are folded
+    back, so the samples are exact at any rate.
     """
-    roots, places = plan
-    width = len(outputs) * LANES
-    series = aligned(count * width).reshape(count, width)
-    x = aligned(len(roots) * LANES)
-    # The series is periodic.
-    wanted = np.empty(count, np.int64)
-    at = first % len(roots)
-    for t in range(count):
-        wanted[t] = places[at] * LANES
-        at = at + 1 if at + 1 < len(roots) else 0
-    for column in range(len(outputs)):
-        _transform(outputs[column], roots, x)
-        for t in range(count):
-            store(series, t * width + column * LANES, load(x, wanted[t]))
+    series = aligned(count, len(outputs) * LANES)
+    _output_series(
+        outputs, *transform_plan(samples), first % samples, aligned(samples, LANES), series
+    )
     return series
 
 
 @kernel
-def _transform(spectra: Array, roots: Array, x: Array) -> None:
-    """Transform one column of (bins, LANES) spectra into `x`."""
-    samples = len(roots)
-    if len(spectra) > samples:
-        for f in range(samples):
-            folded = load(spectra, f * LANES)
-            for alias in range(f + samples, len(spectra), samples):
-                folded = add(folded, load(spectra, alias * LANES))
-            store(x, f * LANES, folded)
-        _split_in_three(x.reshape(-1, LANES), x, roots)
-    else:
-        _split_in_three(spectra, x, roots)
-    size = samples // 3
-    if size % 3 == 0:
-        for start in range(0, samples, size):
-            own = x[start * LANES : (start + size) * LANES]
-            _split_in_three(own.reshape(-1, LANES), own, roots[samples - size :])
-        size //= 3
-    for start in range(0, samples, size):
-        large = size
-        while large > _IN_CACHE:
-            large = _split(x, start, start + size, roots, large)
-        for piece in range(start, start + size, large):
-            small = large
+def _output_series(
+    outputs: Array, roots: Array, places: Array, first: int, room: Array, series: Array
+) -> None:
+    columns, bins, _ = outputs.shape
+    transform(
+        (pointer(outputs, np.float32), columns, bins),
+        (pointer(roots, np.complex64), pointer(places, np.int32), len(roots)),
+        pointer(room, np.float32),
+        (pointer(series, np.float32), first, len(series)),
+    )
+
+
+@helper
+def transform(
+    spectra: tuple[Pointer, int, int],
+    plan: tuple[Pointer, Pointer, int],
+    x: Pointer,
+    wanted: tuple[Pointer, int, int],
+) -> None:
+    """Do the work of `output_series`.
+
+    Parameters
+    ----------
+    spectra
+        The (columns, bins, LANES) floats, and those two numbers.
+    plan
+        The arrays of `transform_plan`, and their length.
+    x
+        Room for one column of the transform.
+    wanted
+        The series to fill, its first sample within the transform, and its length.
+    """
+    outputs, columns, bins = spectra
+    roots, places, samples = plan
+    series, first, count = wanted
+    for column in range(columns):
+        source = advanced(outputs, column * bins * LANES)
+        filled = bins
+        if bins > samples or samples % 3:
+            for f in range(samples):
+                folded = splat(np.float32(0))
+                for alias in range(f, bins, samples):
+                    folded = add(folded, load(source, alias * LANES))
+                store(x, f * LANES, folded)
+            source, filled = x, samples
+
+        size = samples
+        while size % 3 == 0:
+            for start in range(0, samples * LANES, size * LANES):
+                own_roots = advanced(roots, samples - size)
+                _split_in_three(
+                    advanced(source, start), filled, advanced(x, start), own_roots, size
+                )
+            size //= 3
+            source, filled = x, size
+        while size > _IN_CACHE:
+            size = _split(x, samples, advanced(roots, samples - size), size)
+        for piece in range(0, samples * LANES, size * LANES):
+            small = size
             while small > 1:
-                small = _split(x, piece, piece + large, roots, small)
+                small = _split(advanced(x, piece), size, advanced(roots, samples - small), small)
+
+        at = first
+        for t in range(count):
+            store(series, (t * columns + column) * LANES, load(x, places[at] * LANES))
+            at = at + 1 if at + 1 < samples else 0  # The series is periodic.
 
 
-@kernel
+@inlined
 def _radix(size: int) -> int:
     """Return the factor to split off: threes, then fours until a power of eight is left."""
     if size % 3 == 0:
         return 3
-    return 8 if size in _POWERS_OF_EIGHT else 4
+    return 8 if size & _POWERS_OF_EIGHT else 4
 
 
-@kernel
-def _split_in_three(source: Array, x: Array, roots: Array) -> None:
-    """Split one transform into `x`. Its input is the rows of `source`, and zeros after them."""
-    part = len(roots) // 3
+@helper
+def _split_in_three(source: Pointer, filled: int, x: Pointer, roots: Pointer, size: int) -> None:
+    """Split one transform into `x`. Its input is `filled` rows of `source`, and then zeros."""
+    part = size // 3
     cosine = splat(np.float32(-0.5))  # Of a third of a turn.
     sine = splat(np.float32(np.sqrt(0.75)))
     zero = splat(np.float32(0))
     for p in range(part):
-        a = load(source, p * LANES) if p < len(source) else zero
-        b = load(source, (p + part) * LANES) if p + part < len(source) else zero
-        c = load(source, (p + 2 * part) * LANES) if p + 2 * part < len(source) else zero
+        a = load(source, p * LANES) if p < filled else zero
+        b = load(source, (p + part) * LANES) if p + part < filled else zero
+        c = load(source, (p + 2 * part) * LANES) if p + 2 * part < filled else zero
         middle = multiply_add(add(b, c), cosine, a)
         turned = multiply(times_i(subtract(b, c)), sine)
         store(x, p * LANES, add(a, add(b, c)))
@@ -137,51 +171,36 @@ def _split_in_three(source: Array, x: Array, roots: Array) -> None:
         store(x, (p + 2 * part) * LANES, _turn(add(middle, turned), roots, 2 * p + 1))
 
 
-@kernel
-def _split(x: Array, start: int, end: int, roots: Array, size: int) -> int:
+@helper
+def _split(x: Pointer, length: int, roots: Pointer, size: int) -> int:
     """Split each transform of `size`, a power of two, in place. Return the new size."""
     radix = _radix(size)
     part = size // radix
     apart = part * LANES
-    first_root = len(roots) - size
-    for base in range(start * LANES, end * LANES, size * LANES):
+    for base in range(0, length * LANES, size * LANES):
         if size == 8:  # The last pass is free of roots.
             y = _eight(x, base, LANES)
-            store(x, base, y[0])
-            store(x, base + LANES, y[1])
-            store(x, base + 2 * LANES, y[2])
-            store(x, base + 3 * LANES, y[3])
-            store(x, base + 4 * LANES, y[4])
-            store(x, base + 5 * LANES, y[5])
-            store(x, base + 6 * LANES, y[6])
-            store(x, base + 7 * LANES, y[7])
+            for k in range(8):
+                store(x, base + k * LANES, y[k])
         elif radix == 8:
             for p in range(part):
                 at = base + p * LANES
-                root = first_root + 7 * p
                 y = _eight(x, at, apart)
                 store(x, at, y[0])
-                store(x, at + apart, _turn(y[1], roots, root))
-                store(x, at + 2 * apart, _turn(y[2], roots, root + 1))
-                store(x, at + 3 * apart, _turn(y[3], roots, root + 2))
-                store(x, at + 4 * apart, _turn(y[4], roots, root + 3))
-                store(x, at + 5 * apart, _turn(y[5], roots, root + 4))
-                store(x, at + 6 * apart, _turn(y[6], roots, root + 5))
-                store(x, at + 7 * apart, _turn(y[7], roots, root + 6))
+                for k in range(1, 8):
+                    store(x, at + k * apart, _turn(y[k], roots, 7 * p + k - 1))
         else:
             for p in range(part):
                 at = base + p * LANES
-                root = first_root + 3 * p
-                a, b, c, d = _four(x, at, apart)
-                store(x, at, a)
-                store(x, at + apart, _turn(b, roots, root))
-                store(x, at + 2 * apart, _turn(c, roots, root + 1))
-                store(x, at + 3 * apart, _turn(d, roots, root + 2))
+                y = _four(x, at, apart)
+                store(x, at, y[0])
+                for k in range(1, 4):
+                    store(x, at + k * apart, _turn(y[k], roots, 3 * p + k - 1))
     return part
 
 
 @inlined
-def _four(x: Array, at: int, apart: int) -> Any:
+def _four(x: Pointer, at: int, apart: int) -> Any:
     """Return the transform of the four vectors that lie `apart` from `at` on."""
     a = load(x, at)
     b = load(x, at + apart)
@@ -195,7 +214,7 @@ def _four(x: Array, at: int, apart: int) -> Any:
 
 
 @inlined
-def _eight(x: Array, at: int, apart: int) -> Any:
+def _eight(x: Pointer, at: int, apart: int) -> Any:
     """Return that of eight. With e and o for the even and odd ones', it is e_k +- w^k o_k."""
     e = _four(x, at, 2 * apart)
     o = _four(x, at + apart, 2 * apart)
@@ -218,7 +237,7 @@ def _eight(x: Array, at: int, apart: int) -> Any:
 
 
 @inlined
-def _turn(values: Any, roots: Array, index: int) -> Any:
+def _turn(values: Vector, roots: Pointer, index: int) -> Vector:
     """Multiply a vector of complex numbers by one root of unity."""
-    root = roots[np.uint64(index)]  # An unsigned index spares numba's test for negative ones.
+    root = roots[index]
     return add_turned(multiply(values, splat(root.real)), multiply(values, splat(root.imag)))

@@ -1,7 +1,9 @@
 """Short vectors that live in registers, for the compiled kernels.
 
 Numba vectorizes plain loops well, but cannot keep a tile of sums in registers or pair the parts of
-complex numbers. All here is generic LLVM, which compiles for any processor, except `dot_pairs`.
+complex numbers. All here compiles for any processor.
+
+Kernels hand arrays on as pointers, which cost no counting of references and compile quickly.
 Indices count elements of a contiguous array as if it were flat, and are not checked.
 """
 
@@ -26,11 +28,16 @@ def _target_has(feature: str) -> bool:
 
 LANES = 16 if _target_has("avx512bw") else 8
 """The single-precision floats in a vector: 512 or 256 bits."""
-HAS_DOT_PAIRS = _target_has("avx2")
+_HAS_DOT_PAIRS = _target_has("avx2")
+
+Pointer = Any
+"""The first element of an array, from which a kernel may index on."""
+Vector = Any
 
 _F32 = ir.FloatType()
 _I32 = ir.IntType(32)
 _I16 = ir.IntType(16)
+_I8 = ir.IntType(8)
 _FLOATS = ir.VectorType(_F32, LANES)
 _INTS = ir.VectorType(_I32, LANES)
 _SWAP_PAIRS = [lane ^ 1 for lane in range(LANES)]
@@ -84,22 +91,41 @@ def _operation(result: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]
     return decorate
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def pointer(_: Any, place: Any, kind: Any) -> Any:
+    """Return a pointer to elements of a NumPy type, given an array, an address or a pointer."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        wanted = context.get_value_type(signature.return_type)
+        if isinstance(place, types.Integer):
+            return builder.inttoptr(values[0], wanted)
+        if isinstance(place, types.Array):
+            return builder.bitcast(
+                context.make_array(place)(context, builder, values[0]).data, wanted
+            )
+        return builder.bitcast(values[0], wanted)
+
+    return types.CPointer(kind.dtype)(place, kind), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def advanced(_: Any, start: Any, count: Any) -> Any:
+    """Return a pointer that lies `count` elements after another."""
+    return start(start, count), lambda _, builder, __, values: builder.gep(values[0], values[1:])
+
+
+@_operation(types.none)
+def prefetch(builder: Any, array: Any, index: Any) -> None:
+    """Start to bring an element into the cache. It may lie beyond the array's end."""
+    for_reading, to_keep, as_data = _I32(0), _I32(3), _I32(1)
+    place = _address(builder, array, index, _I8)
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), place, for_reading, to_keep, as_data)
+
+
 @_operation(floats)
 def load(builder: Any, array: Any, index: Any) -> Any:
     """Return the floats from `index` on."""
     return _read(builder, array, index, _FLOATS)
-
-
-@_operation(floats)
-def load_first(builder: Any, array: Any, index: Any, count: Any) -> Any:
-    """Return at most `count` floats from `index` on, and zeros in the other lanes."""
-    lanes = ir.Constant(_INTS, list(range(LANES)))
-    wanted = builder.icmp_signed("<", lanes, _repeat(builder, builder.trunc(count, _I32)))
-    address = _address(builder, array, index, _FLOATS)
-    zeros = ir.Constant(_FLOATS, None)
-    return _call(
-        builder, f"llvm.masked.load.v{LANES}f32.p0", _FLOATS, address, _I32(4), wanted, zeros
-    )
 
 
 @_operation(ints)
@@ -118,13 +144,6 @@ def load_shorts(builder: Any, array: Any, index: Any) -> Any:
 def store(builder: Any, array: Any, index: Any, vector: Any) -> None:
     """Write floats from `index` on."""
     builder.store(vector, _address(builder, array, index, _FLOATS), align=1)
-
-
-@_operation(types.none)
-def store_shorts(builder: Any, array: Any, index: Any, vector: Any) -> None:
-    """Write floats from `index` on as 16-bit integers, rounded towards zero. They must fit."""
-    shorts = builder.trunc(builder.fptosi(vector, _INTS), ir.VectorType(_I16, LANES))
-    builder.store(shorts, _address(builder, array, index, shorts.type), align=1)
 
 
 @_operation(floats)
@@ -176,6 +195,18 @@ def total(builder: Any, vector: Any) -> Any:
 
 
 @_operation(floats)
+def larger(builder: Any, x: Any, y: Any) -> Any:
+    """Return the larger of x and y, lane by lane."""
+    return builder.select(builder.fcmp_ordered(">", x, y), x, y)
+
+
+@_operation(types.float32)
+def largest(builder: Any, vector: Any) -> Any:
+    """Return the largest of the lanes."""
+    return _call(builder, f"llvm.vector.reduce.fmax.v{LANES}f32", _F32, vector)
+
+
+@_operation(floats)
 def times_i(builder: Any, x: Any) -> Any:
     """Return i x, for complex numbers whose parts alternate."""
     signs = ir.Constant(_FLOATS, [-1.0, 1.0] * (LANES // 2))
@@ -193,25 +224,17 @@ def add_turned(builder: Any, x: Any, y: Any) -> Any:
     return builder.shuffle_vector(real, imag, ir.Constant(_INTS, alternately))
 
 
-@_operation(floats)
-def conjugate(builder: Any, x: Any) -> Any:
-    """Return the complex conjugates."""
-    return builder.fmul(x, ir.Constant(_FLOATS, [1.0, -1.0] * (LANES // 2)), flags=_FAST)
-
-
-@_operation(floats)
-def swap_parts(builder: Any, x: Any) -> Any:
-    """Exchange the real and the imaginary parts."""
-    return _shuffle(builder, x, _SWAP_PAIRS)
-
-
 @_operation(ints)
 def dot_pairs(builder: Any, sums: Any, x: Any, y: Any) -> Any:
-    """Add to `sums`, in each lane, the dot product of two pairs of 16-bit integers. Needs AVX2."""
-    name = "llvm.x86.avx512.pmaddw.d.512" if LANES == 16 else "llvm.x86.avx2.pmadd.wd"
-    shorts = ir.VectorType(_I16, 2 * LANES)
-    products = _call(builder, name, _INTS, builder.bitcast(x, shorts), builder.bitcast(y, shorts))
-    return builder.add(sums, products)
+    """Add to `sums`, in each lane, the dot product of two pairs of 16-bit integers."""
+    shorts = [builder.bitcast(pairs, ir.VectorType(_I16, 2 * LANES)) for pairs in (x, y)]
+    if _HAS_DOT_PAIRS:
+        name = "llvm.x86.avx512.pmaddw.d.512" if LANES == 16 else "llvm.x86.avx2.pmadd.wd"
+        return builder.add(sums, _call(builder, name, _INTS, *shorts))
+    products = builder.mul(*(builder.sext(own, ir.VectorType(_I32, 2 * LANES)) for own in shorts))
+    for first in (0, 1):
+        sums = builder.add(sums, _shuffle(builder, products, list(range(first, 2 * LANES, 2))))
+    return sums
 
 
 @_operation(types.int64)

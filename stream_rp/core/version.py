@@ -2,9 +2,9 @@
 
 __version__ = "0.3.0"
 
-ENGINE_VERSION = 4
+ENGINE_VERSION = 5
 """Raise it when the same strain gives other triggers, by a change of conditioning or filtering."""
-RANKING_VERSION = 5
+RANKING_VERSION = 6
 """Raise it when the same triggers give other rankings or slides.
 
 Chunks and backgrounds name both, and are added only to their like. tests/test_stored.py fails if

@@ -1,15 +1,23 @@
 """The coherent follow-up: a trigger cluster against the other detectors, true and slid."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import SERIES_RATE_HZ, SERIES_STEP, Segment
+from stream_rp.core.time import RATE_HZ, SERIES_RATE_HZ, SERIES_STEP, Segment
 from stream_rp.events.ranking import Alignments, lone_terms, network_term
-from stream_rp.events.site import MARGIN, Site
+from stream_rp.events.site import MARGIN, SLIDES_PER_S, Site
 from stream_rp.events.trigger_clusters import TriggerCluster
+
+_FAINT = 0.6
+_DOUBLING = 1.4
+"""A cluster whose relative ranking alone is near the first number is slid against one second, and
+against twice as much with each rise by the second. Noise thins out as exp(-ranking), so that gives
+the background the least variance for its cost. Slides that reach one false alarm a day come from
+clusters above 5, and those get all."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +30,10 @@ class FollowUp:
     terms: dict[str, float]
     """The terms of its ranking at zero lag."""
     slid: Array
-    """(p,) the ranking in each slide. One detector alone has one slide, which is its zero lag."""
+    """(p,) the ranking in each slide. One detector alone has one slide, which is its zero lag.
+
+    Of a faint cluster's slides only some are made, and each of those stands in several places.
+    """
     slid_samples: Array
     """(d, p) the sample of strain that each slide takes in each other detector."""
 
@@ -46,46 +57,70 @@ def follow_up(
     """
     others = {name: sites[name] for name in live if name != cluster.detector}
     count = slide_count(live, sites)
-    slid_times = np.empty((count, len(others)), int)
-    for d, site in enumerate(others.values()):
-        latest = site.slid_times[len(site.slid_times) - count :]
-        # The other detectors are slid against each other too.
-        slid_times[:, d] = np.roll(latest, d * count // len(others))
-
     terms = lone_terms(cluster)
-    slid = np.full(count, sum(terms.values()))
+    alone = sum(terms.values())
     terms["network"] = 0.0
-    if others and cluster.drawn is not None:
-        window = Segment(cluster.sample - MARGIN, cluster.sample + MARGIN + 1)
-        zero_lag = np.full((1, len(others)), cluster.sample)
-        aligned = _align(cluster, others, zero_lag, [window] * len(others))
-        terms["network"] = float(network_term(cluster, aligned, threshold)[0])
-        if count:
-            aligned = _align(cluster, others, slid_times, [own.stretch for own in others.values()])
-            slid += network_term(cluster, aligned, threshold)
-    return FollowUp(cluster, live, terms, slid, slid_times.T * SERIES_STEP)
+    if not others:
+        return FollowUp(cluster, live, terms, np.full(1, alone), np.empty((0, 1), int))
+
+    doublings = (alone - sites[cluster.detector].log_sensitivity - _FAINT) // _DOUBLING
+    made = min(count, SLIDES_PER_S * 2 ** int(min(max(doublings, 0), math.log2(count + 1))))
+    times = _slid_times(cluster, others, count, made)
+    network = np.zeros(1 + made)
+    if cluster.drawn is not None:
+        network = network_term(cluster, _align(cluster, others, times), threshold)
+    terms["network"] = float(network[0])
+    stands_in = 1 + np.arange(count) * made // max(count, 1)
+    slid_samples = times[stands_in].T * SERIES_STEP
+    return FollowUp(cluster, live, terms, alone + network[stands_in], slid_samples)
 
 
-def _align(
-    cluster: TriggerCluster, others: Mapping[str, Site], times: Array, windows: Sequence[Segment]
-) -> Alignments:
-    """Gather what the others have at the (p, d) `times`, which lie within their `windows`."""
+def _slid_times(
+    cluster: TriggerCluster, others: Mapping[str, Site], count: int, made: int
+) -> Array:
+    """Return the (1 + made, d) times in the others: at zero lag, and in their latest slides."""
+    times = np.full((1 + made, len(others)), cluster.sample)
+    for d, site in enumerate(others.values()):
+        # A template with a head start has its strides' edges elsewhere. Reading one is cheaper.
+        head_start = site.source.head_start(int(cluster.trigger["template_id"]))
+        skipped = min(-head_start % RATE_HZ * SLIDES_PER_S // RATE_HZ, count - made)
+        first = len(site.slid_times) - skipped - made
+        # The other detectors are slid against each other too.
+        turned = (np.arange(made) - d * made // len(others)) % max(made, 1)
+        times[1:, d] = site.slid_times[first + turned]
+    return times
+
+
+def _align(cluster: TriggerCluster, others: Mapping[str, Site], times: Array) -> Alignments:
+    """Gather what the others have at the (p, d) `times`. The series hold zero lag, then slides."""
     assert cluster.drawn is not None
     templates = cluster.drawn.templates
-    longest = max(end - start for start, end in windows)
-    series = np.zeros((len(others), len(templates), longest), np.complex64)
-    for site, window, own in zip(others.values(), windows, series, strict=True):
-        site.source.series(templates, window, SERIES_RATE_HZ, out=own)
+    earliest, latest = (
+        (times[1:].min(axis=0), times[1:].max(axis=0)) if len(times) > 1 else (*times, *times)
+    )
+    width = 2 * MARGIN - 1
+    shape = len(others), len(templates), 2 * width + int((latest - earliest).max())
+    series = np.zeros(shape, np.complex64)
+    for d, site in enumerate(others.values()):
+        present = Segment(cluster.sample + 1 - MARGIN, cluster.sample + MARGIN)
+        past = Segment(int(earliest[d]) + 1 - MARGIN, int(latest[d]) + MARGIN)
+        site.source.series(templates, present, SERIES_RATE_HZ, out=series[d])
+        site.source.series(templates, past, SERIES_RATE_HZ, out=series[d, :, width:])
+    centres = times - earliest + (width + MARGIN - 1)
+    centres[0] = MARGIN - 1
+
     sigmasq = [site.source.sigmasq(int(cluster.trigger["template_id"])) for site in others.values()]
     by_site = list(zip(others.values(), times.T, strict=True))
-    snr, log_noise, highest = np.stack([site.clusters_at(own) for site, own in by_site], axis=-1)
+    snr, log_noise, highest = np.array([site.clusters_at(own) for site, own in by_site]).transpose(
+        1, 2, 0
+    )
     return Alignments(
         detectors=tuple(others),
         sensitivities=np.sqrt(np.array(sigmasq, float) / cluster.trigger["sigmasq"]),
         series=series,
-        centres=times - np.array([window.start for window in windows]),
-        silent=np.column_stack([site.gated(own) for site, own in by_site]),
-        disturbed=np.column_stack([site.disturbed(own) for site, own in by_site]),
+        centres=centres,
+        silent=np.array([site.gated(own) for site, own in by_site]).T,
+        disturbed=np.array([site.disturbed(own) for site, own in by_site]).T,
         cluster_snr=snr,
         cluster_log_noise=log_noise,
         tested_snr=highest,

@@ -9,6 +9,7 @@ The ranking counts V against that of one fixed detector, so that all rankings ar
 """
 
 import logging
+import math
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from stream_rp.bank.weights import (
     typical_sigma,
 )
 from stream_rp.core.arrays import Array
+from stream_rp.events.expectation import Expectation
 from stream_rp.factors.model import Factors
 from stream_rp.noise.psd import design_psd
 from stream_rp.search.snr_source import SnrSource
@@ -56,6 +58,7 @@ class TemplatePrior:
         self.shares = np.zeros(len(self._table))
         """(templates,) the shares w."""
         self.shares[self._ids] = self._weights.shares
+        self.log_shares = np.log(self.shares, where=self.shares > 0, out=self.shares - np.inf)
         self.thresholds = np.full(len(self._table), WARNING_THRESHOLD)
         """(templates,) the SNR from which a trigger is followed up."""
         if cut == 0:
@@ -70,16 +73,14 @@ class TemplatePrior:
     def volume(self, detector: str, source: SnrSource) -> float:
         """Return a detector's present V, in Mpc^3."""
         by_group, _ = self._of_epoch(detector, source)
-        return float(by_group @ source.variance(self._numbers) ** -1.5)
+        variance = source.variance(self._numbers)
+        return float(by_group @ (1 / (variance * np.sqrt(variance))))
 
-    def log_sensitivity(self, detector: str, source: SnrSource) -> float:
-        """Return ln of a detector's V over that of Advanced LIGO's design."""
-        return max(float(np.log(self.volume(detector, source) / self._reference)), _FAINTEST)
-
-    def signal_rate_hz(self, detector: str, source: SnrSource) -> float:
-        """Return the rate of signals whose optimal SNR in a detector is above `COUNTED_SNR`."""
+    def expected(self, detector: str, source: SnrSource) -> Expectation:
+        """Return what a detector expects by itself. The reference is Advanced LIGO's design."""
         _, per_volume = self._of_epoch(detector, source)
-        return per_volume * self.volume(detector, source)
+        volume = self.volume(detector, source)
+        return Expectation(max(math.log(volume / self._reference), _FAINTEST), per_volume * volume)
 
     def groups_near(self, template: int, count: int) -> list[int]:
         """Return the groups that are nearest to a template in chirp mass."""

@@ -113,12 +113,11 @@ class Ranker:
     def _advance(self, sources: Mapping[str, SnrSource]) -> dict[str, Site]:
         """Return the sites of the detectors that have reached the stride, and count its time."""
         for name, source in sources.items():
+            expected = self._prior.expected(name, source)
             if name in self._sites:
-                self._sites[name].advance(source)
+                self._sites[name].advance(source, expected)
             else:
-                self._sites[name] = Site(source)
-            self._sites[name].log_sensitivity = self._prior.log_sensitivity(name, source)
-            self._sites[name].signal_rate_hz = self._prior.signal_rate_hz(name, source)
+                self._sites[name] = Site(source, expected)
             searched = clip_segments(source.searched, self._owned)
             self._counts(name).flags.add_time(searched, flagged_times(source.flagged))
         sites = {name: self._sites[name] for name in sources}
@@ -145,15 +144,15 @@ class Ranker:
         self, new: list[TriggerCluster], sites: Mapping[str, Site]
     ) -> list[TriggerCluster]:
         """Return the clusters of the last stride whose partner has only now come."""
-        edge_ns = to_ns(self._owned.start) - _LATEST_PARTNER_NS
         is_new = set(map(id, new))
-        at_edge = [old for site in sites.values() for old in site.clusters if old.time_ns > edge_ns]
+        olds = (old for site in sites.values() for old in site.clusters if id(old) not in is_new)
+        edge_ns = to_ns(self._owned.start) - _LATEST_PARTNER_NS
         return [
             old
-            for old in at_edge
-            if id(old) not in is_new
+            for old in olds
+            if old.time_ns > edge_ns
             and any(
-                one.detector != old.detector and one.time_ns - old.time_ns < _LATEST_PARTNER_NS
+                one.detector != old.detector and abs(one.time_ns - old.time_ns) < _LATEST_PARTNER_NS
                 for one in new
             )
         ]

@@ -45,14 +45,15 @@ _LOUD_LEAD, _LOUD_SECOND = 16.0, 8.0
 are those of SNRs of about 5.8 and 4.1."""
 _TIMING_MARGIN = 2
 """The samples by which a peak of SNR 6 strays: 1 / (2 pi bandwidth SNR) is under 1 ms."""
-_EXACT_SLIDES = 24
+_EXACT_ONE_IN = 10
 _THINNING = 24
-"""The loudest slides are all ranked. Of the others, one in so many is, and stands for the rest."""
+"""The slides are ordered by a rough bound. The highest tenth are all ranked. Of the others, one in
+so many is, and stands for the rest."""
 
 
 @dataclass(frozen=True)
 class Alignments:
-    """The d other detectors, as each of p alignments puts them against a trigger cluster."""
+    """The d other detectors, as p alignments put them against a cluster. The first is zero lag."""
 
     detectors: tuple[str, ...]
     sensitivities: Array
@@ -149,14 +150,14 @@ def _peaks(detector: str, others: Alignments, times: Array, margin: int) -> Arra
 
 def _thin(rough: Array) -> tuple[Array, Array]:
     """Return the alignments to rank, and for every alignment the one that stands for it."""
-    order = np.argsort(-rough, kind="stable")
+    order = np.concatenate([[0], 1 + np.argsort(-rough[1:], kind="stable")])
+    exact = min(1 + -(-len(rough) // _EXACT_ONE_IN), len(rough))
     # The rest go by time, so that the one which stands for them is a fair draw.
-    rest = np.sort(order[_EXACT_SLIDES:])
-    loudest = order[:_EXACT_SLIDES]
+    order[exact:].sort()
+    places = np.arange(len(rough))
     stand_in = np.empty(len(rough), int)
-    stand_in[loudest] = np.arange(len(loudest))
-    stand_in[rest] = len(loudest) + np.arange(len(rest)) // _THINNING
-    return np.concatenate([loudest, rest[::_THINNING]]), stand_in
+    stand_in[order] = np.where(places < exact, places, exact + (places - exact) // _THINNING)
+    return np.concatenate([order[:exact], order[exact::_THINNING]]), stand_in
 
 
 def _log_gain(

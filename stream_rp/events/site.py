@@ -6,6 +6,7 @@ samples of the SNR series.
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from itertools import compress
 
 import numpy as np
@@ -17,16 +18,18 @@ from stream_rp.events.clustering import SAME_SIGNAL_NS
 from stream_rp.events.expectation import Expectation, network_expectation
 from stream_rp.events.trigger_clusters import REACH, TriggerCluster
 from stream_rp.search.snr_source import SnrSource
+from stream_rp.search.triggers import join
 
 LAG_S = 2
 """Slides end this long ago, so that none meets the side lobes of the trigger's own signal."""
 _STRETCH_S = 8
 """Slides cover so much of the past. It is a choice: their cost and their reach grow with it."""
 KEPT_S = _STRETCH_S + LAG_S
-_SLIDE_STEP = SERIES_RATE_HZ // 32
+SLIDES_PER_S = 32
+_SLIDE_STEP = SERIES_RATE_HZ // SLIDES_PER_S
 """Slides are as far apart as a signal can be between the LIGO sites, so each is a new trial."""
 MARGIN = REACH + 48
-"""The samples on each side that a follow-up may read. No two sites are more than 43 ms apart."""
+"""A follow-up reads under so many samples on each side. No two sites are over 43 ms apart."""
 _CLUSTER_REACH = SAME_SIGNAL_NS * SERIES_RATE_HZ // NS_PER_S
 _GATE_REACH = SERIES_RATE_HZ // 6
 """A gate's taper of 1/8 s, and the time by which a signal can be later in another detector."""
@@ -36,32 +39,37 @@ It is about the time that 15 + 15 solar masses spend above 20 Hz."""
 _DEAF = 3 * math.log(12)
 """A detector with a twelfth of another's range adds 0.3 to a ranking at SNR 10, or as much noise.
 Its slides would be near copies of each other, and so pass for far more background than they are."""
-_SUMMARY = np.dtype([("sample", int), ("values", float, 3), ("is_loud_glitch", bool)])
+_SUMMARY = np.dtype([("sample", int), ("values", float, 3), ("is_loud_glitch", bool)], align=True)
 
 
 class Site:
     """A detector's SNR series, its recent trigger clusters, and the times that slides may use."""
 
-    def __init__(self, source: SnrSource) -> None:
-        self.log_sensitivity = 0.0
-        """ln of its present sensitive volume, over the reference."""
-        self.signal_rate_hz = 0.0
-        """The population's, above SNR 6."""
+    def __init__(self, source: SnrSource, expected: Expectation) -> None:
+        self.expected = expected
+        """What it expects at present, by itself."""
         self.clusters: list[TriggerCluster] = []
         self._table = np.empty(0, _SUMMARY)
         self._since = source.owned.start
         """The sample of strain from which all of this detector's triggers have been seen."""
         self._take(source)
 
-    def advance(self, source: SnrSource) -> None:
+    @property
+    def log_sensitivity(self) -> float:
+        """ln of its present sensitive volume, over the reference."""
+        return self.expected.offset
+
+    def advance(self, source: SnrSource, expected: Expectation) -> None:
         """Go on to another stride."""
+        self.expected = expected
         if source.owned.start != self._end:
             self._since = source.owned.start
         new_glitches = {own.sample for own in source.subtracted} - self._subtracted
         self._take(source)
         oldest = self.stretch.start - _RINGING
         samples = self._table["sample"]
-        recent = (oldest < samples) & (samples < source.owned.start // SERIES_STEP)
+        latest = source.owned.start + int(source.factors.head_starts.max())
+        recent = (oldest < samples) & (samples < latest // SERIES_STEP)
         for sample in new_glitches:
             # What it has rung is gone from the series.
             rung = samples > sample // SERIES_STEP - _CLUSTER_REACH
@@ -74,11 +82,14 @@ class Site:
         self._subtracted = {own.sample for own in source.subtracted}
         start, self._end = source.owned
         stride = self._end - start
-        last = self._end - max(LAG_S * RATE_HZ, stride)
+        # Thus the latest second of slides reads just what one earlier stride knew.
+        last = source.known.end - max(LAG_S * RATE_HZ, stride)
         first = max(last - max(_STRETCH_S * RATE_HZ, stride), self._since, source.known.start)
         self.stretch = Segment(min(first, last) // SERIES_STEP, last // SERIES_STEP)
         """The past that slides read. It is empty at first, and after a jump in time."""
-        times = np.arange(self.stretch.start + MARGIN, self.stretch.end - MARGIN, _SLIDE_STEP)
+        times = np.arange(self.stretch.end - MARGIN, self.stretch.start + MARGIN, -_SLIDE_STEP)[
+            ::-1
+        ]
         self.slid_times = times[_within(times, source.searched, 0)]
         """The times in it that slides use."""
 
@@ -86,7 +97,7 @@ class Site:
         """Take the latest stride's clusters."""
         rows = [(c.sample, (c.snr, c.log_noise, c.highest_snr), c.is_loud_glitch) for c in clusters]
         self.clusters += clusters
-        self._table = np.concatenate([self._table, np.array(rows, _SUMMARY)])
+        self._table = join([self._table, np.array(rows, _SUMMARY)], _SUMMARY)
 
     def gated(self, times: Array) -> Array:
         """Tell which of some times are near a gate."""
@@ -94,8 +105,10 @@ class Site:
 
     def disturbed(self, times: Array) -> Array:
         """Tell which of some times follow closely on a loud glitch."""
-        since = times[:, None] - self._table["sample"][self._table["is_loud_glitch"]]
-        return np.asarray(np.any((since > 0) & (since < _RINGING), axis=1))
+        near = np.zeros(len(times), bool)
+        for sample in self._table["sample"][self._table["is_loud_glitch"]].tolist():
+            near |= (sample < times) & (times < sample + _RINGING)
+        return near
 
     def is_clean(self, time: int) -> bool:
         """Tell whether no gate or loud glitch spoils the SNR series around a time."""
@@ -104,8 +117,9 @@ class Site:
 
     def clusters_at(self, times: Array) -> Array:
         """Return the SNR, ln(1 + G) and highest SNR of the cluster near each time, or zeros."""
-        columns = (self._table[name].copy() for name in ("sample", "values"))
-        return _loudest_near(np.ascontiguousarray(times), *columns)
+        found = np.zeros((3, len(times)))
+        _fill_loudest_near(np.ascontiguousarray(times), self._table, found)
+        return found
 
 
 def live_at(sites: Mapping[str, Site], sample: int) -> tuple[str, ...]:
@@ -117,24 +131,23 @@ def live_at(sites: Mapping[str, Site], sample: int) -> tuple[str, ...]:
 
 def expected_of(live: Sequence[str], sites: Mapping[str, Site]) -> Expectation:
     """Return what some detectors expect together, at present."""
-    return network_expectation(
-        {
-            name: Expectation(sites[name].log_sensitivity, sites[name].signal_rate_hz)
-            for name in live
-        }
-    )
+    return _together(tuple((name, sites[name].expected) for name in live))
+
+
+@lru_cache(maxsize=16)
+def _together(alone: tuple[tuple[str, Expectation], ...]) -> Expectation:
+    return network_expectation(dict(alone))
 
 
 @kernel
-def _loudest_near(times: Array, samples: Array, values: Array) -> Array:
-    """Return, as a column for each time, the nearby row of `values` that begins highest."""
-    found = np.zeros((values.shape[1], len(times)))
-    for row in range(len(samples)):
+def _fill_loudest_near(times: Array, table: Array, found: Array) -> None:
+    """Give each time's column the `values` of the nearby row of `_SUMMARY` that begins highest."""
+    for row in range(len(table)):
+        own = table[row]
         for t in range(len(times)):
-            if abs(times[t] - samples[row]) <= _CLUSTER_REACH and values[row, 0] > found[0, t]:
+            if abs(times[t] - own.sample) <= _CLUSTER_REACH and own.values[0] > found[0, t]:
                 for j in range(len(found)):
-                    found[j, t] = values[row, j]
-    return found
+                    found[j, t] = own.values[j]
 
 
 def _within(times: Array, segments: Sequence[Segment], reach: int) -> Array:

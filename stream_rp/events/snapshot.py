@@ -40,9 +40,9 @@ def gather(
     for name, trigger in triggers.items():
         source = sources.get(name)
         centre = to_sample(trigger["time_ns"])
-        if source is None or not source.known.start < centre < source.known.end:
-            continue
         template = int(trigger["template_id"])
+        if source is None or not source.knows(template, centre):
+            continue
         around = Segment(centre - SERIES_REACH, centre + SERIES_REACH + 1)
         shown = Segment(centre + _AFTER - SHOWN_S * RATE_HZ, centre + _AFTER)
         snapshots[name] = Snapshot(

@@ -8,6 +8,7 @@ with the weights of prior.py and the g of coherent/likelihood.py. The noise is G
 glitch. So it has the ratio 1 + G, with the G of glitches.py.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,6 +17,7 @@ import numpy as np
 
 from stream_rp.coherent.gain import Points
 from stream_rp.coherent.likelihood import likelihood, peak_likelihood, softening
+from stream_rp.coherent.peaks import peak_heights
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import (
     SERIES_RATE_HZ,
@@ -31,6 +33,7 @@ from stream_rp.events.clustering import SAME_SIGNAL_NS
 from stream_rp.events.glitch_model import GlitchModel
 from stream_rp.events.glitch_rates import flag_penalty
 from stream_rp.events.prior import TemplatePrior
+from stream_rp.events.terms import draw_terms, template_sums
 from stream_rp.search.bursts import RINGS_S, fit_burst, has_burst_before, snr_spectrum
 from stream_rp.search.snr_source import SnrSource
 from stream_rp.search.triggers import leaders
@@ -38,20 +41,15 @@ from stream_rp.search.triggers import leaders
 REACH = 32
 """Templates that fit one signal peak within this many samples of each other, or 31 ms."""
 
-# These five are choices, which trade the precision of S and of the follow-up for time.
+# These four are choices, which trade the precision of S and of the follow-up for time.
 _GROUPS = 3
 """S is summed over the templates of so many groups."""
-_NEGLIGIBLE = 9.0
-"""A template whose peak is this many e-folds below the best one's is left out: a term of 1e-4."""
 _TEMPLATES = 16
 _POINTS = 64
 """The other detectors are read for so many of those templates, and so many terms of S."""
 _LOUDEST_KEPT = 16
 """The triggers of a cluster among which a candidate's template is sought."""
 
-_FLATTENING = 0.6
-"""Terms are drawn in proportion to this power of their size. It is a choice, a little above the
-1/2 that suits a second detector which says as much as the first."""
 _SLIGHT = -3.0
 """A G below exp(-3) takes under 0.05 off a ranking. Tests that could add no more are not made."""
 _SIGNAL_LIKE = 2.0
@@ -64,9 +62,6 @@ for a part of a second."""
 UNTESTED_MARGIN = 0.5
 """A peak may exceed the threshold by this much without a trigger, as the screen and the clustering
 can lose such a one. It is a choice."""
-_UNTESTED_POWER = 3
-"""A louder peak without a trigger scales its series down by this power of the excess. Any power
-above 1 makes it count the less, the louder it is."""
 _NOT_FOLLOWED_UP = 14.0
 """A trigger whose chi-squared gives G / S this many e-folds ranks at 3 - 14 by itself. Other
 detectors add about 20 before they trigger themselves, so none could make it significant."""
@@ -99,7 +94,7 @@ class TriggerCluster:
     loudest: Array
     """The loudest few, in falling order."""
     log_signal: float
-    """ln S, plus the detector's `TemplatePrior.log_sensitivity`."""
+    """ln S, plus the detector's `Expectation.offset`."""
     log_noise: float
     """ln(1 + G)."""
     is_loud_glitch: bool
@@ -154,7 +149,7 @@ class TriggerClusterer:
         self._source = source
         self._prior = prior
         self._volume = prior.volume(detector, source)
-        self._log_sensitivity = prior.log_sensitivity(detector, source)
+        self._expected = prior.expected(detector, source)
         self._glitch_rate_hz = glitch_rate_hz
         self._model = model
 
@@ -172,15 +167,15 @@ class TriggerClusterer:
 
     def _log_weights(self, templates: Array, sigmasq: Array) -> Array:
         """Return ln of each template's share of this detector's signals."""
-        volumes = self._prior.shares[templates] * np.asarray(sigmasq, float) ** 1.5
-        return np.asarray(np.log(volumes / self._volume))
+        log_shares = self._prior.log_shares[templates] - math.log(self._volume)
+        return np.asarray(log_shares + 1.5 * np.log(sigmasq, dtype=float))
 
     def _cluster(self, trigger: np.void, loudest: Array) -> TriggerCluster:
         """Return a cluster with its S and G."""
         snr = float(trigger["snr"])
         is_remains = self._may_be_remains(trigger)
         tests = np.zeros(1, glitches.TESTS)
-        tests[["time_ns", "snr"]] = trigger["time_ns"], snr
+        tests["time_ns"], tests["snr"] = trigger["time_ns"], snr
         tests["glitch_rate_hz"] = _REMAINS_HZ if is_remains else self._glitch_rate_hz
         tests["misfit_gains"] = glitches.misfit_gains(trigger)
         tests["explained"] = -np.inf
@@ -195,7 +190,7 @@ class TriggerClusterer:
 
         sure_snr = max(_SURE_BURST_SNR, _SURE_BURST_EXCESS * snr)
         if burst := fit_burst(self._source, trigger):
-            tests[["burst_snr", "burst_kind"]] = burst.snr, burst.kind
+            tests["burst_snr"], tests["burst_kind"] = burst.snr, burst.kind
             tests["is_burst"] = burst.snr >= sure_snr
             if drawn is not None:
                 gains, explained = glitches.compare_burst(burst, trigger, self._source)
@@ -212,12 +207,12 @@ class TriggerClusterer:
         log_noise = float(np.logaddexp(0, log_glitch))
         teaches = not is_remains and (log_glitch > _SLIGHT or log_signal > _SIGNAL_LIKE)
         if teaches:
-            tests["signal_rate_hz"] = self._prior.signal_rate_hz(self._detector, self._source)
+            tests["signal_rate_hz"] = self._expected.signals_hz
         return TriggerCluster(
             detector=self._detector,
             trigger=trigger,
             loudest=loudest,
-            log_signal=log_signal + self._log_sensitivity,
+            log_signal=log_signal + self._expected.offset,
             log_noise=log_noise,
             is_loud_glitch=bool(loudest["snr"][0] > _SURE_BURST_SNR and log_noise > log_signal),
             is_burst=bool(tests["is_burst"][0]),
@@ -266,76 +261,56 @@ class TriggerClusterer:
         template = int(trigger["template_id"])
         triggered = factors.templates.group[[template, *loudest["template_id"]]].tolist()
         numbers = list(dict.fromkeys([*triggered, *self._prior.groups_near(template, _GROUPS)]))
-        templates = np.concatenate([factors.groups[n].plan.template_ids for n in numbers[:_GROUPS]])
+        members = {n: factors.groups[n].plan.template_ids for n in numbers[:_GROUPS]}
+        templates = np.concatenate(list(members.values()))
         log_weights = self._log_weights(templates, self._source.sigmasq(templates))
 
         centre = to_sample(trigger["time_ns"]) // SERIES_STEP
         window = Segment(centre - REACH, centre + REACH + 1)
-        snr = self._source.series(templates, window, SERIES_RATE_HZ)
-        snr *= self._untested_scales(trigger, templates, log_weights, np.abs(snr).max(axis=1))
-        heights = np.abs(snr)
+        snr = self._source.series_of_groups(list(members), window, SERIES_RATE_HZ)
+        heights = peak_heights(snr)
+        scales = scale * self._untested_scales(trigger, templates, log_weights, heights)
+        sums = template_sums(snr, heights, scales, log_weights)
 
-        peaks = log_weights + (heights.max(axis=1) * scale) ** 2 / 2
-        kept = np.flatnonzero(peaks > peaks.max() - _NEGLIGIBLE)
-        terms = np.exp(log_weights[kept, None]) * likelihood((heights[kept] * scale) ** 2)
-        picked, counts_for = _draw(terms.sum(axis=1), _TEMPLATES)
-        picked_terms = (terms[picked] * counts_for[:, None]).ravel()
-        points, counts_for = _draw(picked_terms, _POINTS)
-        weights = picked_terms[points] * counts_for
+        chosen, counts_for = draw_terms(sums, _TEMPLATES)
+        softened = snr[chosen] * scales[chosen, None].astype(np.float32)
+        powers = np.square(np.abs(softened))
+        terms = (likelihood(powers) * (np.exp(log_weights[chosen]) * counts_for)[:, None]).ravel()
+        points, counts_for = draw_terms(terms, _POINTS)
+        weights = terms[points] * counts_for
         rows, times = np.divmod(points, 2 * REACH + 1)
-        chosen = kept[picked]
-        softened = snr[chosen[rows], times] * np.float32(scale)
         drawn = DrawnTerms(
             templates=templates[chosen],
-            peak_times=np.argmax(heights[chosen], axis=1) - REACH,
+            peak_times=powers.argmax(axis=1) - REACH,
             points=Points(
                 rows=rows[None],
                 times=times[None] - REACH,
-                snrs=softened[None],
+                snrs=softened[rows, times][None],
                 weights=weights[None] / weights.sum(),
             ),
         )
-        return float(np.log(terms.sum() / SERIES_RATE_HZ)), drawn
+        return math.log(sums.sum() / SERIES_RATE_HZ), drawn
 
     def _untested_scales(
         self, trigger: np.void, templates: Array, log_weights: Array, peaks: Array
     ) -> Array:
-        """Return the (templates, 1) factors that keep another peak's skirt out of a cluster's S.
+        """Return each template's factor that keeps another peak's skirt out of a cluster's S.
 
         The glitch tests are those of the cluster's trigger. A peak with higher odds would have led
         the cluster, had it been part of it.
         """
         own_weight = self._log_weights(trigger["template_id"], trigger["sigmasq"])
         as_likely = np.sqrt(np.maximum(trigger["snr"] ** 2 + 2 * (own_weight - log_weights), 0))
-        tested = np.maximum(as_likely, self._prior.thresholds[templates])
-        return np.asarray(untested_scale(peaks, tested)[:, None], np.float32)
+        return untested_scale(peaks, np.maximum(as_likely, self._prior.thresholds[templates]))
 
 
 def untested_scale(peak: Array, tested: Array) -> Array:
     """Return the factor on an SNR series whose `peak` is above the SNR that has been `tested`.
 
     A signal that is loud enough makes a trigger, which is tested for being a glitch. So a louder
-    peak is likely the side lobe of something else.
+    peak is likely the side lobe of something else, and is scaled down by the cube of its excess.
+    Any power above 1 would make it count the less, the louder it is.
     """
     explained = tested + UNTESTED_MARGIN
-    return np.asarray((explained / np.maximum(peak, explained)) ** _UNTESTED_POWER)
-
-
-def _draw(terms: Array, count: int) -> tuple[Array, Array]:
-    """Pick at most `count` terms of a sum, and return them with how many each stands for.
-
-    The chances are flatter than the terms, since another detector may favour a lesser one. A term
-    whose chance would exceed 1 is always picked, and its surplus goes to the others. Three rounds
-    of that leave little surplus, and what is left costs draws but biases nothing.
-    """
-    preference = (terms / terms.max()) ** _FLATTENING
-    chances = np.zeros(len(terms))
-    for _ in range(3):
-        unsure = chances < 1
-        rest = preference[unsure].sum()
-        if rest < 1e-3:
-            break
-        chances[unsure] = preference[unsure] * (count - np.count_nonzero(~unsure)) / rest
-        chances = np.minimum(chances, 1)
-    picked = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
-    return picked, 1 / chances[picked]
+    ratio = explained / np.maximum(peak, explained)
+    return np.asarray(ratio * ratio * ratio)

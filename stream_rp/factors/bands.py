@@ -5,43 +5,47 @@ import numpy as np
 from stream_rp.core.arrays import Array
 from stream_rp.core.kernels import kernel
 from stream_rp.factors.model import CHISQ_BANDS
-from stream_rp.noise.whitening import bin_edges
 
 
-def chisq_bands(power: Array, grid_bins: Array, bins: int) -> tuple[Array, Array]:
+def chisq_bands(power: Array, below_steps: Array, below_bins: Array) -> tuple[Array, Array]:
     """Return bands of about equal power: their first bins, and the shares that they really hold.
 
-    `power` is (templates, grid), and `grid_bins` gives the grid in units of the transform's bins.
+    `power` is (templates, steps) on the coarse grid. The other two are the PSD's weight below the
+    edges of those steps, and below the transform's bins. Within a step, power follows that weight.
     """
-    # Bin k reaches from k - 1/2 to k + 1/2, so an edge k has the power up to k - 1/2 below it.
-    grid_edges = bin_edges(grid_bins) + 0.5
-    places = np.interp(np.arange(bins + 1), grid_edges, np.arange(len(grid_edges)))
-    return _bands(power, grid_edges, places)
+    places = np.interp(below_bins, below_steps, np.arange(len(below_steps)))
+    bins_at_steps = np.searchsorted(places, np.arange(len(below_steps))).clip(1, len(places) - 1)
+    edges = np.zeros((len(power), CHISQ_BANDS), np.uint16)
+    shares = np.empty((len(power), CHISQ_BANDS), np.float32)
+    _bands(power, places, bins_at_steps, np.zeros(len(below_steps)), edges, shares)
+    return edges, shares
 
 
 @kernel
-def _bands(power: Array, grid_edges: Array, places: Array) -> tuple[Array, Array]:
-    """`grid_edges` are the bins at the edges of the grid's steps, and `places` is the inverse."""
-    count, points = power.shape
-    edges = np.zeros((count, CHISQ_BANDS), np.uint16)
-    shares = np.empty((count, CHISQ_BANDS), np.float32)
-    cumulative = np.zeros(points + 1)
+def _bands(
+    power: Array, places: Array, bins_at_steps: Array, below: Array, edges: Array, shares: Array
+) -> None:
+    """`places` are the bins' edges in steps of the grid, and `bins_at_steps` is the inverse."""
+    count, steps = power.shape
     for row in range(count):
         whole = 0.0
-        for point in range(points):
-            whole += power[row, point]
-            cumulative[point + 1] = whole
+        for step in range(steps):
+            whole += power[row, step]
+            below[step + 1] = whole
         before = 0.0
+        step = 0
         for band in range(1, CHISQ_BANDS):
             quantile = whole * band / CHISQ_BANDS
-            point = int(np.searchsorted(cumulative, quantile)) - 1
-            into = (quantile - cumulative[point]) / power[row, point]
-            exact = grid_edges[point] + into * (grid_edges[point + 1] - grid_edges[point])
-            edge = min(int(exact + 0.5), len(places) - 1)
-            point = min(int(places[edge]), points - 1)
-            below = cumulative[point] + (places[edge] - point) * power[row, point]
+            while below[step + 1] < quantile:
+                step += 1
+            exact = step + (quantile - below[step]) / power[row, step]
+            edge = bins_at_steps[step]
+            while edge + 1 < len(places) and places[edge] < exact:
+                edge += 1
+            edge -= exact - places[edge - 1] < places[edge] - exact  # The nearer of the two.
+            own = min(int(places[edge]), steps - 1)
+            up_to = below[own] + (places[edge] - own) * power[row, own]
             edges[row, band] = edge
-            shares[row, band - 1] = (below - before) / whole
-            before = below
-        shares[row, -1] = 1 - before / whole
-    return edges, shares
+            shares[row, band - 1] = (up_to - before) / whole
+            before = up_to
+        shares[row, CHISQ_BANDS - 1] = 1 - before / whole

@@ -15,22 +15,21 @@ import numpy as np
 
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.bank.waveforms import newtonian_duration_s, require_approximants
-from stream_rp.bank.weights import LOWEST_THRESHOLD, follow_up_thresholds
 from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import Mapper, waveform_map
 from stream_rp.core.progress import Progress, map_groups, silent
+from stream_rp.core.time import RATE_HZ
 from stream_rp.factors.bands import chisq_bands
 from stream_rp.factors.coefficients import select_cells
-from stream_rp.factors.covering import Covering, coverings, rematched
 from stream_rp.factors.model import SPARE_ROWS, Factors, Group, GroupPlan, transform_s
-from stream_rp.factors.planning import grid_weights, plan_groups, typical_whitening
+from stream_rp.factors.planning import grid_weights, plan_groups, typical_whitening, weights_below
 from stream_rp.factors.sampling import choose_sampling
-from stream_rp.factors.screening import choose_screens
+from stream_rp.factors.screening import describe_screen, integer_weights
 from stream_rp.factors.span import CoarseFactors, Span, find_span, holds, weigh
-from stream_rp.factors.windows import window_cells
+from stream_rp.factors.windows import Windower
 from stream_rp.noise.psd import Psd
-from stream_rp.noise.whitening import FILTER_S, Whitening
-from stream_rp.settings import FactorSettings
+from stream_rp.noise.whitening import FILTER_S, Whitening, bin_edges
+from stream_rp.settings import LIGHT_MSUN, LIGHT_POST_MERGER_S, FactorSettings
 
 _RANK_SHARE = 0.7
 """The part of a template's allowed residual that the low rank may use."""
@@ -41,8 +40,9 @@ The rest covers interpolation and ripple. The tests measure the whole loss on Py
 """
 _NEGLIGIBLE_SHARE = 0.02
 """The part of the coefficients' share that may be dropped unseen, to make their choice cheap."""
-_WORTH_COVERING_S = 100
-"""To choose representatives takes about as long as they save in this much data."""
+_HEAVIEST_STARS_CHIRP = 3.0
+"""A group up to this chirp mass may look ahead less than the others. Few signals lie near it, and
+so ring groups that report them in different strides."""
 _NEWTONIAN_ERROR = 1.25
 """A template is taken to last at least its leading-order time over this."""
 
@@ -103,10 +103,10 @@ def factorize(
 
 
 def refactorize(old: Factors, psd: Psd, spans: Sequence[Span], mapper: Mapper = map) -> Update:
-    """Return factors for `psd`, with the same groups and the same representatives."""
+    """Return factors for `psd`, with the same groups."""
     empty = replace(old, whitening=Whitening.design(psd, old.settings.f_lower_hz), groups=())
     plans = [group.plan for group in old.groups]
-    built = mapper(_GroupBuilder(empty).build, plans, spans, old.groups)
+    built = mapper(_GroupBuilder(empty).build, plans, spans)
     groups, rebuilt = zip(*built, strict=True)
     return Update(replace(empty, groups=groups), rebuilt_groups=rebuilt.count(True))
 
@@ -119,80 +119,82 @@ class _GroupBuilder:
         self._settings = empty.settings
         self._whitening = empty.whitening
         self._reach_s = empty.reach_s
-        self._thresholds = follow_up_thresholds(empty.bank)
+        self._windower = Windower(empty.whitening, empty.settings.hop_s)
+        # Bin k reaches from k - 1/2 to k + 1/2.
+        length_s = transform_s(empty.settings)
+        edges_hz = (np.arange(RATE_HZ // 2 * length_s + 1) - 0.5) / length_s
+        self._below_bins = weights_below(edges_hz, empty.whitening, 0)
+        self._chirp_masses = chirp_mass(empty.bank.mass1, empty.bank.mass2)
+        self._total_masses = empty.bank.mass1 + empty.bank.mass2
 
-    def build(self, plan: GroupPlan, span: Span, old: Group | None = None) -> tuple[Group, bool]:
+    def build(self, plan: GroupPlan, span: Span) -> tuple[Group, bool]:
         """Return a group, and whether its span did not hold."""
         settings = self._settings
         lowest_hz = self._lowest_hz(plan)
-        weights = grid_weights(plan.grid_hz, self._whitening) * (plan.grid_hz >= lowest_hz)
+        weights = grid_weights(plan.grid_hz, self._whitening, lowest_hz)
         misfits = not holds(span, weights, settings)
         if misfits:
             span = find_span(plan.members(self._bank), plan, weights, settings)
         coarse = weigh(span, weights, _RANK_SHARE * settings.residual)
-        return self._assemble(plan, coarse, lowest_hz, old), misfits
+        return self._assemble(plan, coarse, lowest_hz), misfits
 
     def _lowest_hz(self, plan: GroupPlan) -> float:
         """Return where the band begins. Below it, no template of the group is within the data.
 
         The time from a frequency f to the merger goes as f^(-8/3).
         """
-        members = plan.members(self._bank)
-        heaviest = chirp_mass(members.mass1, members.mass2).max()
+        heaviest = self._chirp_masses[plan.bank_rows].max()
         longest_s = _NEWTONIAN_ERROR * (self._reach_s + FILTER_S + plan.advance_s.max())
         reached_hz = float(newtonian_duration_s(heaviest, 1.0) / longest_s) ** (3 / 8)
         return max(self._whitening.band_hz[0], reached_hz)
 
-    def _assemble(
-        self, plan: GroupPlan, coarse: CoarseFactors, lowest_hz: float, old: Group | None
-    ) -> Group:
+    def _post_merger_s(self, plan: GroupPlan) -> float:
+        settings = self._settings
+        are_stars = self._chirp_masses[plan.bank_rows].max() <= _HEAVIEST_STARS_CHIRP
+        are_stars &= self._total_masses[plan.bank_rows].max() <= LIGHT_MSUN
+        # A cut template ends at a low frequency, which the whitening delays most.
+        if settings.stars_look_ahead_less and are_stars and plan.cut == 0:
+            return LIGHT_POST_MERGER_S
+        return settings.post_merger_s
+
+    def _assemble(self, plan: GroupPlan, coarse: CoarseFactors, lowest_hz: float) -> Group:
         """Find the coefficients, normalize the rebuilt templates, and tabulate their power.
 
         A unit-norm template that is rebuilt with the squared error e keeps sqrt(1 - e) of its SNR.
         """
         settings = self._settings
         budgets = _ACCOUNTED_SHARE * settings.residual - coarse.residuals
-        cells = window_cells(
+        post_merger_s = self._post_merger_s(plan)
+        cells = self._windower.cells(
             coarse.smooth,
             plan,
-            self._whitening,
-            settings,
+            post_merger_s=post_merger_s,
             lowest_hz=lowest_hz,
+            last_start_hz=self._bank.f_lower[plan.bank_rows].max(),
             # A faint surrogate may be much of one outlying template, so its largest weight counts.
             weights=np.max(np.abs(coarse.q), axis=0) ** 2,
             negligible=_NEGLIGIBLE_SHARE * budgets.min(),
         )
         selection = select_cells(cells, coarse.q, budgets)
-        kept = selection.cells.take(np.argsort(selection.cells.bins, kind="stable"))
+        kept = selection.cells
         bins = int(kept.bins[-1]) + 1
         coefficients, units = _as_integers(kept.values)
-        q = np.ascontiguousarray(coarse.q * units / np.sqrt(selection.kept)[:, None], np.complex64)
+        q = coarse.q * units / np.sqrt(selection.kept, dtype=np.float32)[:, None]
+        weights, scales = integer_weights(q, np.linalg.norm(coarse.b, axis=1) / units)
 
         power = np.square(np.abs(coarse.q @ coarse.b))
-        band_edges, band_power = chisq_bands(power, plan.grid_hz * transform_s(settings), bins)
-        sampling = choose_sampling(power, plan.grid_hz)
-        if self._reach_s < _WORTH_COVERING_S:
-            options = [Covering.of_all(len(q))]
-        elif old is None:
-            options = list(coverings(coarse.q, coarse.b, plan.grid_hz, sampling.rate_hz))
-        else:
-            in_use = [old.screen.covering, old.low_screen.covering]
-            options = rematched(in_use, coarse.q, coarse.b, plan.grid_hz, sampling.rate_hz)
-        screen, low_screen = choose_screens(
-            q=q,
-            norms=np.linalg.norm(coarse.b, axis=1) / units,
-            power=power,
-            grid_hz=plan.grid_hz,
-            rate_hz=sampling.rate_hz,
-            options=options,
-            thresholds=[plan.threshold(self._thresholds), LOWEST_THRESHOLD],
-        )
+        below_steps = weights_below(bin_edges(plan.grid_hz), self._whitening, lowest_hz)
+        below_bins = np.maximum(self._below_bins[: bins + 1], below_steps[0])
+        band_edges, band_power = chisq_bands(power, below_steps, below_bins)
+        unit_b = coarse.b * (scales / units)[:, None]
         floats = kept.values.view(np.float32)
         energy = np.einsum("ij,ij->i", floats, floats)
         share_in_windows = selection.whole / power.sum(axis=1)
         return Group(
             plan=plan,
-            q=q,
+            post_merger_s=post_merger_s,
+            weights=weights,
+            scales=scales,
             coefficients=coefficients,
             lags=kept.lags,
             bin_starts=np.searchsorted(kept.bins, np.arange(bins + 1)).astype(np.int32),
@@ -203,17 +205,16 @@ class _GroupBuilder:
             band_power=band_power,
             lag_power=np.bincount(kept.lags, energy) / energy.sum(),
             spectrum=(np.bincount(kept.bins, energy) / energy.sum()).astype(np.float32),
-            sampling=sampling,
-            screen=screen,
-            low_screen=low_screen,
+            sampling=choose_sampling(power, plan.grid_hz),
+            screen=describe_screen(weights, unit_b, power, plan.grid_hz),
         )
 
 
 def _as_integers(values: Array) -> tuple[Array, Array]:
     """Round each of (cells, r) surrogates to 16-bit integers in a unit of its own. Return both."""
     floats = values.view(np.float32)
-    largest = np.abs(floats).max(axis=0).reshape(-1, 2).max(axis=1)
+    largest = np.abs(floats.T, order="C").reshape(values.shape[1], -1).max(axis=1)
     units = largest / np.iinfo(np.int16).max + np.finfo(np.float32).tiny
     integers = np.zeros((len(values) + SPARE_ROWS, floats.shape[1]), np.int16)
-    integers[: len(values)] = np.rint(floats / np.repeat(units, 2))
+    np.rint(floats / np.repeat(units, 2), out=integers[: len(values)], casting="unsafe")
     return integers, units

@@ -23,6 +23,7 @@ class Selection:
     """The kept cells, and each template's squared norm in all, the kept and the dropped cells."""
 
     cells: Cells
+    """They are sorted by bin, and then by window."""
     whole: Array
     kept: Array
     dropped: Array
@@ -57,8 +58,9 @@ def select_cells(cells: Cells, q: Array, budgets: Array) -> Selection:
         if not fits < allowance < fails:
             allowance = (fits + fails) / 2
     whole = norms.below(np.inf)
+    kept = np.flatnonzero(cells.energy >= level)
     return Selection(
-        cells=cells.take(np.flatnonzero(cells.energy >= level)),
+        cells=cells.take(kept[np.argsort(cells.bins[kept].astype(np.uint16), kind="stable")]),
         whole=whole,
         kept=whole - dropped - norms.across(level),
         dropped=dropped,
@@ -81,8 +83,8 @@ class _Norms:
         earlier = np.searchsorted(keys, keys + _KEYS_PER_WINDOW).clip(max=len(keys) - 1)
         later = np.flatnonzero(keys[earlier] == keys + _KEYS_PER_WINDOW)
         self._pairs = np.array([later, earlier[later]])
-        self._fainter = cells.energy[self._pairs].min(axis=0)
-        self._brighter = cells.energy[self._pairs].max(axis=0)
+        self._fainter = np.minimum(*cells.energy[self._pairs])
+        self._brighter = np.maximum(*cells.energy[self._pairs])
         self._level = 0.0
         self._norms = np.zeros(len(q))
 
@@ -90,31 +92,27 @@ class _Norms:
         """Return them for the cells whose energy is below `level`, from those of the last call."""
         low, high = sorted((self._level, level))
         energy = self._cells.energy
-        values = self._cells.values[(low <= energy) & (energy < high)]
-        change = self._of(_products(values, values))
-        change += self._overlaps((low <= self._brighter) & (self._brighter < high))
+        values = self._cells.values.compress((low <= energy) & (energy < high), axis=0)
+        overlaps = self._overlaps((low <= self._brighter) & (self._brighter < high))
+        change = self._of(values.view(np.float32).T @ values.view(np.float32) + overlaps)
         self._norms = self._norms + (change if level > self._level else -change)
         self._level = level
         return self._norms
 
     def across(self, level: float) -> Array:
         """Return what is added by the overlaps of cells below `level` with cells above it."""
-        return self._overlaps((self._fainter < level) & (level <= self._brighter))
+        return self._of(self._overlaps((self._fainter < level) & (level <= self._brighter)))
 
     def _overlaps(self, chosen: Array) -> Array:
-        later, earlier = self._pairs[:, chosen]
+        """Return the (2 r, 2 r) sums of products of real and imaginary parts, for some pairs."""
+        later, earlier = self._pairs.compress(chosen, axis=1)
         values = self._cells.values
         partners = values.take(earlier, axis=0)
-        partners *= _SHIFTS[self._cells.bins[later] % HOPS_PER_TRANSFORM, None]
-        return 2 * self._of(_products(values.take(later, axis=0), partners))
+        partners *= 2 * _SHIFTS[self._cells.bins[later] % HOPS_PER_TRANSFORM, None]
+        return np.asarray(values.take(later, axis=0).view(np.float32).T @ partners.view(np.float32))
 
-    def _of(self, gram: Array) -> Array:
-        return np.asarray(np.sum((self._q @ gram) * self._q.conj(), axis=1).real, np.float64)
-
-
-def _products(left: Array, right: Array) -> Array:
-    """Return ``left.T @ right.conj()``. In real numbers it needs no copy, and may be symmetric."""
-    parts = left.view(np.float32).T @ right.view(np.float32)
-    real = parts[::2, ::2] + parts[1::2, 1::2]
-    imag = parts[1::2, ::2] - parts[::2, 1::2]
-    return np.asarray(real + 1j * imag)
+    def _of(self, parts: Array) -> Array:
+        """Return Re(q G q^H) for each row q, given such sums for G = sum(left conj(right))."""
+        gram = parts[::2, ::2] + parts[1::2, 1::2] + 1j * (parts[1::2, ::2] - parts[::2, 1::2])
+        products = (self._q @ gram).view(np.float32)
+        return np.asarray(np.einsum("ij,ij->i", products, self._q.view(np.float32)), float)

@@ -21,9 +21,9 @@ import numpy as np
 from stream_rp.bank.table import Bank
 from stream_rp.bank.weights import WARNING_THRESHOLD
 from stream_rp.core.arrays import Array, ramp
-from stream_rp.core.time import NS_PER_S
+from stream_rp.core.time import NS_PER_S, RATE_HZ
 from stream_rp.factors.sampling import Sampling
-from stream_rp.factors.screening import Screen
+from stream_rp.factors.screening import FULL_SCALE, Screen
 from stream_rp.factors.templates import Templates
 from stream_rp.noise.whitening import FILTER_S, Whitening
 from stream_rp.settings import FactorSettings
@@ -79,8 +79,11 @@ class Group:
     """The factors of n templates at rank r, with k coefficients kept for each surrogate."""
 
     plan: GroupPlan
-    q: Array
-    """(n, r) the paper's Q, scaled so that it rebuilds unit-norm templates from `coefficients`."""
+    post_merger_s: float
+    """How much of its whitened templates is kept after merger. It is at most the settings'."""
+    weights: Array
+    scales: Array
+    """(n, 2 r) 16-bit integers and (r,) floats, which hold `q`. See screening.py."""
     coefficients: Array
     """(k + SPARE_ROWS, 2 r) the paper's B, as its time-frequency coefficients, sorted by bin.
 
@@ -107,23 +110,31 @@ class Group:
     """(bins,) the mean template's share of power in each frequency bin."""
     sampling: Sampling
     screen: Screen
-    low_screen: Screen
-    """One for the group's own threshold, and a finer one for the lowest that is usual."""
+
+    @property
+    def size(self) -> int:
+        """The number of templates."""
+        return len(self.weights)
 
     @property
     def rank(self) -> int:
         """The number of surrogates."""
-        return int(self.q.shape[1])
+        return len(self.scales)
+
+    @property
+    def q(self) -> Array:
+        """(n, r) the paper's Q, scaled so that it rebuilds unit-norm templates from B."""
+        return self.rows_of_q(slice(None))
+
+    def rows_of_q(self, rows: Array | slice | int) -> Array:
+        """Return some of those rows."""
+        integers = self.weights[rows].astype(np.float32).view(np.complex64)
+        return np.asarray(integers * (self.scales / np.float32(FULL_SCALE)))
 
     @property
     def nbytes(self) -> int:
         """The memory that the group's arrays take."""
         return _nbytes(self)
-
-    def screen_for(self, threshold: float) -> Screen:
-        """Return the screen that is cheaper at a threshold."""
-        middle = (self.screen.threshold + self.low_screen.threshold) / 2
-        return self.screen if threshold >= middle else self.low_screen
 
 
 @dataclass(frozen=True)
@@ -158,6 +169,16 @@ class Factors:
         """(templates,) each one's squared SNR at an effective distance of 1 Mpc."""
         return self._by_id([group.sigmasq for group in self.groups], np.float64)
 
+    def ids_of(self, numbers: Array, rows: Array) -> Array:
+        """Return the ids of the templates in some rows of some groups."""
+        ids, starts = self._ids_by_group
+        return np.asarray(ids[starts[numbers] + rows])
+
+    @cached_property
+    def _ids_by_group(self) -> tuple[Array, Array]:
+        ids = [group.plan.template_ids for group in self.groups]
+        return np.concatenate(ids), np.cumsum([0, *map(len, ids)])
+
     def _by_id(self, by_group: Iterable[Array | int], dtype: type) -> Array:
         """Return a column of the table of templates, given each group's values."""
         ids = [group.plan.template_ids for group in self.groups]
@@ -165,6 +186,12 @@ class Factors:
         for own, values in zip(ids, by_group, strict=True):
             column[own] = values
         return column
+
+    @cached_property
+    def head_starts(self) -> Array:
+        """(groups,) by how many samples each sees a merger before one with the whole look-ahead."""
+        kept_s = np.array([group.post_merger_s for group in self.groups])
+        return np.asarray(np.rint((self.settings.post_merger_s - kept_s) * RATE_HZ), int)
 
     def bandwidth_hz(self, template: int) -> float:
         """Return the standard deviation in frequency of the power of a template's group."""
@@ -180,7 +207,7 @@ class Factors:
             moments.append((mean, np.sqrt(group.spectrum @ (f - mean) ** 2)))
         return np.array(moments)
 
-    @property
+    @cached_property
     def history_s(self) -> int:
         """How much past data these templates can reach under any PSD."""
         longest = max(group.plan.longest_lead_s[0] for group in self.groups)
@@ -198,15 +225,15 @@ def transform_s(settings: FactorSettings) -> int:
     return HOPS_PER_TRANSFORM * settings.hop_s
 
 
-def window_start_s(settings: FactorSettings, lag: Array) -> Array:
+def window_start_s(post_merger_s: float, hop_s: int, lag: Array | int) -> Array:
     """Return when the windows numbered `lag` begin, relative to merger."""
-    return np.asarray(settings.post_merger_s + SLACK_S - (lag + 2) * settings.hop_s)
+    return np.asarray(post_merger_s + SLACK_S - (lag + 2) * hop_s)
 
 
-def windows(settings: FactorSettings, count: int, rate_hz: int) -> Array:
+def windows(hop_s: int, count: int, rate_hz: int) -> Array:
     """Return the first `count` windows, shape (count, samples). They sum to one."""
-    taper_s = settings.hop_s - SLACK_S
-    length_s = settings.hop_s + taper_s
+    taper_s = hop_s - SLACK_S
+    length_s = hop_s + taper_s
     time_s = np.arange(round(length_s * rate_hz)) / rate_hz
     left_s = length_s - time_s
     rising = ramp(time_s / taper_s)

@@ -1,7 +1,7 @@
 """The choice of groups, and each group's template matrix H on a coarse frequency grid.
 
 Q depends only on inner products between templates. A phase common to the group (the carrier)
-cancels in them, and what is left varies so slowly that about a thousand frequencies give the
+cancels in them, and what is left varies so slowly that a few hundred frequencies give the
 inner products of templates that are minutes long.
 """
 
@@ -17,9 +17,10 @@ from stream_rp.bank.coarse import (
     phase_from_lead,
 )
 from stream_rp.bank.early_warning import rows_to_cut
-from stream_rp.bank.grouping import group_templates
+from stream_rp.bank.grouping import Grouper
 from stream_rp.bank.table import Bank, chirp_mass
-from stream_rp.bank.waveforms import describe, newtonian_duration_s
+from stream_rp.bank.waveforms import describe, final_frequencies_hz, newtonian_duration_s
+from stream_rp.bank.weights import WARNING_THRESHOLD, follow_up_thresholds
 from stream_rp.core import limits
 from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import Mapper
@@ -27,16 +28,14 @@ from stream_rp.core.progress import Progress
 from stream_rp.errors import InputError
 from stream_rp.factors.model import GroupPlan
 from stream_rp.noise.psd import design_psd
-from stream_rp.noise.whitening import Whitening
+from stream_rp.noise.whitening import Whitening, bin_edges
 from stream_rp.settings import FactorSettings
 
-_RELATIVE_STEP = 0.004
-"""The grid's widest step, as a share of the frequency, so that it follows the amplitudes."""
+_RELATIVE_STEP, _STEP_AT_EDGES = 0.016, 0.004
+"""The grid's widest step, as a share of the frequency, so that it follows the amplitudes. The finer
+one is for a group in which some template begins or ends abruptly."""
 _POINTS_PER_TURN = 5
 """The fewest grid points to a turn of any template's phase against the carrier."""
-_HEAVIEST_STAND_IN = 25.0
-_WIDEST_STAND_IN = 100.0
-"""Up to this total mass and this mass ratio, the two models of a merger hardly differ in band."""
 UNIT = 1e-21
 """Waveforms are held in this unit, since their squares underflow in single precision."""
 
@@ -79,22 +78,24 @@ def _plan_cut(
 ) -> list[GroupPlan]:
     """Divide templates that all end at one frequency into groups, as if there were no others."""
     frequencies_hz = coarse_frequencies(bank.f_lower.min(), settings.cuts_hz[cut])
-    coarse = coarse_waveforms(_with_quick_models(bank), frequencies_hz, mapper, progress)
+    coarse = coarse_waveforms(bank, frequencies_hz, mapper, progress)
     weights = typical_whitening(settings).weights(frequencies_hz)
-    share = min(1.0, settings.stride_s)
-    groups = group_templates(coarse, np.arange(len(bank)), weights, settings.group_size, share)
-    return [_plan(coarse, rows, cut, bank.f_lower[rows], weights) for rows in groups]
-
-
-def _with_quick_models(bank: Bank) -> Bank:
-    """Any model tells which templates are alike, and IMRPhenomXAS is four times quicker."""
-    slow = (bank.approximant == "IMRPhenomD") & (bank.mass1 + bank.mass2 < _HEAVIEST_STAND_IN)
-    slow &= bank.mass1 < _WIDEST_STAND_IN * bank.mass2
-    return replace(bank, approximant=np.where(slow, "IMRPhenomXAS", bank.approximant))
+    thresholds = np.full(len(bank), WARNING_THRESHOLD) if cut else follow_up_thresholds(bank)
+    grouper = Grouper(coarse, weights, thresholds)
+    groups = grouper.groups(settings.group_size, min(1.0, settings.stride_s))
+    ends_inside = final_frequencies_hz(bank) < frequencies_hz[-1]
+    return [
+        _plan(coarse, rows, cut, bank.f_lower[rows], ends_inside[rows], weights) for rows in groups
+    ]
 
 
 def _plan(
-    coarse: CoarseWaveforms, rows: Array, cut: int, f_lower: Array, weights: Array
+    coarse: CoarseWaveforms,
+    rows: Array,
+    cut: int,
+    f_lower: Array,
+    ends_inside: Array,
+    weights: Array,
 ) -> GroupPlan:
     """Choose the carrier and the grid for the templates `rows`."""
     f = coarse.frequencies_hz
@@ -106,11 +107,12 @@ def _plan(
     longest_s = np.max(lead_s * started, axis=0)
     power = np.square(coarse.amplitude[rows], dtype=np.float64)
     sigmasq = power @ (weights / weights.max()) + np.finfo(float).tiny
+    step = _STEP_AT_EDGES if np.ptp(f_lower) or ends_inside.any() else _RELATIVE_STEP
     return GroupPlan(
         template_ids=rows,
         bank_rows=rows,
         cut=cut,
-        grid_hz=frequency_grid(f_lower.min(), f, _POINTS_PER_TURN * spread_s, _RELATIVE_STEP),
+        grid_hz=frequency_grid(f_lower.min(), f, _POINTS_PER_TURN * spread_s, step),
         survey_hz=f,
         carrier_lead_s=carrier_lead_s,
         longest_lead_s=np.maximum.accumulate(longest_s[::-1])[::-1],
@@ -138,7 +140,13 @@ def carrier_phase(plan: GroupPlan) -> Callable[[Array], Array]:
     return phase_from_lead(plan.survey_hz, plan.carrier_lead_s)
 
 
-def grid_weights(grid: Array, whitening: Whitening) -> Array:
+def grid_weights(grid: Array, whitening: Whitening, lowest_hz: float = 0.0) -> Array:
     """Return 4 df / S on the grid, for waveforms in `UNIT`. Then sigma^2 = sum(weight |h|^2)."""
+    return np.diff(weights_below(bin_edges(grid), whitening, lowest_hz))
+
+
+def weights_below(frequencies_hz: Array, whitening: Whitening, lowest_hz: float) -> Array:
+    """Return the sum of those weights, from `lowest_hz` or the band's start to each frequency."""
     low, high = whitening.band_hz
-    return np.asarray(whitening.weights(grid) * ((grid >= low) & (grid <= high)) * UNIT**2)
+    inside_hz = frequencies_hz.clip(min(max(low, lowest_hz), high), high)
+    return np.asarray(whitening.weight_below(inside_hz) * UNIT**2)

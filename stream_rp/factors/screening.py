@@ -1,151 +1,86 @@
-"""How a group is screened, and the chance that a peak slips through.
+"""What the screen must know of a group: its weights as integers, and its power in some bands.
 
-The screen makes the SNR of a few representative templates, at a lower rate and rank. Beside a
-template's peak of height h, its representative's sample is about normal. For their match m,
+Scaled to unit variance, the surrogates' outputs are u_j. A template has the SNR
 
-    mean = m gain h,    variance = m^2 scatter^2 + 1 - m^2.
+    z = sum_j conj(c_j) u_j,    with sum_j |c_j|^2 <= 1.
 
-`gain` and `scatter` depend on how far the sample lies from the peak. They are reckoned for the
-widest template. The chance is that at the threshold, and louder peaks are far safer.
+So |z|^2 is at most the *energy* E = sum_j |u_j|^2. In a band, the u_j have a covariance with the
+eigenvalues l_j, and noise gives E the mean 2 sum_j l_j and the variance 4 sum_j l_j^2.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
-from scipy import special
 
-from stream_rp.core.arrays import Array, phasors
-from stream_rp.factors.covering import BLOCK, Covering
-from stream_rp.settings import SearchSettings
+from stream_rp.core.arrays import Array
+from stream_rp.factors.sampling import RATES_HZ, USABLE_SHARE
 
 FULL_SCALE = 32000.0
-MATCHES = np.sin(np.linspace(0, np.pi / 2, 20))
-"""The matches at which levels are tabulated. They crowd towards 1, where the level is steepest."""
-_LONGEST_STEP = 8
-_OFFSETS = (np.arange(6) + 0.5) / 12
-"""Distances from a peak to the nearest screened sample, in steps."""
-_RANK_LOSSES = (0.003, 0.01, 0.02, 0.04)
-_SAMPLE_COST = 40.0
-_CHECK_COST = 450.0
-_CHECK_COST_BY_RANK = 16.0
-_CLIMB_COST = 4000.0
-"""What it costs to prepare a surrogate's sample for the screen, to check one sample of a template,
-and to climb to its peak. The unit is one product of the screen. They affect only the speed."""
+"""The 16-bit integer that stands for 1. Sums of products of unit vectors then fit into 32 bits."""
+BAND_TOPS_HZ = np.append(USABLE_SHARE * np.array(RATES_HZ[:-1]), np.inf)
+"""Where the bands end. Each goes with one of `RATES_HZ`, and the last holds everything."""
+SPECTRUM_EDGES_HZ = np.union1d(np.geomspace(8, 1024, 49), BAND_TOPS_HZ[:-1])
+"""Between the steps of `Screen.widest`: seven to an octave, and the tops of the bands."""
 
 
 @dataclass(frozen=True)
 class Screen:
-    """The representatives' first surrogates as 16-bit integers, for every `step`-th sample."""
+    """Of a group of n templates at rank r. Arrays of the shape (bands,) follow `BAND_TOPS_HZ`."""
 
-    threshold: float
-    """The SNR threshold for which it is cheapest. It serves any other too."""
-    covering: Covering
-    step: int
-    weights: Array
-    """(blocks, rank, BLOCK) Q over `scales`, times `FULL_SCALE`, as pairs in 32-bit integers."""
-    scales: Array
-    """(2 rank,) what brings each surrogate's output to about unit variance."""
-    gain: Array
-    scatter: Array
-
-    @property
-    def rank(self) -> int:
-        """The number of surrogates that the screen uses."""
-        return len(self.scales) // 2
+    mean_weights: Array
+    """(r,) the mean of |c_j|^2. Q has orthogonal columns, so <|z|^2> has no cross terms."""
+    least_shares: Array
+    mean_shares: Array
+    """(bands,) the share of a template's power: the worst one's, and the mean."""
+    energies: Array
+    energy_squares: Array
+    """(bands,) sum_j l_j, and sum_j l_j^2."""
+    widest: Array
+    """The shares of power of the template whose peaks are narrowest, by frequency."""
 
 
-def choose_screens(
-    q: Array,
-    norms: Array,
-    power: Array,
-    grid_hz: Array,
-    rate_hz: int,
-    options: Sequence[Covering],
-    thresholds: list[float],
-) -> list[Screen]:
-    """Choose the cheapest screen for each threshold, with one of the coverings in `options`.
+def integer_weights(q: Array, norms: Array) -> tuple[Array, Array]:
+    """Return c times `FULL_SCALE` as (n, 2 r) integers, and the (r,) scales u_j / y_j.
 
-    `q` rebuilds the templates from surrogates of the given `norms`. `power` is theirs on the grid.
+    `q` rebuilds unit-norm templates from orthogonal surrogates, which have the given `norms`.
     """
-    shares = np.square(np.abs(q) * norms)
-    left = (1 - np.cumsum(shares, axis=1) / shares.sum(axis=1, keepdims=True)).max(axis=0).clip(0)
-    ranks = np.unique(np.searchsorted(-left, -np.array(_RANK_LOSSES)).clip(max=len(left) - 1)) + 1
-    steps = np.arange(1, _LONGEST_STEP + 1)
-    gain, variance = _beside_a_peak(power, grid_hz, np.outer(steps, _OFFSETS) / rate_hz)
-    # From here on, the first two axes are the choice of rank and of step.
-    lost = left[ranks - 1, None, None]
-    gain = gain * (1 - lost)
-    scatter = np.sqrt(variance + lost)
-    check_cost = _CHECK_COST + _CHECK_COST_BY_RANK * q.shape[1]
-
-    levels = least_levels(gain, scatter, np.reshape(thresholds, (-1, 1, 1)))
-    passing = np.exp(-(levels.clip(0) ** 2) / 2)  # The share of noise's samples.
-    costs = []
-    for covering in options:
-        screened = -(-len(covering.representatives) // BLOCK) * BLOCK
-        nearest = np.rint(np.interp(covering.matches, MATCHES, np.arange(len(MATCHES))))
-        checks = passing @ np.bincount(nearest.astype(int), minlength=len(MATCHES))
-        cost = (screened * (2 * ranks + 8) + _SAMPLE_COST * ranks)[:, None] + check_cost * checks
-        costs.append((cost + _CLIMB_COST * len(q) * passing[..., -1]) / steps)
-
-    screens = []
-    for threshold, cost in zip(thresholds, np.stack(costs, axis=1), strict=True):
-        option, by_rank, by_step = map(int, np.unravel_index(np.argmin(cost), cost.shape))
-        scales = np.sqrt(shares.sum(axis=1).max()) / norms[: ranks[by_rank]]
-        screen = Screen(
-            threshold=threshold,
-            covering=options[option],
-            step=int(steps[by_step]),
-            weights=_as_pairs(q[options[option].representatives, : len(scales)] / scales),
-            scales=np.repeat(scales, 2).astype(np.float32),
-            gain=gain[by_rank, by_step],
-            scatter=scatter[by_rank, by_step],
-        )
-        screens.append(screen)
-    return screens
+    scales = (np.linalg.norm(q * norms, axis=1).max() / norms).astype(np.float32)
+    weights = np.ascontiguousarray(q * (FULL_SCALE / scales), np.complex64).view(np.float32)
+    return np.rint(weights).astype(np.int16), scales
 
 
-def least_levels(
-    gain: Array,
-    scatter: Array,
-    height: Array,
-    dismissal: float = SearchSettings.false_dismissal,
-) -> Array:
-    """Return, for each of `MATCHES`, the level that all but `dismissal` of a height's peaks reach.
+def describe_screen(weights: Array, unit_b: Array, power: Array, grid_hz: Array) -> Screen:
+    """Return a group's screen.
 
-    A template's own sample is checked after its representative's, so each may lose half.
+    Parameters
+    ----------
+    weights
+        From `integer_weights`.
+    unit_b : (r, grid) complex
+        The surrogates whose outputs are u_j.
+    power : (n, grid)
+        Each template's power at the rising frequencies `grid_hz`.
     """
-    match = MATCHES[:, None]
-    mean = match * (gain * height[..., None])[..., None, :]
-    deviation = np.sqrt(1 - match**2 * (1 - scatter[..., None, :] ** 2))
-    # Each distance from the peak has a level of its own. That of their mixture lies between them.
-    own = mean + deviation * special.ndtri(dismissal / 2)
-    low = own.min(axis=-1)
-    width = np.ptp(own, axis=-1)
-    for _ in range(8):
-        width /= 2
-        below = special.ndtr(((low + width)[..., None] - mean) / deviation).mean(axis=-1)
-        low += width * (below <= dismissal / 2)
-    return np.asarray(low)
+    # A step of the grid that a band's top divides is taken to be even in power.
+    steps_hz = np.maximum(np.gradient(grid_hz), np.finfo(np.float32).eps)
+    inside = ((BAND_TOPS_HZ[:, None] - grid_hz) / steps_hz + 0.5).clip(0, 1).astype(np.float32)
+    moments = np.array([grid_hz, grid_hz**2], np.float32)
+    sums = power @ np.vstack([moments, inside]).T
+    sums /= sums[:, -1:]
+    shares = sums[:, 2:]
+    widest = power[np.argmax(sums[:, 1] - sums[:, 0] ** 2)]
+    below = np.interp(SPECTRUM_EDGES_HZ, grid_hz + steps_hz / 2, np.cumsum(widest), left=0)
 
-
-def _as_pairs(weights: Array) -> Array:
-    """Return (templates, rank) complex weights as (blocks, rank, BLOCK) pairs of integers."""
-    padded = np.pad(weights, ((0, -len(weights) % BLOCK), (0, 0))).astype(np.complex64)
-    pairs = np.rint(padded.view(np.float32) * FULL_SCALE).astype("<i2").view("<i4")
-    return np.ascontiguousarray(pairs.reshape(-1, BLOCK, weights.shape[1]).transpose(0, 2, 1))
-
-
-def _beside_a_peak(power: Array, grid_hz: Array, lags_s: Array) -> tuple[Array, Array]:
-    """Return the SNR's mean and variance at some lags from a unit peak, for the widest template."""
-    mean_hz, mean_square = (power @ np.column_stack([grid_hz, grid_hz**2]).astype(np.float32)).T
-    widest = int(np.argmax(mean_square - mean_hz**2))
-    shares, turning = power[widest] / power[widest].sum(), 2 * np.pi * (grid_hz - mean_hz[widest])
-    waves = phasors(lags_s[..., None] * turning)
-    correlation, slope = waves @ shares, waves @ (1j * turning * shares)
-    # At a peak the modulus has no slope, which takes away the largest part of the scatter.
-    known = (
-        (slope * correlation.conj()).real ** 2 / np.abs(correlation) ** 2 / (shares @ turning**2)
+    edges = [0, *np.searchsorted(grid_hz, BAND_TOPS_HZ).tolist()]
+    parts = [unit_b[:, first:end] for first, end in pairwise(edges)]
+    covariances = np.cumsum([part @ part.conj().T for part in parts], axis=0)
+    squares = np.mean(np.square(weights / np.float32(FULL_SCALE)), axis=0)
+    return Screen(
+        mean_weights=squares.reshape(-1, 2).sum(axis=1),
+        least_shares=shares.min(axis=0),
+        mean_shares=shares.mean(axis=0),
+        energies=np.trace(covariances, axis1=1, axis2=2).real,
+        energy_squares=np.sum(np.square(np.abs(covariances)), axis=(1, 2)),
+        widest=(np.diff(below) / below[-1]).astype(np.float32),
     )
-    return np.abs(correlation), np.maximum(1 - np.abs(correlation) ** 2 - known, 1e-6)

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_rp.bank.table import Bank
-from stream_rp.bank.waveforms import describe
-from stream_rp.core.arrays import Array
+from stream_rp.bank.waveforms import describe, in_band, polar_templates
+from stream_rp.core.arrays import Array, phasors, wrapped
 from stream_rp.errors import InputError
-from stream_rp.factors.interpolation import coarse_templates
 from stream_rp.factors.model import GroupPlan
+from stream_rp.factors.planning import UNIT, carrier_phase
 from stream_rp.projection.blocks import gram, squared_norms
 from stream_rp.projection.qb import bounded_qb
 from stream_rp.projection.range_finder import gaussian, principal_axes
@@ -32,6 +32,8 @@ _TILTS = (-2, 0, 3)
 _TILTED_HZ = (20, 150)
 """The broad range: a PSD's weights times these powers of the frequency, between these limits."""
 _PROBES = 4
+_RIDGE = 1e-12
+"""It keeps a Cholesky factor finite where a narrow band leaves the span fewer directions."""
 
 
 @dataclass(frozen=True)
@@ -65,14 +67,18 @@ class CoarseFactors:
 
 def find_span(members: Bank, plan: GroupPlan, weights: Array, settings: FactorSettings) -> Span:
     """Factorize a group's waveforms, for a broad range of PSDs around the one with `weights`."""
-    templates = coarse_templates(members, plan, weights)
-    power = np.square(np.abs(templates))
+    amplitude, phase = polar_templates(members, plan.grid_hz)
+    amplitude *= in_band(members, plan.grid_hz) / UNIT
+    power = np.square(amplitude)
     _require_power(members, plan, power @ weights, weights)
     tilted = weights * plan.grid_hz.clip(*_TILTED_HZ) ** np.reshape(_TILTS, (-1, 1))
     broad = np.sum(tilted / np.mean(power @ tilted.T, axis=0)[:, None], axis=0)
     root = np.sqrt(broad).astype(np.float32)
     sigma = np.sqrt(power @ broad).astype(np.float32)[:, None]
-    templates /= sigma
+    phase -= carrier_phase(plan)(plan.grid_hz)
+    if plan.advance_s.any():
+        phase -= 2 * np.pi * np.outer(plan.advance_s, plan.grid_hz)
+    templates = phasors(wrapped(phase)) * (amplitude.astype(np.float32) / sigma)
 
     # Each group has its own random numbers, so that the order of the work does not matter.
     rng = np.random.default_rng([settings.seed, int(plan.template_ids[0])])
@@ -94,31 +100,37 @@ def holds(span: Span, weights: Array, settings: FactorSettings) -> bool:
     if not weights.any():
         return False
     root = _root(weights)
-    sigmasq = np.sum((span.q @ gram(span.smooth * root)) * span.q.conj(), axis=1).real
+    products = span.q @ gram(span.smooth * root).astype(np.complex64)
+    sigmasq = np.einsum("ij,ij->i", products.view(np.float32), span.q.view(np.float32))
     return bool(np.all(_missed(span, root) < _WORN_SHARE * settings.residual * sigmasq))
 
 
 def weigh(span: Span, weights: Array, tolerance: float) -> CoarseFactors:
     """Return the fewest surrogates that leave no template a residual above `tolerance`."""
     root = _root(weights)
-    # With (B W)(B W)^H = V L V^H, the rows of Q V sqrt(L) are the templates in orthonormal axes.
-    values, vectors = np.linalg.eigh(gram(span.smooth * root))
-    coordinates = span.q @ (vectors * np.sqrt(values.clip(0)))
+    # With (B W)(B W)^H = L L^H, the rows of Q L are the templates in orthonormal axes.
+    products = gram(span.smooth * root)
+    products += _RIDGE * np.diag(products.diagonal() + np.finfo(np.float32).tiny)
+    coordinates: Array = span.q @ np.linalg.cholesky(products)
     sigmasq = squared_norms(coordinates)
-    sigma = np.sqrt(sigmasq)[:, None]
-    coordinates /= sigma
-    coordinates = coordinates @ principal_axes(coordinates.conj().T @ coordinates, complex)
-    left = 1 - np.cumsum(np.square(np.abs(coordinates)), axis=1)
-    left += (_missed(span, root) / sigmasq)[:, None]
+    inverse_sigma = 1 / np.sqrt(sigmasq)[:, None]
+    coordinates *= inverse_sigma
+    axes = principal_axes(coordinates.conj().T @ coordinates, np.complex64)
+    coordinates = coordinates.astype(np.complex64) @ axes
+
+    # What a rank leaves out is summed from the faintest axis up, so single precision will do.
+    beyond = np.tri(len(axes), k=-1, dtype=np.float32)
+    shares = np.square(np.abs(coordinates))
+    left = shares @ beyond + (_missed(span, root) / sigmasq).astype(np.float32)[:, None]
     rank = min(np.count_nonzero(left.max(axis=0) > tolerance) + 1, left.shape[1])
-    q = coordinates[:, :rank] / np.linalg.norm(coordinates[:, :rank], axis=0)
-    smooth = (q.conj().T @ (span.q / sigma)).astype(np.complex64) @ span.smooth
+    q = coordinates[:, :rank] / np.sqrt(shares[:, :rank].sum(axis=0))
+    smooth = (q.conj().T @ (span.q * inverse_sigma.astype(np.float32))) @ span.smooth
     return CoarseFactors(
-        q=q.astype(np.complex64),
+        q=q,
         b=smooth * root,
         smooth=smooth * np.float32(weights.max() ** -0.5),
         sigmasq=sigmasq * weights.max(),
-        residuals=left[:, rank - 1].clip(0),
+        residuals=left[:, rank - 1].astype(float),
     )
 
 

@@ -8,15 +8,14 @@ for as long as it lasts, and no surrogate ever exists at full length and full ra
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
-from typing import NamedTuple
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy import ndimage
 
-from stream_rp.core.arrays import Array, ramp
-from stream_rp.core.kernels import aligned, inlined, kernel
-from stream_rp.core.transform import output_series, transform_plan
+from stream_rp.core.arrays import Array, phasors, ramp, wrapped
+from stream_rp.core.kernels import address, aligned, inlined, kernel
+from stream_rp.core.transform import output_series, transform, transform_plan
 from stream_rp.core.vectors import (
     LANES,
     add,
@@ -24,15 +23,15 @@ from stream_rp.core.vectors import (
     load,
     multiply,
     multiply_add,
+    pointer,
     splat,
     store,
     total,
 )
 from stream_rp.factors import model
-from stream_rp.factors.model import LEAD_MARGIN_S, GroupPlan
+from stream_rp.factors.model import HOPS_PER_TRANSFORM, LEAD_MARGIN_S, GroupPlan
 from stream_rp.factors.planning import UNIT, carrier_phase
 from stream_rp.noise.whitening import FILTER_S, Whitening
-from stream_rp.settings import FactorSettings
 
 NARROW_WEIGHT = 30.0
 """How much more a cell counts if it lies before the last window.
@@ -48,6 +47,10 @@ _HANDOVER_END = 3 / 4
 
 The rest of its range is room for the spreading by the windows.
 """
+_HANDOVER_CYCLES = 40.0
+"""A handover rings for less than so many cycles of the frequency at which it begins."""
+_KEPT_GAINS = 32
+"""Neighbouring groups have octaves of the same few lengths."""
 _SPLINE_MARGIN = 8
 """The points by which the grid is continued at each end, so that the spline has no kink there."""
 
@@ -75,45 +78,104 @@ class Cells:
         return Cells(*(column.take(chosen, axis=0) for column in columns))
 
 
-class _Octave(NamedTuple):
-    """One octave of the surrogates, and how it is cut."""
+_OCTAVE = np.dtype(
+    [
+        ("series", "i8"),  # the address of (samples, width) floats, from the earliest window on
+        ("windows", "i8"),
+        ("hop", "i8"),
+        ("shapes", "i8"),  # the address of (2, length) floats: the last window, and any other
+        ("length", "i8"),
+        ("roots", "i8"),  # the addresses of the plan of a window's transform
+        ("places", "i8"),
+        ("bins", "i8"),
+    ]
+)
+"""One octave of the surrogates, and how it is cut."""
 
-    series: Array
-    """(samples, width) floats, from the start of the earliest window."""
-    windows: int
-    hop: int
-    shapes: Array
-    """(2, samples) the last window, and any other."""
-    transform: tuple[Array, Array]
-    bins: int
 
+class Windower:
+    """Whitens any group's surrogates with one filter, and transforms their windows."""
 
-def window_cells(
-    surrogates: Array,
-    plan: GroupPlan,
-    whitening: Whitening,
-    settings: FactorSettings,
-    *,
-    lowest_hz: float,
-    weights: Array,
-    negligible: float,
-) -> Cells:
-    """Whiten the (r, grid) smooth surrogates from `lowest_hz` up, and transform their windows.
+    def __init__(self, whitening: Whitening, hop_s: int) -> None:
+        self._whitening = whitening
+        self._hop_s = hop_s
+        self._gain = lru_cache(_KEPT_GAINS)(lambda *octave: _octave_gain(whitening, *octave))
 
-    `weights` are the surrogates' in a cell's energy. Faint cells are left out, whose energies add
-    up to less than `negligible`.
-    """
-    rank = len(surrogates)
-    spline = _spline(surrogates)
-    low, high = np.clip([lowest_hz, whitening.band_hz[1]], plan.grid_hz[0], plan.grid_hz[-1])
-    carrier = carrier_phase(plan)
-    octaves = tuple(
-        _octave(spline, carrier, plan, whitening, settings, rate, low, high) for rate in _RATES_HZ
-    )
-    padded_weights = np.zeros(spline.shape[1], np.float32)
-    padded_weights[: 2 * rank] = np.repeat(weights, 2)
-    values, lags, bins, energy = _bright_cells(octaves, padded_weights, 2 * rank, negligible)
-    return Cells(values.view(np.complex64), lags, bins, energy)
+    def __reduce__(self) -> tuple[type, tuple[Whitening, int]]:
+        return Windower, (self._whitening, self._hop_s)
+
+    def cells(
+        self,
+        surrogates: Array,
+        plan: GroupPlan,
+        *,
+        post_merger_s: float,
+        lowest_hz: float,
+        last_start_hz: float,
+        weights: Array,
+        negligible: float,
+    ) -> Cells:
+        """Return the cells of the (r, grid) smooth surrogates.
+
+        Parameters
+        ----------
+        lowest_hz, last_start_hz
+            Where the band begins, and the highest frequency at which a template does.
+        weights
+            The surrogates' in a cell's energy.
+        negligible
+            Faint cells are left out, whose energies add up to less than this.
+        """
+        spline = _spline(surrogates)
+        carrier = carrier_phase(plan)
+        low, high = np.clip([lowest_hz, self._whitening.band_hz[1]], *plan.grid_hz[[0, -1]])
+        octaves, all_series = [], []
+        for rate in _RATES_HZ:
+            first = low if rate == _RATES_HZ[-1] else max(low, _HANDOVER_START * rate / 2)
+            last = high if rate == _RATES_HZ[0] else min(high, _HANDOVER_END * rate)
+            if first >= last:
+                continue
+            has_edge = (
+                first <= max(low, last_start_hz) or last == high < _HANDOVER_END * _RATES_HZ[0]
+            )
+            margin_s = LEAD_MARGIN_S if has_edge else _HANDOVER_CYCLES / first
+            lead_s = np.interp(first, plan.survey_hz, plan.longest_lead_s) + margin_s
+            count = int((max(lead_s, 0) + post_merger_s) / self._hop_s) + 1
+            duration_s = _quick_length((count + 1) * self._hop_s + FILTER_S)
+            spectra = self._spectra(spline, carrier, plan, rate, duration_s, (first, last), low)
+
+            hop, shapes = self._hop_s * rate, _window_shapes(self._hop_s, rate)
+            start = round(float(model.window_start_s(post_merger_s, self._hop_s, count - 1)) * rate)
+            needed = (count - 1) * hop + shapes.shape[1]
+            all_series.append(output_series(spectra, duration_s * rate, start, needed))
+            length = HOPS_PER_TRANSFORM * hop
+            # Below the top octave, the last eighth of a transform is negative frequency.
+            bins = length if rate == _RATES_HZ[0] else length * 7 // 8
+            plan_at = map(address, transform_plan(length))
+            windows = count, hop, address(shapes), shapes.shape[1]
+            octaves.append((address(all_series[-1]), *windows, *plan_at, bins))
+        return _bright_cells(np.array(octaves, _OCTAVE), weights, spline.shape[1], negligible)
+
+    def _spectra(
+        self,
+        spline: Array,
+        carrier: Callable[[Array], Array],
+        plan: GroupPlan,
+        rate: int,
+        duration_s: int,
+        band_hz: tuple[float, float],
+        low_hz: float,
+    ) -> Array:
+        """Return the whitened part of the surrogates that the octave at `rate` carries."""
+        bins = slice(int(band_hz[0] * duration_s), int(band_hz[1] * duration_s) + 1)
+        f = np.arange(bins.start, bins.stop) / duration_s
+        factors = self._gain(rate, duration_s)[bins] * phasors(wrapped(carrier(f)))
+        # The bins in which the band begins count by the part of them that lies inside.
+        factors[:2] *= np.clip((f[:2] - low_hz) * duration_s + 0.5, 0, 1)
+        places = np.interp(f, plan.grid_hz, np.arange(len(plan.grid_hz)) + _SPLINE_MARGIN)
+        spectra = aligned(spline.shape[1] // LANES, duration_s * rate, LANES)
+        _fill_reversed(spline, places, factors, bins.start, spectra)
+        return spectra
 
 
 def _spline(surrogates: Array) -> Array:
@@ -126,55 +188,21 @@ def _spline(surrogates: Array) -> Array:
     return spline
 
 
-def _octave(
-    spline: Array,
-    carrier: Callable[[Array], Array],
-    plan: GroupPlan,
-    whitening: Whitening,
-    settings: FactorSettings,
-    rate: int,
-    low: float,
-    high: float,
-) -> _Octave:
-    """Bring the part of the band from `low` to `high` that goes with `rate` to the time domain."""
-    length = model.transform_s(settings) * rate
-    shapes = _window_shapes(settings, rate)
-    hop = settings.hop_s * rate
-    # Below the top octave, the last eighth of a transform is negative frequency.
-    bins = length if rate == _RATES_HZ[0] else length * 7 // 8
-    empty = _Octave(spline[:0], 0, hop, shapes, transform_plan(length), bins)
-    first = low if rate == _RATES_HZ[-1] else max(low, _HANDOVER_START * rate / 2)
-    last = high if rate == _RATES_HZ[0] else min(high, _HANDOVER_END * rate)
-    if first >= last:
-        return empty
-
-    lead_s = np.interp(first, plan.survey_hz, plan.longest_lead_s) + LEAD_MARGIN_S
-    count = int((lead_s + settings.post_merger_s) / settings.hop_s) + 1
-    duration_s = _quick_length((count + 1) * settings.hop_s + FILTER_S + 1)
-    first_bin = int(first * duration_s)
-    f = np.arange(first_bin, int(last * duration_s) + 1) / duration_s
-    # The bin in which the band begins counts by the part of it that lies inside.
-    inside = np.clip((f - low) * duration_s + 0.5, 0, 1)
-    samples = duration_s * rate
-    gain = whitening.response(f) * (_share(f, rate) * inside * (UNIT / samples))
-    places = np.interp(f, plan.grid_hz, np.arange(len(plan.grid_hz)) + _SPLINE_MARGIN)
-    spectra = _reversed_spectra(spline, places, gain, carrier(f), first_bin, samples)
-
-    start = round(float(model.window_start_s(settings, np.array(count - 1))) * rate)
-    needed = (count - 1) * hop + shapes.shape[1]
-    series = output_series(spectra, transform_plan(samples), start, needed)
-    return empty._replace(series=series, windows=count)
-
-
 @cache
-def _window_shapes(settings: FactorSettings, rate: int) -> Array:
-    shapes = model.windows(settings, 2, rate)
-    return np.asarray(shapes / np.float32(np.sqrt(model.transform_s(settings))))
+def _window_shapes(hop_s: int, rate: int) -> Array:
+    shapes = model.windows(hop_s, 2, rate)
+    return np.asarray(shapes / np.float32(np.sqrt(HOPS_PER_TRANSFORM * hop_s)))
 
 
 def _quick_length(least: int) -> int:
     """Return the shortest length from `least` up that is 3 or 9 times a power of two."""
     return int(min(odd * 2 ** math.ceil(math.log2(max(least / odd, 1))) for odd in (3, 9)))
+
+
+def _octave_gain(whitening: Whitening, rate: int, duration_s: int) -> Array:
+    """Return the factor on each bin of an octave's transform."""
+    f = np.arange(rate * duration_s) / duration_s
+    return np.asarray(whitening.response(f) * (_share(f, rate) * UNIT / len(f)), np.complex64)
 
 
 def _share(f: Array, rate: int) -> Array:
@@ -189,104 +217,115 @@ def _share(f: Array, rate: int) -> Array:
 
 
 @kernel
-def _reversed_spectra(
-    spline: Array, places: Array, gain: Array, phase: Array, first_bin: int, samples: int
-) -> Array:
-    """Return spline(place) gain exp(i phase) as (columns, samples, LANES), with bin k at -k.
+def _fill_reversed(
+    spline: Array, places: Array, factors: Array, first: int, spectra: Array
+) -> None:
+    """Fill the (columns, samples, LANES) spectra with spline(place) factor, with bin k at -k.
 
     The forward transform of that is the inverse transform of the spectra.
     """
-    width = spline.shape[1]
-    spectra = aligned(width * samples)
-    spectra[:] = 0
-    basis = np.empty(6, np.float32)
+    columns, samples, _ = spectra.shape
+    zero = splat(np.float32(0))
+    for column in range(columns):
+        for at in range(samples - first - len(places) + 1):
+            store(spectra, (column * samples + at) * LANES, zero)
+        for at in range(samples - first + 1, samples):
+            store(spectra, (column * samples + at) * LANES, zero)
     for k in range(len(places)):
         point = int(places[k])
-        _quintic_basis(places[k] - point, basis)
-        turns = phase[k] / (2 * np.pi)
-        angle = np.float32(2 * np.pi * (turns - np.rint(turns)))
-        factor = np.complex64(gain[k] * complex(np.cos(angle), np.sin(angle)))
-        for column in range(width // LANES):
-            value = splat(np.float32(0))
+        beyond = np.float32(places[k] - point)
+        early = _quintic_splines(np.float32(1) - beyond)
+        late = _quintic_splines(beyond)
+        basis = early[0], early[1], early[2], late[2], late[1], late[0]
+        real, imag = splat(factors[k].real), splat(factors[k].imag)
+        for column in range(columns):
+            value = zero
             for j in range(6):
-                row = load(spline, (point - 2 + j) * width + column * LANES)
+                row = load(spline, ((point - 2 + j) * columns + column) * LANES)
                 value = multiply_add(row, splat(basis[j]), value)
-            value = add_turned(
-                multiply(value, splat(factor.real)), multiply(value, splat(factor.imag))
-            )
-            store(spectra, ((column + 1) * samples - first_bin - k) * LANES, value)
-    return spectra.reshape(width // LANES, samples, LANES)
+            value = add_turned(multiply(value, real), multiply(value, imag))
+            store(spectra, ((column + 1) * samples - first - k) * LANES, value)
 
 
 @inlined
-def _quintic_basis(x: float, basis: Array) -> None:
-    """Set the values at x, between 0 and 1, of the B-splines that are centred on -2 to 3."""
-    for side in range(2):
-        u = 1 - x if side else x
-        outer = u**5
-        middle = (1 + u) ** 5 - 6 * outer
-        inner = (2 + u) ** 5 - 6 * (1 + u) ** 5 + 15 * outer
-        basis[0 if side else 5] = outer / 120
-        basis[1 if side else 4] = middle / 120
-        basis[2 if side else 3] = inner / 120
+def _quintic_splines(x: np.float32) -> tuple[np.float32, np.float32, np.float32]:
+    """Return the values at x, between 0 and 1, of the B-splines that are centred on 3, 2 and 1."""
+    first, second, third = x**5, (1 + x) ** 5, (2 + x) ** 5
+    return (
+        np.float32(first / 120),
+        np.float32((second - 6 * first) / 120),
+        np.float32((third - 6 * second + 15 * first) / 120),
+    )
+
+
+def _bright_cells(octaves: Array, weights: Array, width: int, negligible: float) -> Cells:
+    """Transform each window, add its octaves up, and keep the cells that are not negligible."""
+    reaches = np.arange(octaves["windows"].max())[:, None] < octaves["windows"]
+    bins_by_lag = (reaches * octaves["bins"]).max(axis=1)
+    most, rank = int(bins_by_lag.sum()), len(weights)
+    padded_weights = np.zeros(width, np.float32)
+    padded_weights[: 2 * rank] = np.repeat(weights, 2)
+    # Each row is written in whole vectors, which reach into the next.
+    values = np.empty((most + LANES, 2 * rank), np.float32)
+    cells = values, np.empty(most, np.int32), np.empty(most, np.int32), np.empty(most, np.float32)
+    room = aligned(4, HOPS_PER_TRANSFORM * int(octaves["hop"].max()), width)
+    found = _fill_cells(octaves, bins_by_lag, padded_weights, negligible / most, room, *cells)
+    return Cells(values[:found].view(np.complex64), *(own[:found] for own in cells[1:]))
 
 
 @kernel
-def _bright_cells(
-    octaves: tuple[_Octave, ...], weights: Array, floats: int, negligible: float
-) -> tuple[Array, Array, Array, Array]:
-    """Return the fields of `Cells`, with the first `floats` columns of their values."""
+def _fill_cells(
+    octaves: Array,
+    bins_by_lag: Array,
+    weights: Array,
+    faintest: float,
+    room: Array,
+    values: Array,
+    lags: Array,
+    bins: Array,
+    energies: Array,
+) -> int:
+    """Fill the fields of `Cells`, and return their number."""
     width = len(weights)
-    windows = 0
-    for octave in octaves:
-        windows = max(windows, octave.windows)
-    bins_by_lag = np.zeros(windows, np.int64)
-    for octave in octaves:
-        for lag in range(octave.windows):
-            bins_by_lag[lag] = max(bins_by_lag[lag], octave.bins)
-    most = bins_by_lag.sum()
-    values = np.empty((most, floats), np.float32)
-    lags = np.empty(most, np.int32)
-    bins = np.empty(most, np.int32)
-    energies = np.empty(most, np.float32)
-
+    piece, spectra = pointer(room[0], np.float32), pointer(room[1], np.float32)
+    summed, x = pointer(room[2], np.float32), pointer(room[3], np.float32)
+    zero = splat(np.float32(0))
     found = 0
-    for lag in range(windows):
-        summed = _window_spectra(octaves, lag, width)
-        for k in range(len(summed)):
-            squares = splat(np.float32(0))
+    for lag in range(len(bins_by_lag)):
+        for at in range(0, bins_by_lag[lag] * width, LANES):
+            store(summed, at, zero)
+        for number in range(len(octaves)):
+            octave = octaves[number]
+            if lag >= octave.windows:
+                continue
+            series, shapes = pointer(octave.series, np.float32), pointer(octave.shapes, np.float32)
+            start = (octave.windows - 1 - lag) * octave.hop
+            for t in range(octave.length):
+                shape = splat(shapes[min(lag, 1) * octave.length + t])
+                for j in range(0, width, LANES):
+                    value = multiply(load(series, (start + t) * width + j), shape)
+                    store(piece, j * octave.length + t * LANES, value)
+            samples = HOPS_PER_TRANSFORM * octave.hop
+            transform(
+                (piece, width // LANES, octave.length),
+                (pointer(octave.roots, np.complex64), pointer(octave.places, np.int32), samples),
+                x,
+                (spectra, 0, octave.bins),
+            )
+            for at in range(0, octave.bins * width, LANES):
+                store(summed, at, add(load(summed, at), load(spectra, at)))
+
+        for k in range(bins_by_lag[lag]):
+            squares = zero
             for j in range(0, width, LANES):
                 value = load(summed, k * width + j)
                 squares = multiply_add(multiply(value, load(weights, j)), value, squares)
             energy = total(squares) * (NARROW_WEIGHT if lag else 1.0)
-            if energy * most > negligible:
-                for j in range(floats):
-                    values[found, j] = summed[k, j]
+            if energy > faintest:
+                for j in range(0, width, LANES):
+                    store(values, found * values.shape[1] + j, load(summed, k * width + j))
                 lags[found] = lag
                 bins[found] = k
                 energies[found] = energy
                 found += 1
-    return values[:found], lags[:found], bins[:found], energies[:found]
-
-
-@kernel
-def _window_spectra(octaves: tuple[_Octave, ...], lag: int, width: int) -> Array:
-    """Return one window's (bins, width) transform, summed over the octaves that reach it."""
-    summed = np.empty((0, width), np.float32)
-    for octave in octaves:
-        if lag < octave.windows:
-            shape = octave.shapes[min(lag, 1)]
-            start = (octave.windows - 1 - lag) * octave.hop
-            piece = aligned(width * len(shape)).reshape(width // LANES, len(shape), LANES)
-            for t in range(len(shape)):
-                for column in range(len(piece)):
-                    value = load(octave.series, (start + t) * width + column * LANES)
-                    at = (column * len(shape) + t) * LANES
-                    store(piece, at, multiply(value, splat(shape[t])))
-            spectra = output_series(piece, octave.transform, 0, octave.bins)
-            if len(summed) == 0:  # The highest octave comes first, and has the most bins.
-                summed = spectra
-            else:
-                for at in range(0, spectra.size, LANES):
-                    store(summed, at, add(load(summed, at), load(spectra, at)))
-    return summed
+    return found

@@ -15,7 +15,7 @@ import numpy as np
 
 from stream_rp.coherent.gain import Points, network_gain, rough_log_gain
 from stream_rp.coherent.likelihood import likelihood, softening
-from stream_rp.coherent.peaks import peak_powers
+from stream_rp.coherent.peaks import peak_heights, peak_powers
 from stream_rp.coherent.sky import light_travel_s
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import RATE_HZ
@@ -61,6 +61,11 @@ class CoherentSum:
         self._scales = softening(peaks)
         self._sensitivities = sigmas / (sigmas[0] * self._scales[0])
         self._rough_gains = rough_log_gain(peaks * self._scales, self._sensitivities * self._scales)
+
+    def log_bound(self, series: Array) -> Array:
+        """Return the (n,) sum of each detector's highest |z|^2 / 2, in (d, n, `samples`) series."""
+        powers = [peak_heights(np.ascontiguousarray(own)) ** 2 for own in series]
+        return np.asarray(np.sum(powers, axis=0) * self._allowance**2 / 2)
 
     def log_likelihood(self, series: Array, directions: int) -> Array:
         """Return the (n,) ln L of (detectors, n, `samples`) series, drawing so many directions."""

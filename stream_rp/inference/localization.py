@@ -32,6 +32,9 @@ _ORIENTATIONS = 256
 _FIRST_ORIENTATIONS = 128
 """They are choices. 256 lie about 0.15 apart in cos(i) and 2 psi, which resolves an SNR of about 7
 in the weaker polarization. The first round has fewer, since its likely pixels are summed again."""
+_FAINT_POWER = 60.0
+"""A rough map of a candidate below this network SNR^2 has a quarter of the pixels and half of the
+orientations. Its likely region is thousands of square degrees, and such a pixel has 54."""
 _TIME_STEP_WIDTHS = 1.5
 """Times lie so many of the peak's widths apart. The sum over a Gaussian is then right to
 2 exp(-2 pi^2 / 1.5^2) = 3e-4."""
@@ -99,21 +102,24 @@ def localize(
     cos, sin = np.cos(sidereal_angle), np.sin(sidereal_angle)
     to_earth = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
 
+    is_coarse = rounds == 1 and power < _FAINT_POWER
+    first_order = _FIRST_ORDER - is_coarse
+
     def evaluate(order: int, pixels: Array) -> PixelSums:
         towards = np.column_stack(healpix_to_xyz(pixels, 2**order, order="nested")) @ to_earth
         delays = np.rint(delays_s(names, towards) * RATE_HZ * _FINER).astype(int)
         responses = antenna_patterns(names, towards) * (sigmas / largest)[:, None]
-        orientations = _FIRST_ORIENTATIONS if order == _FIRST_ORDER else _ORIENTATIONS
+        orientations = _FIRST_ORIENTATIONS >> is_coarse if order == first_order else _ORIENTATIONS
         return sum_pixels(fine, times, delays, responses.astype(np.float32), orientations)
 
     done: list[tuple[Array, ...]] = []
-    pixels = np.arange(12 * 4**_FIRST_ORDER)
-    for order in range(_FIRST_ORDER, _FIRST_ORDER + rounds):
+    pixels = np.arange(12 * 4**first_order)
+    for order in range(first_order, first_order + rounds):
         log_mass, by_amplitude, powers = evaluate(order, pixels)
         log_mass -= order * np.log(4)
         columns = np.full(len(pixels), order), pixels, log_mass, by_amplitude, powers
         whole = np.logaddexp.reduce(np.concatenate([log_mass, *(part[2] for part in done)]))
-        if order == _FIRST_ORDER + rounds - 1 or log_mass.max() - whole < np.log(_FINE_ENOUGH):
+        if order == first_order + rounds - 1 or log_mass.max() - whole < np.log(_FINE_ENOUGH):
             done.append(columns)
             break
         kept, refined = np.split(np.argsort(log_mass), [-_REFINED])

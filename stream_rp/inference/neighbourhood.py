@@ -13,9 +13,9 @@ from stream_rp.inference.coherent_sum import CoherentSum
 from stream_rp.inference.prior import MassPrior
 from stream_rp.search.snr_source import SnrSource
 
-_DIRECTIONS = 8
+_SUMMED, _DIRECTIONS = 256, 8
 _REFINED, _REFINED_DIRECTIONS = 32, 640
-"""Every template meets a few directions. That can miss those which fit a loud signal, so the best
+"""So many templates meet a few directions. That can miss those which fit a loud signal, so the best
 templates meet as many as a loud ranking does. These choices trade noise for time."""
 
 
@@ -61,11 +61,15 @@ class Neighbourhood:
         templates = first.factors.bank.take(table.bank_row[ids])
         sigma = np.sqrt(first.sigmasq(ids))
         log_prior = np.log(prior.of_templates(templates, sigma))
-        rough = by.log_likelihood(series, _DIRECTIONS) + log_prior
+        # Each detector's loudest point bounds the coherent likelihood, and tells which may matter.
+        bounds = by.log_bound(series) + log_prior
+        is_own = ids == candidate.template.id
+        summed = np.union1d(np.argsort(-bounds)[:_SUMMED], np.flatnonzero(is_own))
+        sums = by.log_likelihood(series[:, summed], _DIRECTIONS) + log_prior[summed]
+        rough = bounds - np.median(bounds[summed] - sums)
+        rough[summed] = sums
 
-        best = np.union1d(
-            np.argsort(-rough)[:_REFINED], np.flatnonzero(ids == candidate.template.id)
-        )
+        best = np.union1d(np.argsort(-rough)[:_REFINED], np.flatnonzero(is_own))
         refined = by.log_likelihood(series[:, best], _REFINED_DIRECTIONS) + log_prior[best]
         # No template that was left rough is to pass for the best.
         log_posterior = np.minimum(rough, np.median(refined))

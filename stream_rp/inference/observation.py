@@ -124,7 +124,7 @@ def _trusted(candidate: Description, sources: Mapping[str, SnrSource]) -> dict[s
         name: own
         for name in _loudest_first(candidate)
         if (own := sources.get(name))
-        and own.known.start < to_sample(candidate.detectors[name]["time_ns"]) < own.known.end
+        and own.knows(candidate.template.id, to_sample(candidate.detectors[name]["time_ns"]))
     }
 
 

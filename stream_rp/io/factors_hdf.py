@@ -1,16 +1,17 @@
 """The factor file. docs/formats.md describes its layout."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from stream_rp.bank.table import COLUMNS, Bank
 from stream_rp.core.arrays import Array
-from stream_rp.factors.covering import Covering
-from stream_rp.factors.model import Factors, Group, GroupPlan
-from stream_rp.factors.screening import Screen
+from stream_rp.factors.model import Factors, Group, GroupPlan, transform_s
+from stream_rp.factors.screening import Screen, describe_screen, integer_weights
 from stream_rp.io import banks
 from stream_rp.io.reading import open_hdf, reading, require_format, stamp
 from stream_rp.io.records_hdf import create_file, get_arrays, get_records, map_file, put_records
@@ -45,7 +46,8 @@ def read_factors(path: Path) -> Factors:
         whitening = Whitening(Psd(file["psd"][()]), settings.f_lower_hz, file["taps"][()])
         bank = _bank(file)
         content = map_file(path)
-        upgraded = _upgraded_fields(file, content, len(bank))
+        is_old = file.attrs["version"] < VERSION
+        upgraded = _upgraded_fields(file, content, len(bank), settings) if is_old else {}
         groups = get_records(file["groups"], Group, content, **upgraded)
         reach_s = float(file.attrs.get("reach_s", math.inf))
         return Factors(bank, settings, whitening, tuple(groups), reach_s)
@@ -62,21 +64,38 @@ def _bank(file: h5py.File) -> Bank:
     return Bank.from_columns({name: banks.read_column(file["bank"][name]) for name in COLUMNS})
 
 
-def _upgraded_fields(file: h5py.File, content: Array, bank_length: int) -> dict[str, list[Any]]:
-    """Return the fields of the groups that an earlier version of the file holds in another form."""
+def _upgraded_fields(
+    file: h5py.File, content: Array, bank_length: int, settings: FactorSettings
+) -> dict[str, list[Any]]:
+    """Return the fields of the groups that versions 1 and 2 hold in another form."""
     groups = file["groups"]
-    fields = {}
-    if file.attrs["version"] < 3:
-        # A template's id is its row of the bank, plus its cut times the bank's length.
-        ids = get_arrays(groups["plan"], "template_ids", content)
-        rows = [own % bank_length for own in ids]
-        cuts = [int(own[0] // bank_length) for own in ids]
-        fields["plan"] = get_records(groups["plan"], GroupPlan, content, bank_rows=rows, cut=cuts)
-    if file.attrs["version"] < 2:
-        # There is one screen. It holds every template, and was chosen for SNR 4.5.
-        coverings = [Covering.of_all(count) for count, _ in groups["q_shapes"][()]]
-        thresholds = [4.5] * len(coverings)
-        fields["screen"] = fields["low_screen"] = get_records(
-            groups["screen"], Screen, content, covering=coverings, threshold=thresholds
-        )
-    return fields
+    # A template's id is its row of the bank, plus its cut times the bank's length.
+    ids = get_arrays(groups["plan"], "template_ids", content)
+    rows = [own % bank_length for own in ids]
+    cuts = [int(own[0] // bank_length) for own in ids]
+    stored = (get_arrays(groups, name, content) for name in ("q", "coefficients", "bin_starts"))
+    upgraded = map(partial(_upgraded, transform_s(settings)), *stored)
+    weights, scales, screens = map(list, zip(*upgraded, strict=True))
+    return {
+        "plan": get_records(groups["plan"], GroupPlan, content, bank_rows=rows, cut=cuts),
+        "post_merger_s": [settings.post_merger_s] * len(ids),
+        "weights": weights,
+        "scales": scales,
+        "screen": screens,
+    }
+
+
+def _upgraded(
+    length_s: int, q: Array, coefficients: Array, bin_starts: Array
+) -> tuple[Array, Array, Screen]:
+    """Return a group's weights, scales and screen, given its Q in floats.
+
+    Such a file has no coarse grid, so the cells stand in for one. The overlaps of their windows
+    are left out, which makes the screen count on less noise than there is.
+    """
+    cells = int(bin_starts[-1])
+    b = coefficients[:cells].astype(np.float32).view(np.complex64).T
+    weights, scales = integer_weights(q, np.linalg.norm(b, axis=1))
+    grid_hz = np.repeat(np.arange(len(bin_starts) - 1), np.diff(bin_starts)) / length_s
+    screen = describe_screen(weights, b * scales[:, None], np.square(np.abs(q @ b)), grid_hz)
+    return weights, scales, screen

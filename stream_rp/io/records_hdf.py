@@ -15,6 +15,9 @@ import numpy as np
 from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
 
+_WRITTEN_AT_ONCE = 2**22
+"""About so many bytes. Each call of h5py takes as long as writing a tenth of that."""
+
 
 def create_file(path: Path) -> h5py.File:
     """Open a new file whose datasets begin at cache lines."""
@@ -44,8 +47,9 @@ def _put_arrays(parent: h5py.Group, name: str, arrays: Sequence[Array]) -> None:
     joined = parent.create_dataset(name, sum(array.size for array in arrays), arrays[0].dtype)
     written = 0
     checksum = 0
-    for array in arrays:
-        flat = np.ascontiguousarray(array, joined.dtype).ravel()
+    together = max(len(arrays) * _WRITTEN_AT_ONCE // max(joined.nbytes, 1), 1)
+    for first in range(0, len(arrays), together):
+        flat = np.concatenate(arrays[first : first + together], axis=None, dtype=joined.dtype)
         joined[written : written + len(flat)] = flat
         written += len(flat)
         checksum = zlib.crc32(flat.data, checksum)

@@ -135,5 +135,7 @@ class WhitenedBlock:
 
 def true_segments(mask: Array, start: int = 0) -> list[Segment]:
     """Return the runs of True in `mask`, whose first element is sample `start`."""
+    if len(mask) and mask.all():
+        return [Segment(start, start + len(mask))]
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)) + start
     return [Segment(*pair) for pair in edges.reshape(-1, 2).tolist()]

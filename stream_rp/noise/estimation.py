@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import fft, signal
@@ -25,9 +26,9 @@ _SEGMENT = SEGMENT_S * RATE_HZ
 _HOP = RATE_HZ
 _FREQUENCIES_HZ = fft.rfftfreq(_SEGMENT, 1 / RATE_HZ)
 _HANN = signal.get_window("hann", _SEGMENT)
-_WINDOW = _HANN * np.sqrt(2 / RATE_HZ / (_HANN @ _HANN))
 _UNIT_ASD = 1e-23
 """Periodograms are kept in single precision, in which the square of strain would underflow."""
+_WINDOW = _HANN * np.sqrt(2 / RATE_HZ / (_HANN @ _HANN)) / _UNIT_ASD
 _SEGMENTS_PER_ESTIMATE = 16
 _RUN = 16
 """How many consecutive segments go to one half of the data, before the other has its turn."""
@@ -87,7 +88,7 @@ class PsdTracker:
                     self._periodograms.clear()
                     self._rates_hz.clear()
                 strain = history.samples.read(Segment(start, start + _SEGMENT))
-                amplitude = np.abs(fft.rfft(strain * _WINDOW)) / _UNIT_ASD
+                amplitude = np.abs(fft.rfft(strain * _WINDOW))
                 self._periodograms.append(np.square(amplitude.clip(1e-15, 1e15), dtype=np.float32))
                 self._next = start + _HOP
                 self._unreported += 1
@@ -98,22 +99,19 @@ class PsdTracker:
 
     def estimate(self) -> PsdEstimate:
         """Return the smoothed PSD. It needs `FEWEST_SEGMENTS` segments."""
-        band = (highpass.corner_hz(self._f_lower_hz) <= _FREQUENCIES_HZ) & (
-            highest_frequency_hz(min(self._rates_hz)) >= _FREQUENCIES_HZ
-        )
+        band, scale = _band(self._f_lower_hz, min(self._rates_hz))
         f = _FREQUENCIES_HZ[band]
         power = np.array([periodogram[band] for periodogram in self._periodograms])
         power = without_transients(power, f, self._f_lower_hz)
-        scale = (_UNIT_ASD / np.abs(highpass.response(self._f_lower_hz, f))) ** 2
         # Runs of segments take turns, so that the halves cover the same time but share few samples.
         runs = 2 * max(1, len(power) // (2 * _RUN))
         turn = np.arange(len(power)) * runs // len(power) % 2
-        halves = [
-            power.mean(0, np.float64, where=(turn == half)[:, None]) * scale for half in (0, 1)
-        ]
-        mean = np.average(halves, axis=0, weights=np.bincount(turn))
+        counts = np.bincount(turn)
+        shares = ((turn == np.c_[0:2]) / counts[:, None]).astype(np.float32)
+        halves = shares @ power * scale
+        mean = counts @ halves / len(power)
         filling = notch_factors(f, mean)
-        mean, halves = mean * filling, [half * filling for half in halves]
+        mean, halves = mean * filling, halves * filling
         live = live_band(f, mean)
 
         def on_grid(values: Array, outside: float) -> Array:
@@ -134,3 +132,12 @@ class PsdTracker:
             trial_weight=weights.mean(axis=0),
             trial_noise=np.mean(weights * (weights * others), axis=0),
         )
+
+
+@cache
+def _band(f_lower_hz: float, rate_hz: int) -> tuple[slice, Array]:
+    """Return the bins that are estimated, and the factors that make a PSD of their periodograms."""
+    first = np.searchsorted(_FREQUENCIES_HZ, highpass.corner_hz(f_lower_hz))
+    end = np.searchsorted(_FREQUENCIES_HZ, highest_frequency_hz(rate_hz), "right")
+    gain = np.abs(highpass.response(f_lower_hz, _FREQUENCIES_HZ[first:end]))
+    return slice(first, end), (_UNIT_ASD / gain) ** 2

@@ -13,9 +13,9 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy import interpolate, ndimage, signal, special, stats
+from scipy import interpolate, ndimage, special
 
-from stream_rp.core.arrays import Array
+from stream_rp.core.arrays import Array, median
 
 BINS_PER_INDEPENDENT = 1.94
 """Neighbouring bins of a Hann periodogram are correlated; this many count as one.
@@ -64,7 +64,7 @@ _LINE_CHANCE = 2e-4
 _SHOULDER_CHANCE = 0.05
 """The same for the bins that adjoin a line."""
 _PASSES = 4
-"""How often lines and continuum are found in turn."""
+"""How often lines and continuum are found in turn, at most."""
 _FEATURE_BINS = (16, 4)
 _FEATURE_SIGMA = 4.0
 """The widths at which features of the continuum are sought, and the significance that they need."""
@@ -99,14 +99,12 @@ def _without_loudest(power: Array, octave: Array) -> Array:
 
 def _steady_segments(power: Array, typical: Array, octave: Array) -> Array:
     """Return which segments stand out in no octave."""
-    excess = np.zeros(len(power))
-    for number in range(int(octave[-1]) + 1):
-        first, last = np.searchsorted(octave, [number, number + 1])
-        level = np.log(np.mean(power[:, first:last] / typical[first:last], axis=1, dtype=float))
-        level -= np.median(level)
-        gaussian = np.sqrt(BINS_PER_INDEPENDENT / (last - first))
-        scatter = max(gaussian, stats.median_abs_deviation(level, scale="normal"))
-        excess = np.maximum(excess, np.abs(level) / scatter)
+    edges = np.searchsorted(octave, np.arange(octave[-1] + 1))
+    levels = np.log(np.add.reduceat(power / typical, edges, axis=1), dtype=float)
+    departures = np.abs(levels - median(levels))
+    gaussian = np.sqrt(BINS_PER_INDEPENDENT / np.diff(edges, append=len(octave)))
+    scatter = np.maximum(gaussian, median(departures) / special.ndtri(0.75))
+    excess = np.max(departures / scatter, axis=1)
     # A transient that stands out in one segment also lies in its neighbours.
     excess = ndimage.maximum_filter1d(excess, 3)
     # At least half of the segments stay, however restless the noise is.
@@ -117,10 +115,15 @@ def _fill_tracks(power: Array, typical: Array) -> None:
     """Replace the narrow track of a long inspiral by the mean of the other segments, in place."""
     level = np.maximum(typical, ndimage.median_filter(typical, 2 * _TRACK_BINS + 1, mode="nearest"))
     excess = ndimage.uniform_filter1d((power / level).clip(max=1e3), _TRACK_BINS, axis=1)
-    track = ndimage.maximum_filter(excess > _TRACK_EXCESS, (5, _TRACK_BINS + 1))
+    track = np.zeros(power.shape, bool)
+    for segment, own_bin in np.argwhere(excess > _TRACK_EXCESS).tolist():
+        bins = slice(max(own_bin - _TRACK_BINS // 2, 0), own_bin + _TRACK_BINS // 2 + 1)
+        track[max(segment - 2, 0) : segment + 3, bins] = True
     # What is there for most of the time is a line.
     track[:, 2 * track.sum(axis=0) > len(power)] = False
-    np.copyto(power, power.mean(axis=0, where=~track), where=track)
+    crossed = np.flatnonzero(track.any(axis=0))
+    own, track = power[:, crossed], track[:, crossed]
+    power[:, crossed] = np.where(track, own.mean(axis=0, where=~track), own)
 
 
 def notch_factors(frequencies_hz: Array, power: Array) -> Array:
@@ -131,7 +134,7 @@ def notch_factors(frequencies_hz: Array, power: Array) -> Array:
     """
     beside = np.maximum(*(_lower_side(power, bins) for bins in _SIDE_BINS))
     is_deep = ndimage.maximum_filter1d(power, _NOTCH_BINS) * _NOTCH_DEPTH < beside
-    notches = ndimage.binary_propagation(is_deep, mask=power < beside)
+    notches = _runs_with(is_deep, power < beside)
     for (bins,) in ndimage.find_objects(ndimage.label(notches)[0]):
         notches[bins] = frequencies_hz[bins][-1] < _WIDEST_NOTCH * frequencies_hz[bins][0]
     if not notches.any():
@@ -184,13 +187,17 @@ def smooth_spectrum(frequencies_hz: Array, power: Array, averages: float) -> Arr
         special.gammainccinv(averages, [_LINE_CHANCE, _SHOULDER_CHANCE]) / averages
     )
     continuum = _running_median(frequencies_hz, log_power)
+    lines = None
     for _ in range(_PASSES):
         excess = log_power - continuum
-        lines = ndimage.binary_propagation(excess > line, mask=excess > shoulder)
+        before, lines = lines, _runs_with(excess > line, excess > shoulder)
+        if before is not None and np.array_equal(before, lines):
+            break
         at_lines = basis[lines]
         normal = plain - (1 - _LINE_WEIGHT) * at_lines.T @ at_lines
         weighted = np.where(lines, _LINE_WEIGHT, 1.0) * log_power
         continuum = basis @ np.linalg.solve(normal, weighted @ basis) + bias
+    assert lines is not None
     for width in _FEATURE_BINS:
         continuum += _features(log_power + bias - continuum, ~lines, width, averages)
     return np.asarray(np.exp(np.where(lines, np.maximum(log_power, continuum), continuum)))
@@ -209,17 +216,26 @@ def _spline_basis(first_hz: float, last_hz: float, count: int) -> tuple[Array, A
 
 def _features(residual: Array, usable: Array, width: int, averages: float) -> Array:
     """Return the steps, humps and dips that the spline is too stiff for, where they are certain."""
-    window = signal.get_window("hann", 2 * width, fftbins=False)
-    weight = ndimage.convolve1d(usable.astype(float), window, mode="constant")
-    squares = ndimage.convolve1d(usable.astype(float), window**2, mode="constant")
-    total = ndimage.convolve1d(residual * usable, window, mode="constant")
+    window = np.hanning(2 * width)
+
+    def smoothed(values: Array, taps: Array) -> Array:
+        return np.convolve(values, taps)[width : width + len(values)]
+
+    weight, squares = smoothed(usable, window), smoothed(usable, window**2)
+    total = smoothed(residual * usable, window)
     score = np.abs(total) / np.sqrt(BINS_PER_INDEPENDENT / averages * squares + 1e-30)
-    certain = ndimage.binary_propagation(score > _FEATURE_SIGMA, mask=score > 1)
+    certain = _runs_with(score > _FEATURE_SIGMA, score > 1)
     return np.asarray(np.where(certain, total / (weight + 1e-30), 0))
+
+
+def _runs_with(seeds: Array, mask: Array) -> Array:
+    """Return the runs of True in a mask that hold a seed. The seeds lie within the mask."""
+    return np.asarray(ndimage.binary_propagation(seeds, mask=mask) if seeds.any() else seeds)
 
 
 def _running_median(frequencies_hz: Array, values: Array) -> Array:
     """Return a first guess that lines do not pull up, from windows that widen with frequency."""
-    narrow = ndimage.median_filter(values, 21, mode="nearest")
-    wide = ndimage.median_filter(values, 129, mode="nearest")
-    return np.where(frequencies_hz < 150, narrow, wide)
+    low = np.searchsorted(frequencies_hz, 150)
+    guess = ndimage.median_filter(values, 129, mode="nearest")
+    guess[:low] = ndimage.median_filter(values[: low + 21], 21, mode="nearest")[:low]
+    return np.asarray(guess)

@@ -134,8 +134,18 @@ class _SampleCheck:
 
     def apply(self, block: StrainBlock, *, noiseless: bool) -> tuple[StrainBlock, list[Unfit]]:
         """Return the block with NaN for those samples, and the reasons other than `missing`."""
-        data = np.where(np.isfinite(block.data), block.data, np.nan).astype(np.float64)
+        data = block.data.astype(np.float64)
         intervals = data.reshape(-1, INTERVAL * block.rate_hz // RATE_HZ)
+        sizes = np.abs(data)
+        is_plain = sizes.min() > 0 and sizes.max() <= _LARGEST_STRAIN and not noiseless
+        if is_plain and data[0] != self._last and not np.any(data[1:] == data[:-1]):
+            keys = [hash(interval.tobytes()) for interval in intervals]
+            if len({*keys, *self._seen}) == len(keys) + len(self._seen):
+                self._seen.extend(keys)
+                self._last, self._run = data[-1], 1
+                return replace(block, data=data), []
+
+        data[~np.isfinite(data)] = np.nan
         runs = self._runs(data)
         masks = {
             "absurd": np.repeat(np.any(np.abs(intervals) > _LARGEST_STRAIN, 1), intervals.shape[1])

@@ -3,7 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy import signal, special
+from scipy import fft, special
 
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import NS_PER_S, RATE_HZ
@@ -38,22 +38,24 @@ class Resampler:
             stuffed[::up] = up * data
             data = stuffed
             missing = np.repeat(missing, up)
-        taps = _taps(block.rate_hz, block.offset_ns)
         down = max(1, block.rate_hz // RATE_HZ)
-        output: Array = signal.fftconvolve(data, taps, "valid")[::down]
-        # An output sample is spoilt if the count of missing samples grows within its taps.
-        so_far = np.concatenate([[0], np.cumsum(missing)])
-        spoilt = so_far[len(taps) :] > so_far[: -len(taps)]
-        output[spoilt[::down]] = np.nan
+        reach = 2 * DELAY * down
+        size = fft.next_fast_len(len(data), real=True)
+        spectrum = fft.rfft(data, size) * _gain(block.rate_hz, block.offset_ns, size)
+        output: Array = fft.irfft(spectrum, size)[reach : len(data) : down]
+        if missing.any():
+            # An output sample is spoilt if the count of missing samples grows within its taps.
+            so_far = np.concatenate([[0], np.cumsum(missing)])
+            output[(so_far[reach + 1 :] > so_far[: -reach - 1])[::down]] = np.nan
         return output
 
 
 @lru_cache(maxsize=16)
-def _taps(rate_hz: int, offset_ns: int) -> Array:
-    """Return a windowed sinc, centred so that it also takes out the offset."""
+def _gain(rate_hz: int, offset_ns: int, size: int) -> Array:
+    """Return the transform of a windowed sinc, centred so that it also takes out the offset."""
     slow, fast = sorted([rate_hz, RATE_HZ])
     half = DELAY * fast // RATE_HZ
     lag = np.arange(-half, half + 1) - offset_ns * fast / NS_PER_S
     window = special.i0(_KAISER_BETA * np.sqrt(1 - (lag / (half + 1)) ** 2))
     taps = np.sinc(lag * slow / fast) * window
-    return np.asarray(taps / taps.sum())
+    return np.asarray(fft.rfft(taps / taps.sum(), size))

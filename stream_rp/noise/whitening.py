@@ -1,7 +1,7 @@
 """The minimum-phase whitening filter, which needs no sample from the future."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
@@ -52,7 +52,7 @@ class Whitening:
         fade_last_quarter = ramp(np.linspace(4, 0, len(taps)))
         return cls(psd, f_lower_hz, taps * fade_last_quarter)
 
-    @property
+    @cached_property
     def band_hz(self) -> tuple[float, float]:
         """The frequencies between which templates carry weight."""
         return self.psd.band_hz(self.f_lower_hz)
@@ -77,7 +77,7 @@ class Whitening:
     def _response(self) -> tuple[Array, Array]:
         size = _RESPONSE_S * RATE_HZ
         fine = fft.rfftfreq(size, 1 / RATE_HZ)
-        gain = fft.rfft(self.taps, size) * highpass.response(self.f_lower_hz, fine)
+        gain = fft.rfft(self.taps, size) * _highpass_response(self.f_lower_hz)
         return fine, gain * np.sqrt(2 * RATE_HZ)
 
     def response(self, frequencies_hz: Array) -> Array:
@@ -94,13 +94,22 @@ class Whitening:
 
     def weights(self, frequencies_hz: Array) -> Array:
         """Return 4 df / S, integrated over the bin around each of the ascending frequencies."""
-        return np.diff(np.interp(bin_edges(frequencies_hz), *self._cumulative_weight))
+        return np.diff(self.weight_below(bin_edges(frequencies_hz)))
+
+    def weight_below(self, frequencies_hz: Array) -> Array:
+        """Return the integral of 4 df / S up to each frequency."""
+        return np.asarray(np.interp(frequencies_hz, *self._cumulative_weight))
 
     @cached_property
     def noise_level(self) -> float:
         """The standard deviation of the whitened noise."""
         low, high = self.band_hz
         return float(np.sqrt((high - low) / (RATE_HZ / 2)))
+
+
+@lru_cache(maxsize=2)
+def _highpass_response(f_lower_hz: float) -> Array:
+    return highpass.response(f_lower_hz, fft.rfftfreq(_RESPONSE_S * RATE_HZ, 1 / RATE_HZ))
 
 
 def bin_edges(points: Array) -> Array:

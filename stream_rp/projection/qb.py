@@ -17,6 +17,7 @@ from stream_rp.core.arrays import Array
 from stream_rp.projection.blocks import RowBlocks, gram, squared_norms
 from stream_rp.projection.range_finder import RangeFinder, gaussian, orthonormal, principal_axes
 
+_SPAN_BLOCK, _SPAN_OVERSAMPLING = 34, 2
 _FIRST_BLOCK = 16
 """The directions that a factorization to a tolerance starts with, besides the oversampling."""
 _OVERSAMPLING = 10
@@ -172,9 +173,12 @@ def randomized_qb(
 
 
 def bounded_qb(matrix: Array, tolerance: float, rng: np.random.Generator) -> BoundedQB:
-    """Factorize until each row's relative squared residual is at most `tolerance`."""
+    """Factorize until each row's relative squared residual is at most `tolerance`.
+
+    It is for the spans of groups. One pass is enough for most, and a rank to spare costs little.
+    """
     finder = RangeFinder(RowBlocks.of(matrix), 1, rng)
-    return _to_tolerance(finder, tolerance, _OVERSAMPLING)
+    return _to_tolerance(finder, tolerance, _SPAN_OVERSAMPLING, _SPAN_BLOCK)
 
 
 def bilateral_qb(
@@ -309,7 +313,9 @@ def _loss(b: Array, norms: Array) -> float:
     return max(0.0, float(1 - squared_norms(b).sum() / norms.sum())) if norms.any() else 0.0
 
 
-def _to_tolerance(finder: RangeFinder, tolerance: float, oversampling: int) -> BoundedQB:
+def _to_tolerance(
+    finder: RangeFinder, tolerance: float, oversampling: int, first: int = _FIRST_BLOCK
+) -> BoundedQB:
     """Add directions until every row meets `tolerance`. Keep the fewest."""
     rounding = _ROUNDING_EPS * float(np.finfo(finder.q.dtype).eps)
     if not 2 * rounding <= tolerance < 1:
@@ -317,7 +323,7 @@ def _to_tolerance(finder: RangeFinder, tolerance: float, oversampling: int) -> B
             f"tolerance is {tolerance:g}, but for {finder.q.dtype} it must be at least "
             f"{2 * rounding:.1e} and below 1"
         )
-    count = _FIRST_BLOCK + oversampling
+    count = first + oversampling
     while True:
         finder.extend(count)
         finder.order()

@@ -16,7 +16,7 @@ from stream_rp.replay.stored import Search, StoredReplay
 _DIGESTS = {"bank": "banks", "population": "populations", "glitch-model": "glitch models"}
 _VERSIONS = {"engine": ENGINE_VERSION, "ranking": RANKING_VERSION}
 _MAY_DIFFER = {
-    *("seed", "group_size", "tolerance", "post_merger_s", "stride_s"),
+    *("seed", "group_size", "tolerance", "post_merger_s", "stars_look_ahead_less", "stride_s"),
     *("refactorize", "drift_threshold", "min_range_mpc", "max_range_mpc"),
 }
 """They decide how the same SNRs are computed, or which times are searched. The stride that does

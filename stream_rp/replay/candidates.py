@@ -171,10 +171,11 @@ class Candidates:
                 candidate = rated.judged.candidate
                 is_mapped = self._is_mapped(place, rated)
                 if is_mapped or self._is_published(rated):
+                    is_worth_sampling = is_mapped or rated.judged.is_worth_sampling
                     kept = (later and later.kept(candidate)) or own.kept(candidate)
                     if (
                         kept is None
-                        or (kept.is_rough and self._wants_posteriors)
+                        or (kept.is_rough and self._wants_posteriors and is_worth_sampling)
                         or (kept.lacks_sky_map and is_mapped)
                     ):
                         lacking.append(candidate)

@@ -19,7 +19,7 @@ from stream_rp.events.clustering import SAME_SIGNAL_NS
 from stream_rp.events.ranker import Ranked
 from stream_rp.replay.details_hdf import DetailsGroup
 from stream_rp.replay.job import FINAL_WITHIN_S, Job, Pass
-from stream_rp.significance.judge import Judged
+from stream_rp.significance.judge import POSSIBLE_P_ASTRO, Judged
 from stream_rp.stages.messages import Capture, Details
 
 BEST = 5
@@ -32,8 +32,6 @@ _PUBLISHED_MARGIN = 2.0
 _SIGNIFICANT_MARGIN = 8.0
 """Factors on the two thresholds in rate. Ten minutes tell a rate of one a minute to 30%, and one of
 one an hour to a factor of 2 (benchmarks/significance.py). The rest is for a changing range."""
-_POSSIBLE_P_ASTRO = 0.05
-"""With odds that are 20 times higher, from a fitted rate or more background, it passes 0.5."""
 _SHORTEST_COUNT_S = 300.0
 """A choice. A rate of sure signals is taken over at least so long."""
 
@@ -91,14 +89,15 @@ class DetailKeeper:
     def _hold(self, judged: Judged) -> None:
         candidate, verdict = judged.candidate, judged.significance
         far_hz, alerts = verdict.estimate_hz, self._job.alerts
-        may_be_signal = verdict.p_astro > _POSSIBLE_P_ASTRO or far_hz < self._sure_signals_hz()
+        may_be_signal = verdict.p_astro > POSSIBLE_P_ASTRO or far_hz < self._sure_signals_hz()
         may_be_published = far_hz <= _PUBLISHED_MARGIN * self._job.search.far_threshold_hz
         may_be_rare = alerts.is_significant(far_hz / _SIGNIFICANT_MARGIN)
         keeps_sky_map = may_be_signal or (may_be_rare and (may_be_published or verdict.published))
         content: Capture | Details
         if verdict.published or may_be_published or may_be_signal:
             # From the beginning of a replay, the margin serves only a catalogue.
-            rough = self._is_exact and not (verdict.published or keeps_sky_map)
+            is_written = verdict.published or not self._is_exact
+            rough = not (keeps_sky_map or (is_written and judged.is_worth_sampling))
             content = self._events.capture(candidate)
             if not (rough and candidate.ranking_statistic > self._highest[0]):
                 content = self._events.details(content, rough=rough or not alerts.posteriors)
@@ -106,7 +105,7 @@ class DetailKeeper:
             content = self._events.capture(candidate)
         else:
             return
-        keeps_strain = verdict.p_astro > _POSSIBLE_P_ASTRO or alerts.is_significant(far_hz)
+        keeps_strain = verdict.p_astro > POSSIBLE_P_ASTRO or alerts.is_significant(far_hz)
         self._held.append(_Held(candidate, content, keeps_sky_map, keeps_strain, may_be_published))
         self._highest = heapq.nlargest(PLOTTED, [*self._highest, candidate.ranking_statistic])
 

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain
+from itertools import chain, groupby
 
 from stream_rp.bank.population import Population
 from stream_rp.core.arrays import Array
@@ -14,7 +14,7 @@ from stream_rp.core.version import __version__
 from stream_rp.events.glitch_model import DEFAULT_GLITCH_MODEL, GlitchModel
 from stream_rp.factors.model import Factors
 from stream_rp.replay.archive import Archive
-from stream_rp.replay.pipeline import search_stride
+from stream_rp.replay.pipeline import search_strides
 from stream_rp.replay.strain import StrainReader, strides_within
 from stream_rp.replay.stream import DetectorStream, lead_in_start
 from stream_rp.results.found_missed import FoundMissed
@@ -36,6 +36,8 @@ _FINAL_STRIDES, _FINAL_AFTER_S = 2, 6
 """The same for any stride. The seconds cover the look-ahead, the clustering and the slides' lag."""
 _SETTLING_S = 4
 """The whitening filter is settled after this long."""
+_BATCH_S = 16
+"""Each stage takes so many seconds in a row, from a multiple of this in GPS time."""
 
 
 @dataclass(frozen=True)
@@ -181,8 +183,14 @@ class Pass:
         """
         stretches = strides_within(self._stretches, Segment(self._reached, until))
         self._reached = until
-        for start in chain.from_iterable(stretches):
-            strides = {name: stream.stride(start) for name, stream in self.streams.items()}
-            yield start, search_stride(strides, self._worker, self.events)
-            if start in self._last_strides:
-                yield start, self.events.flush()
+        batch = _BATCH_S * RATE_HZ
+        for _, together in groupby(chain.from_iterable(stretches), lambda start: start // batch):
+            starts = list(together)
+            by_detector = {
+                name: list(map(own.stride, starts)) for name, own in self.streams.items()
+            }
+            searched = search_strides(by_detector, self._worker, self.events)
+            for start, findings in zip(starts, searched, strict=True):
+                yield start, findings
+                if start in self._last_strides:
+                    yield start, self.events.flush()

@@ -1,6 +1,6 @@
 """The stages in one process, where a message is a function call."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from stream_rp.core.time import strides_in, to_samples
 from stream_rp.factors.model import Factors
@@ -97,8 +97,7 @@ class DetectorPipeline:
             return
         if replaced is not None:
             self._refactorizer.restore(self._detector, replaced)
-        # The screens always start from the first, so it cannot matter which updates were built.
-        outcome = self._refactorizer.update(self._detector, estimate, self._first_factors)
+        outcome = self._refactorizer.update(self._detector, estimate)
         factors = self._refactorizer.factors[self._detector]
         if not isinstance(outcome, FailedRefactorization):
             self.epoch = Epoch(self._filter_id, factors, outcome)
@@ -135,8 +134,20 @@ class DetectorPipeline:
             self.update(estimate)
 
 
-def search_stride(strides: Mapping[str, Stride | None], worker: Worker, events: Events) -> Findings:
-    """Pass one stride of each detector that has it through the worker and the events stage."""
-    present = {name: stride for name, stride in strides.items() if stride is not None}
-    batches = {name: [worker.process(name, stride)] for name, stride in present.items()}
-    return events.process(present, batches) if present else Findings()
+def search_strides(
+    strides: Mapping[str, Sequence[Stride | None]], worker: Worker, events: Events
+) -> Iterator[Findings]:
+    """Pass the same strides of each detector through the worker, and then through events.
+
+    Nothing flows back between the stages, so the order changes no result. A stage that takes many
+    strides in a row finds its code and its data in the processor's cache.
+    """
+    searched = {
+        name: [stride and (stride, worker.process(name, stride)) for stride in own]
+        for name, own in strides.items()
+    }
+    for pairs in zip(*searched.values(), strict=True):
+        present = {name: pair for name, pair in zip(searched, pairs, strict=True) if pair}
+        own_strides = {name: stride for name, (stride, _) in present.items()}
+        batches = {name: [batch] for name, (_, batch) in present.items()}
+        yield events.process(own_strides, batches) if present else Findings()

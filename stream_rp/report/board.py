@@ -105,7 +105,7 @@ class Board:
         """Note the `present` spectrum, or the one that the factors were `built` for."""
         # Each point shows the largest value, so that narrow lines stay visible.
         asd = np.sqrt(np.maximum.reduceat(psd.values, _POINTS_FROM[:-1]))
-        shown = [float(f"{value:.3g}") if np.isfinite(value) else None for value in asd]
+        shown = [float(f"{value:.3g}") if math.isfinite(value) else None for value in asd.tolist()]
         self.spectra.setdefault(detector, {})[kind] = shown
 
     def add_update(self, detector: str, gps_time: float) -> None:

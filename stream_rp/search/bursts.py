@@ -18,7 +18,10 @@ from scipy import fft
 
 from stream_rp.coherent.likelihood import peak_likelihood, softening
 from stream_rp.core.arrays import Array, ramp
+from stream_rp.core.kernels import aligned, kernel
 from stream_rp.core.time import RATE_HZ, Segment, to_sample, to_samples
+from stream_rp.core.transform import output_series
+from stream_rp.core.vectors import LANES
 from stream_rp.search.snr_source import SnrSource
 
 _WIDTHS = (0.8, 0.42, 0.22, 0.11, 0.055)
@@ -98,8 +101,9 @@ class _Family(NamedTuple):
     kinds: Array
     shares: Array
     bandwidths_hz: Array
-    bins: Array
+    lowest: Array
     spectra: Array
+    """The first bin of each, and their (columns, `_COARSE_BINS`, LANES / 2) values from it on."""
 
 
 @dataclass(frozen=True)
@@ -154,9 +158,11 @@ def loudest_burst(
     data = snr_spectrum(source.strain(segment), variance)
     low_hz = source.factors.whitening.band_hz[0]
     family = _family(low_hz)
-    first, last = (round(time_s * _COARSE_BINS) for time_s in times_s)
-    series = fft.ifft(data[family.bins] * family.spectra, norm="forward", overwrite_x=True)
-    heights = np.abs(series[:, first:last])
+    first, last = (max(round(time_s * _COARSE_BINS), 0) for time_s in times_s)
+    products = aligned(len(family.spectra), _COARSE_BINS, LANES)
+    _fill_products(data, family.lowest, family.spectra, products.view(np.complex64))
+    series = output_series(products, _COARSE_BINS, first, min(last, _COARSE_BINS) - first)
+    heights = np.abs(series.view(np.complex64))[:, : len(family.widths)].T
     snrs = heights.max(axis=1).astype(float)
     best = int(np.argmax(snrs))
     if snrs[best] < _FAINTEST_BURST:
@@ -179,6 +185,18 @@ def loudest_burst(
         variance=variance,
         amplitude=complex(amplitudes[shape, shift]),
     )
+
+
+@kernel
+def _fill_products(data: Array, lowest: Array, spectra: Array, products: Array) -> None:
+    """Multiply each shape with the conjugate data. A forward transform then gives its |SNR|."""
+    columns, bins, shapes = spectra.shape
+    for column in range(columns):
+        for shape in range(shapes):
+            own = data[lowest[column * shapes + shape] :]
+            for f in range(bins):
+                weight = spectra[column, f, shape]
+                products[column, f, shape] = complex(own[f].real * weight, -own[f].imag * weight)
 
 
 def glitch_strain(burst: Burst, strain: Array) -> Array:
@@ -238,7 +256,13 @@ def _family(low_hz: float) -> _Family:
     cut = np.take_along_axis(spectra, bins, axis=1)
     cut /= np.linalg.norm(cut, axis=1, keepdims=True)
     shares = 1 / np.bincount(kinds)[kinds]
-    return _Family(peaks_hz, widths, kinds, shares, _bandwidths_hz(spectra**2), bins, cut)
+    spare = -len(cut) % (LANES // 2)
+    by_column = np.pad(cut, ((0, spare), (0, 0))).reshape(-1, LANES // 2, _COARSE_BINS)
+    return _Family(
+        *(peaks_hz, widths, kinds, shares, _bandwidths_hz(spectra**2)),
+        lowest=np.pad(lowest, (0, spare)),
+        spectra=np.ascontiguousarray(by_column.swapaxes(1, 2)),
+    )
 
 
 @lru_cache(maxsize=_KEPT_GRIDS)

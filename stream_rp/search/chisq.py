@@ -10,11 +10,13 @@ matches the template puts the known share q_j of it into band j. The test (Allen
 import numpy as np
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.kernels import kernel
+from stream_rp.core.kernels import helper
 from stream_rp.core.vectors import (
     LANES,
+    Pointer,
     add,
     add_turned,
+    advanced,
     load,
     multiply,
     multiply_add,
@@ -22,37 +24,55 @@ from stream_rp.core.vectors import (
     store,
     total,
 )
+from stream_rp.factors.model import CHISQ_BANDS
 
-_BLOCK = 32
+_BLOCK = 2 * LANES
 """Phases are worked out one by one for this many bins, and then a whole block at a time."""
-_LEAST_BAND_POWER = 1e-4
+LEAST_BAND_POWER = 1e-4
 """A band with a smaller share is left out, since dividing by it would magnify rounding errors."""
 
 
-@kernel
+def chisq_of_parts(parts: Array, shares: Array) -> tuple[float, int]:
+    """Return the chi-squared, not reduced, and its number of bands, given the z_j and the q_j."""
+    tested = shares > LEAST_BAND_POWER
+    parts, shares = parts[tested], shares[tested].astype(float)
+    whole = abs(parts.sum()) ** 2 / max(shares.sum(), LEAST_BAND_POWER)
+    return max(float(np.abs(parts) ** 2 @ (1 / shares) - whole), 0.0), len(parts)
+
+
+@helper
 def power_chisq(
-    weights: Array,
-    outputs: Array,
+    weights: Pointer,
+    outputs: tuple[Pointer, int, int],
     turns: float,
     snr: complex,
-    edges: Array,
-    shares: Array,
-    whole: Array,
+    bands: tuple[Pointer, Pointer, Pointer],
+    phases: Pointer,
 ) -> tuple[float, int]:
-    """Return the chi-squared, not reduced, and the number of bands that went into it.
+    """Return the same in a kernel.
 
-    `weights` comes from `set_weights`, and `turns` is the peak's time as a fraction of the
-    transform's length. `snr` is z, `edges` the first bin of each band, and `shares` the q_j.
-    Only the bands that are `whole` are tested.
+    Parameters
+    ----------
+    weights
+        From `set_weights`.
+    outputs
+        The (columns, bins, LANES) output spectra, and those two numbers.
+    turns, snr
+        The peak's time as a fraction of the transform's length, and z.
+    bands
+        Each band's first bin, its q_j, and whether it is whole. Only those that are, are tested.
+    phases
+        Room for two rows of bins.
     """
-    cos, sin = _rotation(turns, edges[-1])
+    edges, shares, whole = bands
+    cos, sin = _rotation(turns, edges[CHISQ_BANDS - 1], phases)
     rest = snr
     tested_snr = 0j
     tested_share = 0.0
     weighted_power = 0.0
-    bands = 0
-    for band in range(len(shares)):
-        if band < len(shares) - 1:
+    tested = 0
+    for band in range(CHISQ_BANDS):
+        if band < CHISQ_BANDS - 1:
             low = int(np.int64(edges[band]))
             high = int(np.int64(edges[band + 1]))
             part = _band(weights, outputs, cos, sin, low, high)
@@ -60,21 +80,28 @@ def power_chisq(
             # The top band holds most of the bins, and is what the others leave.
             part = rest
         rest -= part
-        if shares[band] * whole[band] > _LEAST_BAND_POWER:
+        if shares[band] * whole[band] > LEAST_BAND_POWER:
             tested_snr += part
             tested_share += shares[band]
             weighted_power += (part.real**2 + part.imag**2) / shares[band]
-            bands += 1
+            tested += 1
     chisq = weighted_power - (tested_snr.real**2 + tested_snr.imag**2) / max(
-        tested_share, _LEAST_BAND_POWER
+        tested_share, LEAST_BAND_POWER
     )
-    return max(chisq, 0.0), bands
+    return max(chisq, 0.0), tested
 
 
-@kernel
-def _band(weights: Array, outputs: Array, cos: Array, sin: Array, low: int, high: int) -> complex:
+@helper
+def _band(
+    weights: Pointer,
+    spectra: tuple[Pointer, int, int],
+    cos: Pointer,
+    sin: Pointer,
+    low: int,
+    high: int,
+) -> complex:
     """Return the part z_j of the SNR that comes from the bins `low` up to `high`."""
-    columns, bins, _ = outputs.shape
+    outputs, columns, bins = spectra
     real = imag = zero = splat(np.float32(0))
     for column in range(columns):
         # Two bins at a time, so that no sum waits for the one before it.
@@ -83,10 +110,10 @@ def _band(weights: Array, outputs: Array, cos: Array, sin: Array, low: int, high
             f = low + 2 * pair
             values = load(outputs, (column * bins + f) * LANES)
             following = load(outputs, (column * bins + f + 1) * LANES)
-            by_cos = multiply_add(values, splat(cos[np.uint32(f)]), by_cos)
-            by_sin = multiply_add(values, splat(sin[np.uint32(f)]), by_sin)
-            next_cos = multiply_add(following, splat(cos[np.uint32(f + 1)]), next_cos)
-            next_sin = multiply_add(following, splat(sin[np.uint32(f + 1)]), next_sin)
+            by_cos = multiply_add(values, splat(cos[f]), by_cos)
+            by_sin = multiply_add(values, splat(sin[f]), by_sin)
+            next_cos = multiply_add(following, splat(cos[f + 1]), next_cos)
+            next_sin = multiply_add(following, splat(sin[f + 1]), next_sin)
         if (high - low) % 2:
             values = load(outputs, (column * bins + high - 1) * LANES)
             by_cos = multiply_add(values, splat(cos[high - 1]), by_cos)
@@ -97,27 +124,13 @@ def _band(weights: Array, outputs: Array, cos: Array, sin: Array, low: int, high
     return complex(total(real), total(imag))
 
 
-@kernel
-def set_weights(weights: Array, q: Array) -> None:
-    """Fill the zeroed (2, padded) rows whose dot products with outputs are a template's SNR.
-
-    The outputs are conjugates, so the SNR is the conjugate of their sum with the weights `q`.
-    """
-    for j in range(len(q)):
-        weights[0, 2 * j] = q[j].real
-        weights[0, 2 * j + 1] = -q[j].imag
-        weights[1, 2 * j] = -q[j].imag
-        weights[1, 2 * j + 1] = -q[j].real
-
-
-@kernel
-def _rotation(turns: float, bins: int) -> tuple[Array, Array]:
-    """Return exp(-2 pi i f turns) for at least `bins` frequencies, as two real arrays."""
+@helper
+def _rotation(turns: float, bins: int, room: Pointer) -> tuple[Pointer, Pointer]:
+    """Return exp(-2 pi i f turns) for at least `bins` frequencies, as two real rows."""
     size = (bins // _BLOCK + 1) * _BLOCK
-    both = np.empty(2 * size, np.float32)
-    cos = both[:size]
-    sin = both[size:]
-    step = np.exp(-2j * np.pi * turns)
+    cos = room
+    sin = advanced(room, size)
+    step = complex(np.cos(2 * np.pi * turns), -np.sin(2 * np.pi * turns))
     phase = 1 + 0j
     for f in range(_BLOCK):
         cos[f] = phase.real

@@ -10,7 +10,7 @@ So each stride costs one short transform of the data, however long the templates
 """
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,7 +18,6 @@ import numpy as np
 from scipy import fft
 
 from stream_rp.core.arrays import Array, SampleRing
-from stream_rp.core.kernels import aligned, kernel
 from stream_rp.core.time import (
     LONG_AGO,
     NS_PER_S,
@@ -30,20 +29,13 @@ from stream_rp.core.time import (
     to_samples,
 )
 from stream_rp.core.time import subtract as without
-from stream_rp.core.vectors import (
-    LANES,
-    add_turned,
-    load_shorts,
-    multiply,
-    multiply_add,
-    splat,
-    store,
-)
 from stream_rp.factors.model import HOPS_PER_TRANSFORM, SLACK_S, Factors, Group, transform_s
 from stream_rp.noise.blocks import WhitenedBlock
 from stream_rp.noise.gating import TAPER
 from stream_rp.search.presence import Presence, Tracks
-from stream_rp.search.triggers import NO_TRIGGERS, PEAK, TRIGGER, join
+from stream_rp.search.products import output_spectra
+from stream_rp.search.triggers import NO_TRIGGERS, TRIGGER
+from stream_rp.settings import FactorSettings
 
 PEAK_MARGIN_S = 1 / 32
 """How far past the end of a stride the SNR is known, to see whether a peak is the top."""
@@ -51,6 +43,11 @@ _STRAIN_KEPT_S = 8
 """The whitened strain before a merger that can still be had when its candidate is final."""
 _RINGING = RATE_HZ
 """For how long after a gate the whitening filter rings with what was taken out."""
+
+
+def exact_samples(settings: FactorSettings) -> int:
+    """Return how many samples of a stride's circular output are exact."""
+    return to_samples(settings.hop_s + SLACK_S)
 
 
 class Subtracted(NamedTuple):
@@ -65,28 +62,36 @@ class Subtracted(NamedTuple):
 class Correlator:
     """Gives the surrogates' outputs for the latest stride, a few before it, and `kept_s` more."""
 
-    def __init__(self, factors: Factors, stride_s: float, epoch: int = 0, kept_s: int = 0) -> None:
+    def __init__(
+        self,
+        factors: Factors,
+        stride_s: float,
+        epoch: int = 0,
+        kept_s: int = 0,
+        past: Iterable[WhitenedBlock] = (),
+    ) -> None:
         settings = factors.settings
         if stride_s > settings.hop_s:
             raise ValueError(f"a stride of {stride_s} s exceeds the factors' hop")
         self.stride = to_samples(stride_s)
         self.delay = to_samples(settings.post_merger_s + PEAK_MARGIN_S)
-        """How many samples the searched merger times lag the whitened data."""
+        """How many samples the searched merger times lag the whitened data, at most."""
         self.length_s = transform_s(settings)
-        self.valid = to_samples(settings.hop_s + SLACK_S)
-        """How many samples of a stride's circular output are exact."""
+        self.valid = exact_samples(settings)
         self.spare = (2 * settings.hop_s + 2) * RATE_HZ // self.stride
         """The strides before the latest in which a candidate that is still open may lie."""
         self.kept = self.spare + kept_s * RATE_HZ // self.stride
         """For how many strides before the latest the outputs can still be had."""
         self._keeps_history = kept_s > 0
-        self.switch(factors, epoch, ())
+        self.switch(factors, epoch, past)
 
     def switch(self, factors: Factors, epoch: int, past: Iterable[WhitenedBlock]) -> None:
         """Go on with the factors of `epoch`, given the strides before as it whitens them."""
         self.factors = factors
         self.epoch = epoch
         self.windows = max(len(group.lag_power) for group in factors.groups)
+        self.head_start = int(factors.head_starts.max())
+        """The largest of the groups'."""
         self.buffer = self._empty_buffer()
         self.filled_from = LONG_AGO
         """The sample at which the noise last changed. The buffer holds nothing from before it."""
@@ -106,6 +111,8 @@ class Correlator:
         self._present: list[Segment] = []
         self._gaps: list[Segment] = []
         self.presence = self._tracks.whole
+        self._presences: dict[int, Presence] = {}
+        """Those of the strides that are kept, by their first merger time."""
         self.searched: list[Segment] = []
         self.gates: list[Segment] = []
         self.flagged: list[Segment] = []
@@ -120,14 +127,18 @@ class Correlator:
         oldest = self.owned.start - self.kept * self.stride
         reached = Segment(oldest - self._history, self.strain.end)
         self._present = clip_segments(self._present, reached)
-        self._gaps = without([reached], self._present)
+        self._gaps = [] if self._present == [reached] else without([reached], self._present)
+        self._presences = {start: own for start, own in self._presences.items() if start >= oldest}
         self.subtracted = [own for own in self.subtracted if own.segment.end > reached.start]
         self.presence = self.presence_at(0)
 
     def presence_at(self, ago: int) -> Presence:
         """Return what the groups had in the data, `ago` strides before the latest."""
         start = self.owned.start - ago * self.stride
-        return self._tracks.presence(Segment(start, start + self.stride), self._gaps)
+        if start not in self._presences:
+            owned = Segment(start, start + self.stride)
+            self._presences[start] = self._tracks.presence(owned, self._gaps)
+        return self._presences[start]
 
     def _slide(self, block: WhitenedBlock) -> None:
         if block.epoch != self.epoch:
@@ -139,6 +150,7 @@ class Correlator:
             self.buffer = self._empty_buffer()
             self.filled_from = block.start
             self._present = []
+            self._presences = {}
             self.subtracted = []
         silenced = np.zeros_like(block.data) if block.silenced is None else block.silenced
         if block.start < self.lifted.end:
@@ -213,53 +225,53 @@ class Correlator:
 
     @property
     def owned(self) -> Segment:
-        """The merger times that the latest stride is to report."""
+        """The merger times that the latest stride is to report.
+
+        A group with a head start reports times that are later by so much.
+        """
         end = self.strain.end - self.delay
         return Segment(end - self.stride, end)
 
-    def known(self, ago: int = 0) -> Segment:
-        """Return the merger times for which the outputs of `ago` strides before are exact."""
-        end = self.owned.end + to_samples(PEAK_MARGIN_S) - ago * self.stride
+    @property
+    def reported(self) -> Segment:
+        """The merger times that any group reports in the latest stride."""
+        start, end = self.owned
+        return Segment(start, end + self.head_start)
+
+    def known(self, ago: int = 0, number: int | None = None) -> Segment:
+        """Return the merger times for which the outputs of `ago` strides before are exact.
+
+        They are those of the group with that `number`, or else of one without a head start.
+        """
+        end = self.strain.end - self.delay + to_samples(PEAK_MARGIN_S) - ago * self.stride
+        if number is not None:
+            end += int(self.factors.head_starts[number])
         return Segment(end - self.valid, end)
 
-    def outputs(self, group: Group, ago: int = 0, coefficients: Array | None = None) -> Array:
-        """Return the conjugate spectra of the surrogates' outputs, which begin at `known`.
+    def outputs(self, group: Group, ago: int = 0) -> Array:
+        """Return the conjugate spectra of the surrogates' outputs, which begin at `known`."""
+        return output_spectra(group, self.buffer.spectra, self.buffer.offsets(ago))
 
-        Other filters that fill the group's cells may take the surrogates' place.
-        """
-        if coefficients is None:
-            coefficients = group.coefficients
-        rows = self.buffer.rows(ago)
-        return output_spectra(coefficients, group.lags, group.bin_starts, self.buffer.spectra, rows)
-
-    def as_triggers(self, peaks: Mapping[int, Array], ago: int = 0) -> Array:
-        """Make triggers of the `PEAK` arrays of some groups, given by the groups' numbers."""
-        peaks = {number: own for number, own in peaks.items() if len(own)}
-        if not peaks:
+    def as_triggers(self, found: Array, ago: int = 0) -> Array:
+        """Make triggers of rows of `PEAK`."""
+        if len(found) == 0:
             return NO_TRIGGERS
-        template_ids = []
-        sigmasq = []
-        for number, own in peaks.items():
-            group = self.factors.groups[number]
-            rows = own["row"].astype(int)
-            template_ids.append(group.plan.template_ids[rows])
-            sigmasq.append(group.sigmasq[rows])
-        numbers = np.repeat(list(peaks), [len(own) for own in peaks.values()])
-
-        found = join(peaks.values(), PEAK)
+        numbers = found["group"]
+        template_ids = self.factors.ids_of(numbers, found["row"])
         # Amplitude and phase take two degrees of freedom. The time is fitted too, and takes one.
         dof = np.maximum(2 * found["bands"] - 3, 1)
         after_ns = np.rint(found["turns"] * self.length_s * NS_PER_S).astype(np.int64)
         triggers = np.empty(len(found), TRIGGER)
+        after_ns += self.factors.head_starts[numbers] * NS_PER_S // RATE_HZ
         triggers["time_ns"] = to_ns(self.known(ago).start) + after_ns
-        triggers["template_id"] = np.concatenate(template_ids)
+        triggers["template_id"] = template_ids
         triggers["snr"] = (
             np.hypot(found["real"], found["imag"]) / self.output_variance[numbers] ** 0.5
         )
         triggers["phase"] = np.arctan2(found["imag"], found["real"])
         triggers["chisq"] = found["chisq"] / dof / self.variance[numbers]
         triggers["chisq_dof"] = dof
-        triggers["sigmasq"] = np.concatenate(sigmasq) * self.sensitivity[numbers]
+        triggers["sigmasq"] = self.factors.sigmasq[template_ids] * self.sensitivity[numbers]
         return triggers
 
 
@@ -273,10 +285,9 @@ class SlidingBuffer:
         self.samples = SampleRing(self._length, np.float32)
         self._clean = SampleRing(self._length, np.bool_)
         self._head = 0
-        self.pushes = 0
         self._depth = int(self._strides_back[-1]) + 1 + spare
-        self.spectra = np.zeros((self._depth + 1, self._length // 2 + 1), np.complex64)
-        """A ring of them, and a row for `rows_ahead`."""
+        self.spectra = np.zeros((self._depth, self._length // 2 + 1), np.complex64)
+        """A ring of them."""
         self._clean_share = np.zeros(self._depth)
         self._rows = self._strides_back
 
@@ -290,11 +301,10 @@ class SlidingBuffer:
         self.samples.append(block.start, block.data)
         self._clean.append(block.start, clean)
         segment = Segment(block.segment.end - self._length, block.segment.end)
-        self.pushes += 1
         self._head = (self._head + 1) % self._depth
         self._rows = (self._head - self._strides_back) % self._depth
         self.spectra[self._head] = self._transform(self.samples.read(segment))
-        self._clean_share[self._head] = self._clean.read(segment).mean()
+        self._clean_share[self._head] = np.count_nonzero(self._clean.read(segment)) / self._length
 
     def add(self, start: int, extra: Array) -> None:
         """Add samples, from `start` on, to strain that has already come."""
@@ -315,62 +325,10 @@ class SlidingBuffer:
         # With this factor, unit white noise gives a unit-norm template an SNR squared of mean 2.
         return np.asarray(fft.rfft(samples) * np.float32(np.sqrt(2 / self._length)))
 
-    def rows(self, ago: int = 0) -> Array:
-        """Return the row of `spectra` that each window met `ago` strides before the latest."""
-        if ago == 0:
-            return self._rows
-        return np.asarray((self._rows - ago) % self._depth)
-
-    def rows_ahead(self) -> Array:
-        """Return the rows that one hop, less this stride, of zeros would lead to."""
-        ahead = self._length // HOPS_PER_TRANSFORM - self._stride
-        end = self.samples.end
-        so_far = self.samples.read(Segment(end + ahead - self._length, end))
-        self.spectra[-1] = self._transform(np.pad(so_far, (0, ahead)))
-        rows = self.rows(-ahead // self._stride).copy()
-        rows[0] = self._depth
-        return rows
+    def offsets(self, ago: int = 0) -> Array:
+        """Return where each window's spectrum began in `spectra`, `ago` strides before."""
+        return np.asarray((self._rows - ago) % self._depth * self.spectra.shape[1])
 
     def clean_shares(self) -> Array:
         """Return, for each window, the share of its data that is neither a gap nor a gate."""
-        return np.asarray(self._clean_share[self.rows()])
-
-
-@kernel
-def output_spectra(
-    coefficients: Array, lags: Array, bin_starts: Array, spectra: Array, rows: Array
-) -> Array:
-    """Return conj(Y) for each of r surrogates, as (columns, bins, LANES) floats.
-
-    Row k of `coefficients` holds B_p(f) for the window p = ``lags[k]``, and D_p is row ``rows[p]``
-    of `spectra`. The last column is filled up with finite numbers without meaning.
-    """
-    bins = len(bin_starts) - 1
-    width = coefficients.shape[1]
-    columns = (width + LANES - 1) // LANES
-    data = np.empty(len(lags), np.complex64)
-    outputs = aligned(columns * bins * LANES)
-    # Unsigned indices spare numba's test for negative ones.
-    for f in range(bins):
-        first = np.uint32(bin_starts[f])
-        end = np.uint32(bin_starts[f + 1])
-        # The surrogates times the data's conjugate are the conjugate of the output.
-        if end - first == 1:  # Most bins have just one window.
-            one = spectra[np.uint32(rows[np.uint32(lags[first])]), f]
-            real = splat(one.real)
-            imag = splat(-one.imag)
-            for column in range(columns):
-                values = load_shorts(coefficients, np.int64(first) * width + column * LANES)
-                product = add_turned(multiply(values, real), multiply(values, imag))
-                store(outputs, (column * bins + f) * LANES, product)
-        else:
-            for k in range(first, end):
-                data[k] = spectra[np.uint32(rows[np.uint32(lags[k])]), f].conjugate()
-            for column in range(columns):
-                by_real = by_imag = splat(np.float32(0))
-                for k in range(first, end):
-                    values = load_shorts(coefficients, np.int64(k) * width + column * LANES)
-                    by_real = multiply_add(values, splat(data[k].real), by_real)
-                    by_imag = multiply_add(values, splat(data[k].imag), by_imag)
-                store(outputs, (column * bins + f) * LANES, add_turned(by_real, by_imag))
-    return outputs.reshape(columns, bins, LANES)
+        return np.asarray(self._clean_share[self._rows])

@@ -80,7 +80,7 @@ class GateReviewer:
     ) -> Review:
         """Review the gates that reach into the latest stride."""
         review = Review(dict(correlators), dict(triggers), [])
-        owned = next(iter(correlators.values())).owned
+        owned = next(iter(correlators.values())).reported
         self._reported = {key for key in self._reported if key[1] > owned.start - _MEMORY}
         gates = {
             (name, gate.start): gate

@@ -41,11 +41,17 @@ class Tracks:
         length_s = transform_s(factors.settings)
         tracks = np.array([_track(group, length_s) for group in factors.groups])
         self._frequencies_hz, self._shortest_s, self._longest_s = tracks.swapaxes(0, 1)
+        # A group with a head start has later merger times, as if its templates were shorter.
+        head_starts_s = factors.head_starts[:, None] / RATE_HZ
+        self._shortest_s = self._shortest_s - head_starts_s
+        self._longest_s = self._longest_s - head_starts_s
+        self._reach_s = self._shortest_s.max()
         count = len(factors.groups)
         self.whole = Presence(np.ones(count), np.ones((count, CHISQ_BANDS), "f4"), np.zeros(count))
 
     def presence(self, owned: Segment, gaps: Sequence[Segment]) -> Presence:
         """Return what lies outside the `gaps`, for templates that end in `owned`."""
+        gaps = [gap for gap in gaps if (owned.end - gap.end) / RATE_HZ < self._reach_s]
         if not gaps:
             return self.whole
         missing = np.zeros(self._shortest_s.shape, bool)

@@ -130,10 +130,12 @@ def _phases(correlator: Correlator) -> Array:
     spectra = fft.rfft(strain.reshape(-1, _WINDOW) * _HANN)[:, :_BINS]
     sizes = np.abs(spectra)
     power = sizes**2 / (median(correlator.variance) * (_HANN @ _HANN))
-    loud = np.pad(power > _LOUDEST, ((0, 0), (1, 1)))
-    is_plain = (power > _FAINTEST) & ~(loud[:, :-2] | loud[:, 1:-1] | loud[:, 2:])
+    is_quiet = power <= _LOUDEST
+    is_plain = (power > _FAINTEST) & is_quiet
+    is_plain[:, 1:] &= is_quiet[:, :-1]
+    is_plain[:, :-1] &= is_quiet[:, 1:]
     return np.asarray(_unit(spectra, sizes) * is_plain)
 
 
 def _unit(values: Array, sizes: Array) -> Array:
-    return np.asarray(values / np.maximum(sizes, np.float32(1e-20)))
+    return np.asarray(values * (1 / np.maximum(sizes, np.float32(1e-20))))

@@ -12,23 +12,24 @@ import copy
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import fft
 
-from stream_rp.core.arrays import Array
-from stream_rp.core.kernels import kernel
+from stream_rp.core.arrays import Array, phasors, wrapped
 from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, subtract, to_ns
-from stream_rp.core.transform import output_series, transform_plan
+from stream_rp.core.transform import output_series
 from stream_rp.factors.model import Factors, Group, window_start_s
 from stream_rp.noise.psd import FREQUENCIES_HZ
-from stream_rp.search.chisq import power_chisq, set_weights
+from stream_rp.search.chisq import chisq_of_parts
 from stream_rp.search.correlator import Correlator, Subtracted
 from stream_rp.search.presence import Presence
 from stream_rp.search.triggers import PEAK
 
-_FULL_SCALE = 30000
-"""The 16-bit integer for a coefficient of 1, which none of a unit-norm template exceeds."""
+_KEPT = 8
+"""So many groups' outputs are kept, since one follow-up reads each several times. More would push
+each other out of the processor's cache."""
 
 
 class SnrSource:
@@ -41,10 +42,10 @@ class SnrSource:
     def __init__(self, correlator: Correlator) -> None:
         self._correlator = correlator
         self._strain_end = correlator.strain.end
-        self._outputs: dict[tuple[int, int], Array] = {}
-        """The latest stride's conj(y), by the group's number and the rate."""
-        self._presences: dict[int, Presence] = {0: correlator.presence}
-        """By how many strides ago it held."""
+        self._spectra: dict[tuple[int, int], Array] = {}
+        """The conj(Y) that have been read, by the group's number and by how many strides ago."""
+        self._outputs: dict[tuple[int, int, int], Array] = {}
+        """Their conj(y), by the rate too."""
         self._normalized_ago: int | None = None
 
     @property
@@ -59,10 +60,18 @@ class SnrSource:
 
     @cached_property
     def known(self) -> Segment:
-        """The times for which there is an SNR. They end a little after `owned` does."""
+        """The times for which all groups have an SNR. They end a little after `owned` does."""
         correlator = self._current
-        oldest = correlator.known(correlator.kept).start
+        oldest = correlator.known(correlator.kept).start + correlator.head_start
         return Segment(max(oldest, correlator.filled_from), correlator.known().end)
+
+    def head_start(self, template: int) -> int:
+        """Return by how many samples a template's times are later than `owned` and `known`."""
+        return int(self.factors.head_starts[self.factors.templates.group[template]])
+
+    def knows(self, template: int, sample: int) -> bool:
+        """Tell whether a template has an SNR at some time."""
+        return self.known.start < sample < self.known.end + self.head_start(template)
 
     @cached_property
     def searched(self) -> tuple[Segment, ...]:
@@ -120,7 +129,7 @@ class SnrSource:
     def strain(self, segment: Segment) -> Array:
         """Return the whitened strain, with zeros where it is forgotten or has yet to come."""
         held = self._current.strain.read(Segment(segment.start, min(segment.end, self.strain_end)))
-        return np.pad(held, (0, segment.end - segment.start - len(held)))
+        return np.concatenate([held, np.zeros(segment.end - segment.start - len(held), held.dtype)])
 
     @property
     def strain_end(self) -> int:
@@ -147,11 +156,23 @@ class SnrSource:
             out = np.zeros((len(templates), segment.end - segment.start), np.complex64)
         table = self.factors.templates
         numbers = table.group[templates]
-        edges = [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist(), len(numbers)]
+        rows = table.group_row[templates]
+        edges = [0, *(np.flatnonzero(numbers[1:] != numbers[:-1]) + 1).tolist(), len(numbers)]
         for first, end in pairwise(edges):
             number = int(numbers[first])
-            q = self.factors.groups[number].q[table.group_row[templates[first:end]]]
+            q = self.factors.groups[number].rows_of_q(rows[first:end])
             self._rebuild(number, q, segment, rate_hz, out[first:end])
+        return out
+
+    def series_of_groups(self, numbers: list[int], segment: Segment, rate_hz: int) -> Array:
+        """Return the same for all templates of some groups, in the order of their rows."""
+        groups = [self.factors.groups[number] for number in numbers]
+        shape = sum(group.size for group in groups), segment.end - segment.start
+        out = np.zeros(shape, np.complex64)
+        first = 0
+        for number, group in zip(numbers, groups, strict=True):
+            self._rebuild(number, group.q, segment, rate_hz, out[first : first + group.size])
+            first += group.size
         return out
 
     def surrogates(self, number: int, segment: Segment) -> Array:
@@ -161,40 +182,32 @@ class SnrSource:
         """
         rank = self.factors.groups[number].rank
         out = np.zeros((rank, segment.end - segment.start), np.complex64)
-        for ago, part in self._parts(segment, RATE_HZ):
-            outputs = self._surrogate_outputs(number, ago, part, RATE_HZ)
-            columns = slice(part.start - segment.start, part.end - segment.start)
-            out[:, columns] = outputs.T.conj() * self._scale(number, ago)
+        self._rebuild(number, np.eye(rank, dtype=np.complex64), segment, RATE_HZ, out)
         return out
 
     def peak(self, template: int, segment: Segment) -> np.void | None:
         """Return a template's loudest point in `segment` as a trigger, however weak it is."""
         correlator = self._current
         number, group, row = self._place(template)
-        reaching = (
-            n for n in range(correlator.spare) if correlator.known(n).start <= segment.start
-        )
-        ago = next(reaching, 0)
-        known = correlator.known(ago)
+        strides = range(correlator.spare)
+        ago = next((n for n in strides if correlator.known(n, number).start <= segment.start), 0)
+        known = correlator.known(ago, number)
         first = max(segment.start, known.start) - known.start
         last = min(segment.end, known.end) - known.start
         if first >= last:
             return None
-        outputs = correlator.outputs(group, ago)
-        spectrum = _spectrum(outputs, group.q[row])
+        spectrum = _spectrum(self._output_spectra(number, ago), group.rows_of_q(row))
         length = correlator.length_s * RATE_HZ
         series = fft.ifft(spectrum, length, norm="forward")
         turns = (first + _vertex(np.abs(series[first:last]).astype(float) ** 2)) / length
 
-        snr = complex(np.exp(2j * np.pi * turns * np.arange(len(spectrum))) @ spectrum)
-        weights = np.zeros((2, outputs[:, 0].size), np.float32)
-        set_weights(weights, group.q[row])
-        whole = correlator.presence.whole_bands[number]
-        chisq, bands = power_chisq(
-            weights, outputs, turns, snr, group.band_edges[row], group.band_power[row], whole
-        )
-        peaks = np.array([(row, turns, snr.real, snr.imag, chisq, bands)], PEAK)
-        trigger: np.void = correlator.as_triggers({number: peaks}, ago)[0]
+        terms = spectrum * phasors(wrapped(2 * np.pi * turns * np.arange(len(spectrum))))
+        below = np.concatenate([[0], np.cumsum(terms, dtype=complex)])
+        parts = np.diff(below[[*group.band_edges[row].tolist(), len(terms)]])
+        shares = group.band_power[row] * correlator.presence.whole_bands[number]
+        snr = below[-1]
+        found = (number, row, turns, snr.real, snr.imag, *chisq_of_parts(parts, shares))
+        trigger: np.void = correlator.as_triggers(np.array([found], PEAK), ago)[0]
         return trigger
 
     def whitened_template(self, trigger: np.void, segment: Segment) -> Array:
@@ -206,25 +219,24 @@ class SnrSource:
         after_ns = int(trigger["time_ns"]) - to_ns(segment.start)
         merger, billionths = divmod(after_ns * RATE_HZ, NS_PER_S)
         # The delay by a fraction of a sample is a phase that grows with frequency.
-        delay = np.exp(-2j * np.pi * bins * billionths / NS_PER_S / length)
-        coefficients = surrogates @ group.q[row] * delay
-
-        strain = np.zeros(segment.end - segment.start, complex)
-        for lag in range(len(group.lag_power)):
-            start_s = float(window_start_s(self.factors.settings, np.array(lag)))
-            start = merger + round(start_s * RATE_HZ)
-            first = max(start, 0)
-            last = min(start + length, len(strain))
-            if first < last:
-                in_window = group.lags == lag
-                spectrum = np.zeros(length, complex)
-                spectrum[bins[in_window]] = coefficients[in_window]
-                window = fft.ifft(spectrum, norm="forward")
-                strain[first:last] += window[first - start : last - start]
+        delay = phasors(bins * (-2 * np.pi * billionths / NS_PER_S / length))
+        coefficients = surrogates @ group.rows_of_q(row) * delay
         # A signal gives the output a times its amplitude, where a is its share in the data.
         amplitude = trigger["snr"] * self.variance(number) * self._scale(number, 0)
-        strain *= amplitude * np.exp(1j * trigger["phase"]) * np.sqrt(2 / length)
-        return np.asarray(strain.real, np.float32)
+        coefficients *= amplitude * np.exp(1j * trigger["phase"]) * np.sqrt(0.5 / length)
+
+        strain = np.zeros(segment.end - segment.start, np.float32)
+        lags = np.arange(len(group.lag_power))
+        starts_s = window_start_s(group.post_merger_s, self.factors.settings.hop_s, lags)
+        starts = merger + np.rint(starts_s * RATE_HZ).astype(int)
+        for lag in lags[(starts < len(strain)) & (starts + length > 0)].tolist():
+            in_window = np.flatnonzero(group.lags == lag)
+            spectrum = np.zeros(length // 2 + 1, np.complex64)
+            spectrum[bins[in_window]] = coefficients[in_window]
+            window = fft.irfft(spectrum, norm="forward")  # It is twice the real part.
+            first, last = max(starts[lag], 0), min(starts[lag] + length, len(strain))
+            strain[first:last] += window[first - starts[lag] : last - starts[lag]]
+        return strain
 
     @property
     def _current(self) -> Correlator:
@@ -239,81 +251,60 @@ class SnrSource:
         return number, self.factors.groups[number], int(table.group_row[template])
 
     def _presence(self, ago: int = 0) -> Presence:
-        if self._normalized_ago is not None:
-            ago = self._normalized_ago
-        if ago not in self._presences:
-            self._presences[ago] = self._current.presence_at(ago)
-        return self._presences[ago]
+        return self._current.presence_at(
+            ago if self._normalized_ago is None else self._normalized_ago
+        )
 
     def _scale(self, number: int, ago: int) -> np.float32:
         """Return 1 / sqrt(v), for the part of a group's templates that has met strain."""
         variance = self._current.variance[number] * self._presence(ago).shares[number]
         return np.float32(variance**-0.5)
 
-    def _parts(self, segment: Segment, rate_hz: int) -> Iterator[tuple[int, Segment]]:
-        """Yield the known parts of `segment`, each with how many strides ago it was known."""
+    def _parts(self, number: int, segment: Segment, rate_hz: int) -> Iterator[tuple[int, Segment]]:
+        """Yield the known parts of `segment`, each with how many strides ago a group knew it."""
         correlator = self._current
         step = RATE_HZ // rate_hz
+        latest = correlator.known(0, number)
         start = max(segment.start * step, self.known.start)
-        end = min(segment.end * step, self.known.end)
-        latest = correlator.known()
+        end = min(segment.end * step, latest.end)
         while start < end:
             oldest_reaching = min((latest.end - end) // correlator.stride, correlator.kept)
             ago = 0 if start >= latest.start else oldest_reaching
-            first = max(start, correlator.known(ago).start)
+            first = max(start, latest.start - ago * correlator.stride)
             yield ago, Segment(first // step, end // step)
             end = first
 
     def _rebuild(self, number: int, q: Array, segment: Segment, rate_hz: int, out: Array) -> None:
-        """Put into `out` the SNR of the templates that have the rows `q` of one group's Q.
+        """Put into `out` the SNR of the templates that have the rows `q` of one group's Q."""
+        for ago, part in self._parts(number, segment, rate_hz):
+            first = part.start - self._correlator.known(ago, number).start * rate_hz // RATE_HZ
+            count = part.end - part.start
+            outputs = self._surrogate_outputs(number, ago, rate_hz)[first : first + count]
+            own = out[:, part.start - segment.start : part.end - segment.start]
+            np.matmul(q.conj(), (outputs.conj() * self._scale(number, ago)).T, out=own)
 
-        The latest stride is read many times, so there all the surrogates' outputs are kept. In
-        earlier strides it is cheaper to filter with the few templates themselves.
-        """
-        coefficients = None
-        for ago, part in self._parts(segment, rate_hz):
-            at = part.start - segment.start
-            scale = self._scale(number, ago)
-            if ago == 0:
-                outputs = self._surrogate_outputs(number, 0, part, rate_hz)
-                columns = out[:, at : at + len(outputs)]
-                np.matmul(q.conj() * scale, outputs.T.conj(), out=columns)
-                continue
-            group = self.factors.groups[number]
-            if coefficients is None:
-                coefficients = _template_coefficients(group, q)
-            outputs = self._filter(group, coefficients, ago, part, rate_hz)
-            _put_conjugates(outputs, np.float32(scale / _FULL_SCALE), out, at)
+    def _surrogate_outputs(self, number: int, ago: int, rate_hz: int) -> Array:
+        """Return a group's (times, rank) conj(y), in all that one stride knew."""
+        if (number, ago, rate_hz) not in self._outputs:
+            correlator = self._correlator
+            samples, count = rate_hz * correlator.length_s, correlator.valid * rate_hz // RATE_HZ
+            series = output_series(self._output_spectra(number, ago), samples, 0, count)
+            rank = self.factors.groups[number].rank
+            _keep(self._outputs, (number, ago, rate_hz), series.view(np.complex64)[:, :rank])
+        return self._outputs[number, ago, rate_hz]
 
-    def _surrogate_outputs(self, number: int, ago: int, part: Segment, rate_hz: int) -> Array:
-        """Return the (times, rank) conj(y) of a group, in a part of one stride."""
-        group = self.factors.groups[number]
-        if ago > 0:
-            return self._filter(group, group.coefficients, ago, part, rate_hz)[:, : group.rank]
-        whole = Segment(*(sample * rate_hz // RATE_HZ for sample in self._current.known()))
-        if (number, rate_hz) not in self._outputs:
-            outputs = self._filter(group, group.coefficients, 0, whole, rate_hz)
-            self._outputs[number, rate_hz] = outputs[:, : group.rank]
-        return self._outputs[number, rate_hz][part.start - whole.start : part.end - whole.start]
-
-    def _filter(
-        self, group: Group, coefficients: Array, ago: int, part: Segment, rate_hz: int
-    ) -> Array:
-        """Return the (times, columns) conjugate outputs of filters that have a group's cells."""
-        correlator = self._current
-        spectra = correlator.outputs(group, ago, coefficients)
-        first = part.start - correlator.known(ago).start * rate_hz // RATE_HZ
-        plan = transform_plan(rate_hz * correlator.length_s)
-        return output_series(spectra, plan, first, part.end - part.start).view(np.complex64)
+    def _output_spectra(self, number: int, ago: int) -> Array:
+        if (number, ago) not in self._spectra:
+            spectra = self._correlator.outputs(self.factors.groups[number], ago)
+            _keep(self._spectra, (number, ago), spectra)
+        return self._spectra[number, ago]
 
 
-def _template_coefficients(group: Group, q: Array) -> Array:
-    """Return the coefficients q B of some templates, in the form of the surrogates'."""
-    weights = q.T * np.float32(_FULL_SCALE)
-    # A surrogate's real part meets Q, and its imaginary part i Q.
-    matrix = np.ascontiguousarray(np.stack([weights, 1j * weights], axis=1)).view(np.float32)
-    values = group.coefficients.astype(np.float32) @ matrix.reshape(2 * group.rank, -1)
-    return np.asarray(np.rint(values, out=values), np.int16)
+def _keep(kept: dict[Any, Array], key: tuple[int, ...], array: Array) -> None:
+    """Add an array to the latest few."""
+    if len(kept) == _KEPT:
+        del kept[next(iter(kept))]
+    kept[key] = array
 
 
 def _spectrum(outputs: Array, q: Array) -> Array:
@@ -333,12 +324,3 @@ def _vertex(power: Array) -> float:
         return float(top)
     left, centre, right = power[top - 1 : top + 2]
     return float(top + 0.5 * (right - left) / max(2 * centre - left - right, 1e-30))
-
-
-@kernel
-def _put_conjugates(series: Array, scale: np.float32, out: Array, at: int) -> None:
-    """Put the conjugates of the first columns of `series`, scaled, into rows of `out` from `at`."""
-    for row in range(len(out)):
-        own = out[row, at:]
-        for t in range(len(series)):
-            own[t] = series[t, row].conjugate() * scale

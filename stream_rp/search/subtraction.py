@@ -74,7 +74,7 @@ class GlitchSubtractor:
         if not correlator.subtracted:
             return triggers
         group_of = correlator.factors.templates.group
-        groups = np.unique(group_of[loud["template_id"]]).tolist()
+        groups = np.unique(group_of[loud["template_id"]])
         found = self._search_again(groups)
         if bursts:
             self._keep_what_uncovers(bursts, found)
@@ -143,7 +143,7 @@ class GlitchSubtractor:
             if burst.snr**2 + signal["snr"] ** 2 > alone:
                 self._subtract(burst, signal)
 
-    def _search_again(self, groups: list[int]) -> Array:
+    def _search_again(self, groups: Array) -> Array:
         if self._engine is None:
             self._engine = Engine(self.correlator, self._search)
         return self._engine.search_again(groups)

@@ -25,20 +25,16 @@ EDGE_NS = 2_000_000
 
 PEAK = np.dtype(
     [
-        ("row", "f8"),  # the template's row in its group
+        ("group", "i8"),  # the group's number
+        ("row", "i8"),  # the template's row in it
         ("turns", "f8"),  # the time, as a fraction of the transform's length
         ("real", "f8"),  # the complex SNR, not yet divided by its measured standard deviation
         ("imag", "f8"),
         ("chisq", "f8"),  # not reduced
-        ("bands", "f8"),  # how many frequency bands went into the chi-squared
+        ("bands", "i8"),  # how many frequency bands went into the chi-squared
     ]
 )
 """A peak of one template's SNR, before it becomes a trigger."""
-
-
-def as_peaks(rows: Array) -> Array:
-    """Name the columns of rows of floats, which hold the fields of `PEAK` in their order."""
-    return np.frombuffer(rows, PEAK)
 
 
 def join(tables: Iterable[Array], dtype: np.dtype[Any] = TRIGGER) -> Array:

@@ -9,6 +9,8 @@ from stream_rp.noise.whitening import QUIETEST_VARIANCE
 MEMORY_S = 256
 _WINDOWS_S = (MEMORY_S, 32, 8)
 """The averaging times, from the steadiest to the quickest. They are choices."""
+_RENEWALS = 8
+"""Each average is renewed so many times within its length, and at most at each interval."""
 _FEWEST_INTERVALS = 3
 """The fewest measurements whose median can outvote one glitch."""
 _SIGNIFICANCE = 4.0
@@ -37,8 +39,13 @@ class VarianceTracker:
             max(_FEWEST_INTERVALS, round(window / interval_s)) for window in _WINDOWS_S
         ]
         self._error = 1 / np.sqrt(bandwidths_hz * interval_s)
+        self._loud_factor = np.exp(_LOUD_SIGMA * self._error)[:, None]
         self._pending: list[Array] = []
         self._intervals = np.full((len(bandwidths_hz), self._windows[0]), np.nan)
+        self._counts = np.zeros(len(bandwidths_hz), int)
+        """A ring of each group's measurements, and how many it has had."""
+        self._averages: dict[int, tuple[Array, Array]] = {}
+        """By the window: ln of each group's mean, and by how much that must depart to count."""
         self.variance = np.ones(len(bandwidths_hz))
 
     def update(self, measured: Array, end: int) -> None:
@@ -50,34 +57,40 @@ class VarianceTracker:
         self._pending.append(measured)
         if end % self._interval:
             return
-        interval = np.mean(self._pending, axis=0)
+        interval = sum(self._pending[1:], self._pending[0]) / len(self._pending)
         self._pending.clear()
         # A group that was not measured keeps its past, so that a gap does not reset it.
-        fresh = np.isfinite(interval)
-        self._intervals[fresh] = np.column_stack(
-            [interval[fresh].clip(1e-30), self._intervals[fresh, :-1]]
-        )
-        variance = np.ones(len(interval))
-        for window in self._windows:
-            mean, count = self._quiet_mean(self._intervals[:, :window])
-            error = np.maximum(self._error / np.sqrt(np.maximum(count, 1)), _LEAST_ERROR)
-            departure = np.abs(np.log(mean / variance)) / error
-            measurable = (count >= _FEWEST_INTERVALS) & (mean > QUIETEST_VARIANCE)
-            variance = np.where(measurable & (departure > _SIGNIFICANCE), mean, variance)
-        self.variance = variance
+        fresh = np.flatnonzero(np.isfinite(interval))
+        places = self._counts[fresh] % self._windows[0]
+        self._intervals[fresh, places] = np.maximum(interval[fresh], 1e-30)
+        self._counts[fresh] += 1
 
-    def _quiet_mean(self, intervals: Array) -> tuple[Array, Array]:
-        """Return the mean and number of the intervals near the median, which hold only noise."""
-        known = np.count_nonzero(~np.isnan(intervals), axis=1)
-        # NaNs are sorted to the end.
-        median = np.sort(intervals, axis=1)[
-            np.arange(len(intervals)), np.maximum(known - 1, 0) // 2
-        ]
-        factor = np.exp(_LOUD_SIGMA * self._error)
-        quiet = (intervals >= (median / factor)[:, None]) & (
-            intervals <= (median * factor)[:, None]
+        log_variance = np.zeros(len(interval))
+        for window in self._windows:
+            is_due = end // self._interval % max(window // _RENEWALS, 1) == 0
+            if is_due or window not in self._averages:
+                self._averages[window] = self._average(window)
+            log_mean, clear = self._averages[window]
+            np.copyto(log_variance, log_mean, where=np.abs(log_mean - log_variance) > clear)
+        self.variance = np.exp(log_variance)
+
+    def _average(self, window: int) -> tuple[Array, Array]:
+        """Average the latest intervals that lie near their median, and so hold only noise."""
+        each = np.arange(len(self._counts))
+        latest = (self._counts[:, None] - np.arange(1, window + 1)) % self._windows[0]
+        intervals = self._intervals[each[:, None], latest]
+        intervals.sort(axis=1)  # NaNs are sorted to the end.
+        known = np.minimum(self._counts, window)
+        median = intervals[each, np.maximum(known - 1, 0) // 2, None]
+        quiet = (intervals >= median / self._loud_factor) & (
+            intervals <= median * self._loud_factor
         )
-        count = np.count_nonzero(quiet, axis=1)
-        count[2 * count < known] = 0  # These intervals do not look like steady noise.
-        total = np.where(count > 0, np.where(quiet, intervals, 0).sum(axis=1), 1)
-        return total / np.maximum(count, 1), count
+        count = quiet.sum(axis=1)
+        mean = intervals.sum(axis=1, where=quiet) / np.maximum(count, 1)
+        # If most intervals are left out, they do not look like steady noise.
+        measurable = (count >= np.maximum(known / 2, _FEWEST_INTERVALS)) & (
+            mean > QUIETEST_VARIANCE
+        )
+        error = np.maximum(self._error / np.sqrt(np.maximum(count, 1)), _LEAST_ERROR)
+        clear = np.where(measurable, _SIGNIFICANCE * error, np.inf)
+        return np.log(np.maximum(mean, QUIETEST_VARIANCE)), clear

@@ -23,6 +23,11 @@ from stream_rp.significance.other_noise import other_noise
 from stream_rp.significance.rates import Significance, significance
 from stream_rp.significance.signal_times import Cut, SignalTimes
 
+POSSIBLE_P_ASTRO = 0.05
+"""With odds that are 20 times higher, from a fitted rate or more background, it passes 0.5."""
+_SAMPLED_FROM = 6.5
+"""The relative ranking that noise reaches about ten times an hour."""
+
 
 @dataclass(frozen=True)
 class Judged:
@@ -32,6 +37,12 @@ class Judged:
     significance: Significance
     id: str
     revision: int = 0
+
+    @property
+    def is_worth_sampling(self) -> bool:
+        """Whether it may be a signal. A posterior costs as much as a minute of a small search."""
+        is_rare = self.candidate.relative_ranking >= _SAMPLED_FROM
+        return is_rare or self.significance.p_astro > POSSIBLE_P_ASTRO
 
 
 class Judge:

@@ -138,9 +138,9 @@ class Events:
     def _slide(self, detector: str, stride: Stride) -> Correlator:
         if stride.refill is not None:
             epoch = stride.refill.epoch
-            correlator = Correlator(epoch.factors, self._search.stride_s, kept_s=KEPT_S)
-            correlator.switch(epoch.factors, epoch.id, stride.refill.past)
-            self._correlators[detector] = correlator
+            self._correlators[detector] = Correlator(
+                epoch.factors, self._search.stride_s, epoch.id, KEPT_S, stride.refill.past
+            )
         self._correlators[detector].push(stride.block)
         return self._correlators[detector]
 

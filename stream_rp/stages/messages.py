@@ -80,8 +80,8 @@ class TriggerBatch:
     """The numbers of the groups that the worker searched."""
     variance: Array
     """The SNR variance by which the triggers of each of those groups were normalized."""
-    ringing_skipped: int = 0
-    """In how many groups the worker, short of time, left out the weak peaks of a glitch."""
+    capped_groups: int = 0
+    """In how many groups something loud made more triggers than are kept."""
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,8 @@ class InitialFactors:
         """Check the settings against the bank. Unless `as_given`, it decides the look-ahead."""
         require_warnings(bank.starting_from(settings.f_lower_hz), settings.early_warning_hz)
         if not as_given:
-            settings = replace(settings, post_merger_s=post_merger_for(bank.heaviest))
+            post_merger_s = post_merger_for(bank.heaviest)
+            settings = replace(settings, post_merger_s=post_merger_s, stars_look_ahead_less=True)
         return cls(bank, settings, psds)
 
     @classmethod
@@ -174,17 +175,14 @@ class Refactorizer:
         self.filters[detector] = factors.whitening
 
     def update(
-        self, detector: str, estimate: PsdEstimate, screens: Factors | None = None
+        self, detector: str, estimate: PsdEstimate
     ) -> Refactorization | FailedRefactorization:
-        """Replace a detector's factors by ones for the estimate. If that fails, they stay.
-
-        The new screens keep the representatives of `screens`, or else of the present factors.
-        """
+        """Replace a detector's factors by ones for the estimate. If that fails, they stay."""
         began = time.perf_counter()
         gps_time = estimate.end / RATE_HZ
         old = self.factors[detector]
         try:
-            update = refactorize(screens or old, estimate.psd, self._bank.spans(), self._mapper)
+            update = refactorize(old, estimate.psd, self._bank.spans(), self._mapper)
         except Exception as error:
             # Stale factors still find signals, so no failure here may stop the search.
             self.restore(detector, old)

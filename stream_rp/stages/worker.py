@@ -1,7 +1,6 @@
 """The worker stage: whitened strides in, triggers out, for one shard of the bank's groups."""
 
 import heapq
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -38,19 +37,18 @@ class Worker:
             return list(range(len(epoch.factors.groups)))
         return shard_groups(epoch.costs, self._shard, self._shards)
 
-    def process(self, detector: str, stride: Stride, budget_s: float = math.inf) -> TriggerBatch:
-        """Search a detector's next stride. Within `budget_s`, no peak is left out to save time."""
+    def process(self, detector: str, stride: Stride) -> TriggerBatch:
+        """Search a detector's next stride."""
         if stride.refill is not None:
             self._refill(detector, stride.refill)
         engine = self.engines.get(detector)
         if engine is None:  # There are more shards than groups.
             return TriggerBatch(NO_TRIGGERS, self._groups, variance=np.empty(0))
-        engine.budget_s = budget_s
         return TriggerBatch(
             triggers=engine.process(stride.block),
             groups=self._groups,
             variance=engine.correlator.variance,
-            ringing_skipped=engine.ringing_skipped,
+            capped_groups=engine.capped_groups,
         )
 
     def _refill(self, detector: str, refill: Refill) -> None:
@@ -59,33 +57,31 @@ class Worker:
         if len(self._groups) == 0:
             return
         own = replace(epoch.factors, groups=tuple(epoch.factors.groups[n] for n in self._groups))
-        if detector not in self.engines:
-            correlator = Correlator(own, self._search.stride_s)
+        if detector in self.engines:
+            self.engines[detector].switch(own, epoch.id, refill.past)
+        else:
+            correlator = Correlator(own, self._search.stride_s, epoch.id, past=refill.past)
             self.engines[detector] = Engine(correlator, self._search, self._mapper)
-        self.engines[detector].switch(own, epoch.id, refill.past)
 
 
 def look_ahead(settings: FactorSettings) -> int:
-    """Return by how many samples the searched merger times lag the raw strain."""
+    """Return by how many samples the searched merger times lag the raw strain, at most."""
     return conditioning.DELAY + to_samples(settings.post_merger_s + PEAK_MARGIN_S)
 
 
 def search_cost(group: Group) -> float:
     """Return about how many multiplications one second of a group takes.
 
-    For n representatives, r surrogates, k coefficients each, and transforms of N samples:
+    For n templates, r surrogates, k coefficients each, and transforms of N samples:
 
-        cost = n (r_screen + 8) rate_screen / 4 + r (k + N log2(N) / 4)
+        cost = r (n rate / 80 + k + N log2(N) / 8)
 
-    The screen multiplies 16-bit integers, which is several times cheaper than the rest.
+    The screen rebuilds the templates at about one sample in twenty, and in 16-bit integers.
     """
-    screen_rate_hz = group.sampling.rate_hz / group.screen.step
-    screening = (
-        len(group.screen.covering.representatives) * (group.screen.rank + 8) * screen_rate_hz / 4
-    )
-    samples = transform_s(FactorSettings()) * group.sampling.rate_hz
-    filtering = group.rank * (len(group.lags) + samples * np.log2(samples) / 4)
-    return float(screening + filtering)
+    rate_hz = group.sampling.rate_hz
+    samples = transform_s(FactorSettings()) * rate_hz
+    filtering = len(group.lags) + samples * np.log2(samples) / 8
+    return float(group.rank * (group.size * rate_hz / 80 + filtering))
 
 
 def shard_groups(costs: Sequence[float], shard: int, shards: int) -> list[int]:

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pycbc.io import WaveformArray
-from pycbc.waveform import get_fd_waveform
+from pycbc.waveform import get_fd_waveform, get_fd_waveform_sequence
 from pycbc.waveform.bank import parse_approximant_arg
 
 import oracle
@@ -166,3 +166,25 @@ def test_any_condition_is_applied_or_refused(condition):
         assert str(error).startswith("approximant ") and "\n" not in str(error)
     else:
         assert set(chosen) <= {"TaylorF2", "IMRPhenomD"}
+
+
+def test_our_imrphenomd_is_lals_for_any_masses_and_spins():
+    rng, count = np.random.default_rng(0), 200
+    mass2 = np.exp(rng.uniform(0, 5, count))
+    columns = {
+        "mass1": np.minimum(mass2 * np.exp(rng.uniform(0, 3.5, count)), 600),
+        "mass2": mass2,
+        "spin1z": rng.uniform(-0.998, 0.998, count),
+        "spin2z": rng.uniform(-0.998, 0.998, count),
+        "f_lower": rng.uniform(10, 30, count),
+    }
+    bank = Bank.from_columns(columns).with_approximant("IMRPhenomD")
+    f = np.geomspace(30, 1024, 200)
+    for row, ours in enumerate(templates_at(bank, f)):
+        names = "mass1", "mass2", "spin1z", "spin2z"
+        binary = {name: getattr(bank, name)[row] for name in names}
+        theirs, _ = get_fd_waveform_sequence(
+            **binary, approximant="IMRPhenomD", f_ref=bank.f_lower[row], sample_points=f
+        )
+        errors = np.abs(ours - theirs.numpy()) * f ** (7 / 6)
+        assert errors.max() < 0.003 * np.max(np.abs(ours) * f ** (7 / 6))

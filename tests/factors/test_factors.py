@@ -8,7 +8,7 @@ import oracle
 from helpers import bank_around, factors_for, find_triggers, measured_losses, near, psd
 from stream_rp import InputError
 from stream_rp.bank.coarse import coarse_frequencies, coarse_waveforms
-from stream_rp.bank.grouping import expected_rank
+from stream_rp.bank.grouping import Grouper
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.factors.build import factorize
 from stream_rp.io.atomic import atomic_path
@@ -69,10 +69,11 @@ def test_grouping_keeps_the_rank_low_and_foresees_it(data):
     assert sorted(np.concatenate(groups)) == list(range(4096))
     coarse = coarse_waveforms(bank, coarse_frequencies(20))
     weights = factors.whitening.weights(coarse.frequencies_hz)
-    ranks = [expected_rank(coarse, rows, weights) for rows in groups]
+    grouper = Grouper(coarse, weights, np.full(len(bank), 5.5))
+    ranks = [grouper.expected_rank(rows) for rows in groups]
     np.testing.assert_allclose(ranks, [group.rank for group in factors.groups], rtol=0.25)
     by_mass = np.array_split(np.arange(4096), len(groups))
-    assert sum(ranks) < 0.5 * sum(expected_rank(coarse, rows, weights) for rows in by_mass)
+    assert sum(ranks) < 0.5 * sum(map(grouper.expected_rank, by_mass))
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 
 from helpers import bank_around
 from oracle import DESIGN
-from stream_rp.bank import coarse
+from stream_rp.bank import phenom_d
 from stream_rp.io.banks import write_bank
 from stream_rp.io.factors_hdf import read_factors
 from stream_rp.io.span_cache import cached_groups
@@ -37,7 +37,7 @@ def weights(cli, tmp_path, folder):
 
 def test_a_second_build_makes_no_waveform_whatever_its_psd(weights, monkeypatch):
     first = weights()
-    monkeypatch.delattr(coarse, "templates_at")
+    monkeypatch.delattr(phenom_d, "amplitude_and_phase")
     np.testing.assert_array_equal(weights(), first)
     assert not np.array_equal(weights(psd="aLIGOEarlyHighSensitivityP1200087"), first)
 

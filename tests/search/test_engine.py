@@ -9,8 +9,8 @@ import oracle
 from helpers import OneDetector, bank_around, blocks_of, factors_for, find_triggers, near, seconds
 from stream_rp.core.parallel import thread_map
 from stream_rp.noise import conditioning
+from stream_rp.search import scan_plan
 from stream_rp.search.correlator import Correlator
-from stream_rp.search.engine import Engine
 from stream_rp.search.snr_source import SnrSource
 from stream_rp.settings import SearchSettings
 
@@ -179,36 +179,29 @@ def test_loud_signals_do_not_raise_the_tracked_variance(black_holes):
         assert_agrees(near(triggers, time)[0], waveform, strain, time)
 
 
-def test_an_engine_that_is_behind_skips_ringing_and_keeps_every_signal():
-    bank = bank_around(8, 1.4, count=64, width=0.002)
+def test_a_glitch_gives_few_triggers_and_costs_no_signal_beside_it(monkeypatch):
+    bank = bank_around(8, 1.4, count=256, width=0.002)
     factors, waveform = factors_for(bank), oracle.template(bank, 0, 96)
-    signals = {50.3: 6.5, 58.9: 12, 66.5: 60}
+    signals = {50.3: 6.5, 58.9: 12, 66.5: 60, 79.3: 8, 82.4: 12, 85.1: 9}
     strain = oracle.noise(96, seed=9) + sum(
         oracle.signal(waveform, *pair) for pair in signals.items()
     )
     t = np.arange(len(strain)) / oracle.RATE - 80
     strain += 2.5e-21 * np.sin(2 * np.pi * 70 * t) * np.exp(-((t / 0.01) ** 2))
-    search, found, skipped = SearchSettings(), [], []
-    for budget_s in (np.inf, 0):
-        conditioner = conditioning.Conditioner(factors.whitening, search, 10)
-        engine = Engine(Correlator(factors, 1), search)
-        engine.budget_s, parts, count = budget_s, [], 0
-        for block in blocks_of(strain):
-            parts.append(engine.process(conditioner.process(block)))
-            count += engine.ringing_skipped
-        found.append(np.concatenate(parts))
-        skipped.append(count)
-    every, hurried = found
-    assert skipped[0] == 0 < skipped[1]
-    rung = [np.sum((seconds(own) > 80.5) & (seconds(own) < 85)) for own in found]
-    assert rung[0] > 100 and rung[1] < 0.2 * rung[0]
-    np.testing.assert_array_equal(hurried[seconds(hurried) < 58], every[seconds(every) < 58])
+    every = find_triggers(factors, strain)
+    monkeypatch.setattr(scan_plan, "_MOST_TRIGGERS", 8)  # As if the bank were 1,000 times larger.
+    kept = find_triggers(factors, strain)
+
+    rung = [np.sum((seconds(own) > 80) & (seconds(own) < 82)) for own in (every, kept)]
+    assert rung[0] > 300 and rung[1] < 0.3 * rung[0]
+    np.testing.assert_array_equal(kept[seconds(kept) < 50], every[seconds(every) < 50])
     for time in signals:
-        assert len(near(every, time)) == 1 and near(hurried, time) == near(every, time)
+        best = [own["snr"][np.abs(seconds(own) - time) < 0.05].max() for own in (every, kept)]
+        assert best[1] == pytest.approx(best[0], rel=0.002)
 
 
 def test_threads_do_not_change_the_triggers():
-    factors = factors_for(bank_around(20, 15, count=200, width=0.25), group_size=32)
+    factors = factors_for(bank_around(20, 15, count=200, width=0.25), group_size=8)
     strain = oracle.noise(32, seed=13)
     with thread_map(3) as mapper:
         detector = OneDetector(factors, SearchSettings(), mapper)

@@ -1,19 +1,28 @@
 """The fast kernels against plain ones, and the screen against its absence."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
-from pycbc.filter import match
 
 import oracle
-from helpers import bank_around, factors_for, find_triggers, psd
-from stream_rp.core.transform import output_series, transform_plan
+from helpers import GPS, bank_around, factors_for, find_triggers, psd
+from stream_rp.core.time import Segment
+from stream_rp.core.transform import output_series
 from stream_rp.core.vectors import LANES
 from stream_rp.factors.build import find_spans, refactorize
-from stream_rp.search import engine, scan_plan
+from stream_rp.noise.blocks import WhitenedBlock
+from stream_rp.search import engine
+from stream_rp.search.correlator import Correlator
+from stream_rp.search.snr_source import SnrSource
+from stream_rp.settings import SearchSettings
 
 
 @pytest.mark.parametrize(
-    "samples", [96, 144, 192, 384, 576, 768, 1152, 1536, 2304, 3072, 6144, 49152]
+    "samples", [96, 144, 192, 384, 512, 576, 768, 1152, 1536, 2304, 3072, 6144, 49152]
 )
 def test_the_transform_is_numpys_also_when_it_folds(samples):
     outputs = np.random.default_rng(0).standard_normal((2500, 32), np.float32)
@@ -22,7 +31,7 @@ def test_the_transform_is_numpys_also_when_it_folds(samples):
         np.complex64
     )
     columns = np.ascontiguousarray(outputs.reshape(len(outputs), -1, LANES).swapaxes(0, 1))
-    series = output_series(columns, transform_plan(samples), -9, len(times))
+    series = output_series(columns, samples, -9, len(times))
     np.testing.assert_allclose(series.view(np.complex64), expected, atol=2e-4)
 
 
@@ -50,15 +59,27 @@ def test_the_screen_drops_no_more_than_it_is_allowed_and_nothing_loud(search):
     assert not missed[0.01][loud].any()
 
 
-@pytest.mark.skipif(
-    not scan_plan.HAS_DOT_PAIRS, reason="this processor has only the portable screen"
-)
-def test_the_integer_screen_gives_what_the_portable_one_does(search, monkeypatch):
-    fast = search()
-    monkeypatch.setattr(scan_plan, "HAS_DOT_PAIRS", False)
-    portable = search()
-    assert len(portable) > 1500
-    assert len(np.intersect1d(fast, portable)) >= 0.998 * max(len(fast), len(portable))
+PORTABLE = """
+import sys, numpy, oracle, helpers
+factors = helpers.factors_for(helpers.bank_around(6, 4, count=200, width=0.05))
+triggers = helpers.find_triggers(factors, oracle.noise(64, 1), snr_threshold=4.5)
+numpy.save(sys.argv[1], triggers)
+"""
+
+
+@pytest.mark.slow
+def test_a_processor_without_wide_vectors_finds_the_same_triggers(tmp_path):
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    found = []
+    for name, variables in (("plain.npy", plain), ("own.npy", {})):
+        environment = os.environ | variables | {"PYTHONPATH": str(Path(oracle.__file__).parent)}
+        subprocess.run(
+            [sys.executable, "-c", PORTABLE, tmp_path / name], env=environment, check=True
+        )
+        found.append(np.load(tmp_path / name))
+    assert len(found[1]) > 300
+    assert lost(*found).mean() < 0.01 and lost(*found[::-1]).mean() < 0.01
+    assert found[0]["chisq"].mean() == pytest.approx(found[1]["chisq"].mean(), rel=0.002)
 
 
 @pytest.fixture(scope="module", params=["fresh", "updated"])
@@ -70,18 +91,6 @@ def dense(request):
     old = factors_for(bank, "aLIGOEarlyHighSensitivityP1200087")
     spans = find_spans(bank, [group.plan for group in old.groups], old.settings)
     return refactorize(old, psd(), spans).factors
-
-
-def test_the_matches_to_the_representatives_are_pycbcs(dense):
-    group = dense.groups[0]
-    covering = group.screen.covering
-    assert len(covering.representatives) < len(group.q) / 4
-    ids = group.plan.template_ids
-    for place in np.argsort(covering.matches)[[0, 50, 200]]:
-        head = covering.representatives[np.searchsorted(covering.starts, place, "right") - 1]
-        pair = [oracle.template(dense.bank, ids[row], 32) for row in (covering.rows[place], head)]
-        expected, _ = match(*pair, oracle.psd_series(32), 20, 1000)
-        assert covering.matches[place] == pytest.approx(expected, abs=0.015)
 
 
 def weak_signals(bank, duration):
@@ -103,7 +112,7 @@ def variances(monkeypatch):
     return measured
 
 
-def test_a_screen_of_representatives_loses_few_triggers(dense, variances):
+def test_the_two_tiers_lose_few_triggers(dense, variances):
     strain = weak_signals(dense.bank, 256)
     every, screened = (
         find_triggers(dense, strain, snr_threshold=5.5, false_dismissal=s) for s in (0, 0.01)
@@ -114,26 +123,62 @@ def test_a_screen_of_representatives_loses_few_triggers(dense, variances):
     assert screened["snr"].mean() == pytest.approx(every["snr"][~missed].mean(), abs=0.002)
 
 
-@pytest.mark.parametrize("stride_s", [1 / 16, 1 / 8])
-@pytest.mark.parametrize(("masses", "width"), [((6, 4), 0.02), ((110, 90), 0.2)])
-def test_a_preview_spares_most_scans_and_changes_no_trigger(
-    monkeypatch, variances, masses, width, stride_s
+def white_blocks(strain, stride_s=1):
+    first, size = GPS * oracle.RATE, round(stride_s * oracle.RATE)
+    for at in range(0, len(strain), size):
+        whole = Segment(first + at, first + at + size)
+        yield WhitenedBlock(whole.start, strain[at : at + size], (whole,), (whole,), (), epoch=0)
+
+
+@pytest.mark.parametrize("stride_s", [1 / 8, 1])
+def test_the_first_tier_spares_most_scans_and_measures_the_same_variance(
+    dense, variances, stride_s
 ):
-    factors = factors_for(bank_around(*masses, count=100, width=width))
-    strain = weak_signals(factors.bank, 96)
-    strain[50 * oracle.RATE : 51 * oracle.RATE + 300] = np.nan
-    scans = []
+    strain = np.random.default_rng(3).standard_normal(96 * oracle.RATE, np.float32)
+    scanned = []
+    for share in (0.01, 0):
+        search = SearchSettings(stride_s=stride_s, snr_threshold=6, false_dismissal=share)
+        own = engine.Engine(Correlator(dense, stride_s), search)
+        counts = [(own.process(b), own.scanned_groups)[1] for b in white_blocks(strain, stride_s)]
+        scanned.append(np.mean(counts) / len(dense.groups))
+    assert scanned[0] < 0.15 and scanned[1] > 0.98
+    in_band, whole = np.nanmean(np.split(np.ravel(variances), 2), axis=1)
+    assert in_band == pytest.approx(whole, abs=0.006)
 
-    def counted(*arguments, scan=engine.scan_group):
-        scans.append(1)
-        return scan(*arguments)
 
-    monkeypatch.setattr(engine, "scan_group", counted)
-    previewed = find_triggers(factors, strain, stride_s=stride_s, snr_threshold=5)
-    assert len(scans) < 0.2 * len(factors.groups) * 96 / stride_s
-    monkeypatch.setattr(engine, "can_preview", lambda _: False)
-    scanned = find_triggers(factors, strain, stride_s=stride_s, snr_threshold=5)
-    assert len(scanned) > 500
-    np.testing.assert_array_equal(previewed, scanned)
-    ratios = np.divide(*np.split(np.ravel(variances), 2))
-    assert np.nanmean(ratios) == pytest.approx(1, abs=0.002) and np.nanstd(ratios) < 0.02
+@pytest.mark.parametrize("allowed", [0.03, 0.3])
+def test_peaks_just_at_the_threshold_are_dismissed_no_more_often_than_allowed(dense, allowed):
+    """Each second of noise gets as much of one template as gives it the threshold's SNR."""
+    height, seconds, rng = 5.8, 700, np.random.default_rng(4)
+    group = max(dense.groups, key=lambda own: own.screen.widest @ np.arange(len(own.screen.widest)))
+    template = int(group.plan.template_ids[np.argmax(group.band_edges[:, -1])])
+    strain = rng.standard_normal(seconds * oracle.RATE, np.float32)
+    correlator = Correlator(dense, 1)
+    wanted = []
+    for block in white_blocks(strain.copy()):
+        correlator.push(block)
+        source = SnrSource(correlator)
+        at = source.owned.start + int(rng.integers(300, 1700))
+        noise = source.peak(template, Segment(at, at + 1))
+        if at < (GPS + 20) * oracle.RATE:
+            continue
+        # The noise's own SNR at that time is made up to the height, and its slope moves the peak.
+        signal = noise.copy()
+        signal["snr"] = height - noise["snr"]
+        span = Segment(at - 16 * oracle.RATE, at + oracle.RATE // 4)
+        part = slice(span.start - GPS * oracle.RATE, span.end - GPS * oracle.RATE)
+        strain[part] += source.whitened_template(signal, span)
+        wanted.append(noise)
+
+    def found(share):
+        search = SearchSettings(snr_threshold=height, false_dismissal=share)
+        own = engine.Engine(Correlator(dense, 1), search)
+        own._track_variance = lambda *_: None
+        triggers = np.concatenate([own.process(block) for block in white_blocks(strain)])
+        return triggers[triggers["template_id"] == template]
+
+    every = found(0)
+    marginal = every[every["snr"] < height + 0.1]
+    assert len(marginal) > 0.25 * len(wanted)
+    assert lost(found(allowed), marginal).mean() < allowed
+    assert allowed < 0.1 or lost(found(allowed), marginal).mean() > 0.01

@@ -23,7 +23,7 @@ from helpers import (
     seconds,
 )
 from oracle import DESIGN, RATE
-from stream_rp.bank import coarse
+from stream_rp.bank import phenom_d
 from stream_rp.core.time import Segment
 from stream_rp.factors import build
 from stream_rp.factors.build import factorize
@@ -171,7 +171,7 @@ def test_updates_need_no_waveform_and_errors_do_not_pile_up(monkeypatch):
     bank = bank_around(8, 1.5, count=150, width=0.004)
     current, (fresh,) = factors_for(bank), factors_for(bank, EARLY).groups
     spans, rng = spans_of(current), np.random.default_rng(0)
-    monkeypatch.delattr(coarse, "templates_at")
+    monkeypatch.delattr(phenom_d, "amplitude_and_phase")
     for _ in range(10):
         wander = np.interp(np.log(FREQUENCIES_HZ + 1), np.linspace(3, 7, 6), rng.normal(0, 1, 6))
         current = build.refactorize(current, Psd(psd().values * np.exp(wander)), spans).factors

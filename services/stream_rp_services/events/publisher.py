@@ -75,7 +75,9 @@ class Publisher:
         for judged in final:
             if not judged.significance.published:
                 continue
-            rough = not self._alerts.settings.posteriors
+            settings = self._alerts.settings
+            is_significant = settings.is_significant(judged.significance.estimate_hz)
+            rough = not (settings.posteriors and (is_significant or judged.is_worth_sampling))
             details = stage.details(stage.capture(judged.candidate), rough=rough)
             own = self._marked(make_record(judged, details.source))
             record = self.candidates.close(judged.id, own)

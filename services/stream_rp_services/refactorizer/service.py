@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 import logging
+import re
 import time
 from collections.abc import Callable
 from functools import partial
@@ -235,8 +236,10 @@ class RefactorizerService(Service):
 
 def _origin(initial: InitialFactors, search: SearchSettings) -> str:
     """Return a text that differs between searches whose saved factors do not serve each other."""
-    # Stored origins were made without this text, where there are no early warnings.
-    settings = str(initial.settings).replace(", early_warning_hz=()", "")
+    # Stored origins were made without these texts. Factors serve whatever their groups look ahead.
+    settings = re.sub(
+        r", early_warning_hz=\(\)|, stars_look_ahead_less=\w+", "", str(initial.settings)
+    )
     origin = hashlib.sha256(f"{initial.bank.digest()}{settings}{search.refactorize}".encode())
     for detector, psd in sorted(initial.psds.items()):
         origin.update(detector.encode() + psd.values.tobytes())

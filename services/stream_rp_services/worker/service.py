@@ -83,7 +83,7 @@ class WorkerService(Service):
     def _prepare(self, epoch: Epoch) -> None:
         if not self._factors.layout:
             groups = [epoch.factors.groups[number] for number in self._stage.own_groups(epoch)]
-            templates = sum(len(group.q) for group in groups)
+            templates = sum(group.size for group in groups)
             _log.info("searching %d templates in %d groups", templates, len(groups))
             warm_up_worker(epoch.factors)
 
@@ -151,8 +151,8 @@ class WorkerService(Service):
     def _search(self, detector: str, sequence: int, received: Received) -> messages.Triggers:
         share_s = self._stride_s / len(self._places)
         with self.metrics.working("search", share_s):
-            batch = self._stage.process(detector, received.stride, budget_s=share_s)
-        self.metrics.dropped.labels("ringing").inc(batch.ringing_skipped)
+            batch = self._stage.process(detector, received.stride)
+        self.metrics.dropped.labels("ringing").inc(batch.capped_groups)
         triggers = batch.triggers
         if len(triggers) > _MOST_TRIGGERS:
             self.metrics.dropped.labels("triggers").inc(len(triggers) - _MOST_TRIGGERS)
