@@ -67,7 +67,7 @@ def measure(whole, place, length_s, spacing_s):
     require(rms <= 0.1, "SNRs are PyCBC's to 0.1 rms")
     require(loss <= 0.005, "no template loses over 0.5% of SNR")
     return [
-        f"{len(group.screen.covering.representatives)} of {len(ids)}",
+        len(ids),
         threshold,
         len(kept),
         np.sum(~kept),
@@ -81,7 +81,7 @@ def main():
     names = {name for name, *_ in GROUPS}
     banks = {name: cached_factors(load_bank(DATA / "banks" / f"{name}.hdf")) for name in names}
     rows = [[name, *measure(banks[name], *rest)] for name, *rest in GROUPS]
-    header = f"bank|representatives|threshold|direct peaks {MARGIN} above it|lost|rms difference"
+    header = f"bank|templates|threshold|direct peaks {MARGIN} above it|lost|rms difference"
     header += "|all triggers: screened out|worst loss, no noise"
     report(f"{TEMPLATES} templates of a group, on {DURATION_S} s", header.split("|"), rows)
 

@@ -2,8 +2,9 @@
 
     python benchmarks/against_commit.py 6bacea3 [BANK...]
 
-Each tree makes its own factors and has its own defaults. Ours also runs at the threshold 4.5, and
-at a stride of 1/8 s. Then each updates its factors for strain with another spectrum.
+Each tree makes its own factors and has its own defaults. The time is the processor's, and includes
+all that a replay does with its candidates before it ends. Then each tree updates its factors for
+strain with another spectrum.
 """
 
 import json
@@ -16,22 +17,16 @@ from pathlib import Path
 
 import numpy as np
 
-import scenes
 from common import DATA, DESIGN, ROOT, command, report
 from sensitivity import unpack_commit
+from stream_rp.io.banks import load_bank
 
-WARM_UP_S = {
-    "3ogc_bbh2": 32,
-    "nsbh_slice": 96,
-    "3ogc_bns": 192,
-    "pycbc_live_template_bank": 192,
-    "bbh": 32,
-    "420 templates": 32,
-}
-"""Until most of a template is full of data, fewer triggers need measuring."""
-SHORT_STRIDES = UPDATES = ("3ogc_bbh2", "3ogc_bns")
-ROUND_S, ROUNDS = 16, 7
-"""A round holds one PSD estimate."""
+PACING_S = {"black holes": (320, 128), "3ogc_bbh2": (320, 96), "3ogc_bns": (320, 48)}
+"""Each bank's warm-up and round. After the warm-up all templates are full of data, and few
+candidates are still the best so far. A round holds whole PSD estimates."""
+BLACK_HOLES = "--min-mass 13.4 --max-mass 80 --max-mass-ratio 5 --max-spin 0.3"
+UPDATES = ("3ogc_bbh2", "3ogc_bns")
+ROUNDS = 7
 DRIFT = "time=-100,factor=10,below=60"
 CORE = {max(os.sched_getaffinity(0))}
 
@@ -46,26 +41,23 @@ def stream_rp(tree, *arguments):
 
 
 def bank_file(name, folder):
-    """Return the argument that names a bank."""
-    if name == "420 templates":
-        scenes.write_bank(scenes.Scene.of("bbh", "gaussian", 1, 0), folder / "bank.hdf")
-        return [folder / "bank.hdf"]
-    if name == "bbh":
-        return [ROOT / "stream_rp" / "bank" / "black_holes.hdf"]
-    return [DATA / "banks" / f"{name}.hdf"]
+    """Return a bank's file."""
+    if name == "black holes":
+        stream_rp(ROOT, "bank", "place", *BLACK_HOLES.split(), "--out", folder / "bank.hdf")
+        return folder / "bank.hdf"
+    return DATA / "banks" / f"{name}.hdf"
 
 
 def replay(strain, factors, out):
     return "replay", strain, "--factors", factors, "--threads", 1, "--no-report", "--out", out
 
 
-def in_turns(searches, warm_up_s, folder):
-    """Return (rounds, searches) milliseconds for each second of one detector."""
+def in_turns(searches, warm_up_s, round_s, folder):
+    """Return (rounds, searches) milliseconds for each second of both detectors."""
     processes = []
-    for tree, factors, stride_s, *options in searches:
-        pacing = round(warm_up_s / stride_s), round(ROUND_S / stride_s)
-        search = *replay(folder / "frames", factors, tempfile.mkdtemp(dir=folder)), *options
-        arguments = Path(__file__).with_name("paced.py"), *pacing, *search, "--stride", stride_s
+    for tree, factors in searches:
+        search = replay(folder / "frames", factors, tempfile.mkdtemp(dir=folder))
+        arguments = Path(__file__).with_name("paced.py"), warm_up_s, round_s, *search
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         line = [sys.executable, *map(str, arguments)]
         processes.append(subprocess.Popen(line, **in_tree(tree), **pipes))
@@ -75,7 +67,7 @@ def in_turns(searches, warm_up_s, folder):
 
     def turn(process):
         print(file=process.stdin, flush=True)
-        return 1e3 * float(process.stdout.readline()) / (2 * ROUND_S)
+        return 1e3 * float(process.stdout.readline()) / round_s
 
     times = np.array([[turn(process) for process in processes] for _ in range(ROUNDS)])
     for process in processes:
@@ -91,10 +83,6 @@ def update_s(tree, factors, folder):
     return summary["detectors"]["H1"]["refactorizations"][0]["seconds"]
 
 
-def with_range(ratios):
-    return f"{np.median(ratios):.2f} ({min(ratios):.2f}-{max(ratios):.2f})"
-
-
 def main():
     commit, *names = sys.argv[1:]
     speeds, updates = [], []
@@ -102,29 +90,28 @@ def main():
         folder = Path(name)
         trees = [ROOT, unpack_commit(commit, folder).root]
         files = [folder / "ours.hdf", folder / "theirs.hdf"]
-        length_s = max(WARM_UP_S.values()) + (ROUNDS + 1) * ROUND_S
+        length_s = max(first + (ROUNDS + 1) * each for first, each in PACING_S.values())
         stream_rp(ROOT, "simulate", "--duration", length_s, "--out", folder / "frames")
         drifted = "--detectors", "H1", "--duration", 100, "--drift", DRIFT
         stream_rp(ROOT, "simulate", *drifted, "--out", folder / "drifted")
-        for bank in names or WARM_UP_S:
-            build = "factorize", *bank_file(bank, folder), "--psd", DESIGN, "--threads", 1, "--out"
+        for bank in names or PACING_S:
+            file = bank_file(bank, folder)
+            build = "factorize", file, "--psd", DESIGN, "--threads", 1, "--out"
             builds = [
                 pool.submit(stream_rp, t, *build, f) for t, f in zip(trees, files, strict=True)
             ]
             for one in builds:
                 one.result()
             ours, theirs = zip(trees, files, strict=True)
-            searches = [(*theirs, 1), (*ours, 1), (*ours, 1, "--snr-threshold", 4.5)]
-            searches += [(*ours, 1 / 8)] * (bank in SHORT_STRIDES)
-            old, new, low, *short = in_turns(searches, WARM_UP_S[bank], folder).T
-            medians = (f"{np.median(times):.1f}" for times in (old, new))
-            eighth = with_range(short[0] / new) if short else "-"
-            speeds.append([bank, *medians, with_range(old / new), with_range(old / low), eighth])
+            old, new = in_turns([theirs, ours], *PACING_S[bank], folder).T
+            ratio = f"{old.sum() / new.sum():.2f} ({min(old / new):.2f}-{max(old / new):.2f})"
+            size = len(load_bank(file))
+            speeds.append([bank, size, f"{old.mean():.1f}", f"{new.mean():.1f}", ratio])
             if bank in UPDATES:
                 old_s, new_s = (update_s(*own, folder) for own in (theirs, ours))
                 updates.append([bank, f"{old_s:.1f}", f"{new_s:.1f}", f"{new_s / old_s:.2f}"])
-    header = ["bank", f"{commit}, ms", "ours, ms", "speed", "speed at 4.5", "cost at 1/8 s"]
-    report("For each second of each of two detectors", header, speeds)
+    header = ["bank", "templates", f"{commit}, ms", "ours, ms", "speed (range of the rounds)"]
+    report("For each further second of two detectors", header, speeds)
     report("An update", ["bank", f"{commit}, s", "ours, s", "ratio"], updates)
 
 

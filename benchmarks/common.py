@@ -35,10 +35,11 @@ def report(title, header, rows):
 def cached_factors(bank):
     """Return a bank's factors for the design curve, as a search makes them by default."""
     from stream_rp.io.psds import load_psd
-    from stream_rp.settings import FactorSettings, post_merger_for
+    from stream_rp.settings import FactorSettings
     from stream_rp.stages.prepared_bank import PreparedBank
+    from stream_rp.stages.refactorizer import InitialFactors
 
-    settings = FactorSettings(post_merger_s=post_merger_for(bank.heaviest))
+    settings = InitialFactors.suited(bank, FactorSettings(), {}, as_given=False).settings
     return PreparedBank(bank, settings).factorize(load_psd(DESIGN, 20))
 
 

@@ -1,4 +1,4 @@
-"""One core: our whole loop beside the `matchedfilter` package's kernels, and our profile.
+"""One core: our worker beside the `matchedfilter` package's kernels, and our profile.
 
 The peer gets only its kernel timed, on templates that are taken to be de-chirped to 1/4 s.
 """
@@ -17,10 +17,12 @@ from stream_rp.bank.checking import template_matrix
 from stream_rp.io.banks import load_bank
 from stream_rp.io.psds import load_psd
 from stream_rp.settings import SearchSettings
+from verdict import conclude, require
 from warm import WarmSearch
 
 THRESHOLD, BLOCKS, TEMPLATES, BLOCK_S, VALID_S = 5.5, 16, 128, 2, 1.75
 SITES = ("H1", "L1")
+ROUND_S = 16
 
 
 def best_time(work, repeats=3):
@@ -53,8 +55,8 @@ def peer(bank, psd, rate_hz, screened):
     return lambda: work / best_time(lambda: kernel.run(binsize=n, threshold=THRESHOLD), 10)
 
 
-def profile(search, seconds=64):
-    """Return the milliseconds that ingest, worker and events take for a second of one detector."""
+def stage_seconds(search, seconds):
+    """Return the time that ingest, worker and events take for some seconds of both detectors."""
     pipeline, spent = search.pipeline, {"worker": 0.0, "events": 0.0}
 
     def clocked(name, process, *arguments):
@@ -65,10 +67,9 @@ def profile(search, seconds=64):
 
     for name in spent:
         stage = getattr(pipeline, name)
-        stage.process = partial(clocked, name, stage.process)
+        stage.process = partial(clocked, name, partial(type(stage).process, stage))
     whole_s = seconds / search.real_time_factor(seconds)
-    parts = whole_s - sum(spent.values()), *spent.values()
-    return [f"{1e3 * part / seconds / len(SITES):.1f}" for part in parts]
+    return np.array([whole_s - sum(spent.values()), *spent.values()])
 
 
 def main():
@@ -79,21 +80,26 @@ def main():
         both = dict.fromkeys(SITES, factors)
         ours = WarmSearch(both, SearchSettings(snr_threshold=THRESHOLD))
         others = [peer(factors.bank, psd, *kind) for kind in kinds]
-        count = len(SITES) * len(factors.bank)
-        rounds = [[count * ours.real_time_factor(16), *(o() for o in others)] for _ in range(7)]
-        speeds = np.median(rounds, axis=0)
-        peers.append(
-            [name, f"{speeds[0]:,.0f}", *(f"{s:,.0f} ({speeds[0] / s:.2f})" for s in speeds[1:])]
-        )
-        profiles.append([name, *profile(WarmSearch(both, SearchSettings()))])
-    header = [
-        "bank",
-        "ours",
-        *(f"{'screened' if s else 'flat'}, {rate} Hz (ratio)" for rate, s in kinds),
-    ]
-    report(f"Real-time templates at threshold {THRESHOLD}", header, peers)
-    report("Milliseconds with the defaults", ["bank", "ingest", "worker", "events"], profiles)
+        work = len(SITES) * len(factors.bank) * ROUND_S
+        rounds = []
+        for _ in range(7):
+            spent = stage_seconds(ours, ROUND_S)
+            rounds.append([work / spent.sum(), work / spent[1], *(other() for other in others)])
+        whole, worker, *theirs = np.median(rounds, axis=0)
+        ratios = (f"{own:,.0f} ({worker / own:.2f})" for own in theirs)
+        peers.append([name, f"{whole:,.0f}", f"{worker:,.0f}", *ratios])
+        usual = WarmSearch(both, SearchSettings())
+        spent = np.mean([stage_seconds(usual, ROUND_S) for _ in range(7)], axis=0)
+        profiles.append([name, *(f"{1e3 * own / ROUND_S:.1f}" for own in spent)])
+        if name == "3ogc_bbh2":
+            require(worker > max(theirs), f"the worker is faster than the peer on {name}")
+    names = (f"{'screened' if screened else 'flat'}, {rate} Hz" for rate, screened in kinds)
+    title = f"Real-time templates at threshold {THRESHOLD}, and our worker's over each peer's"
+    report(title, ["bank", "our whole loop", "our worker", *names], peers)
+    title = "Milliseconds for a second of two detectors, with the defaults"
+    report(title, ["bank", "ingest", "worker", "events"], profiles)
 
 
 if __name__ == "__main__":
     main()
+    conclude()

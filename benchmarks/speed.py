@@ -1,4 +1,4 @@
-"""Everything about speed, in one command. Give it a place to keep the large bank."""
+"""Everything about speed, in one command."""
 
 import subprocess
 import sys
@@ -9,7 +9,8 @@ STEPS = (
     ["throughput"],
     ["kernels"],
     ["accuracy"],
-    ["scale", *sys.argv[1:]],
+    ["scale"],
+    ["starts", "6bacea3"],
     ["latency", "second", "eighth", "full"],
 )
 

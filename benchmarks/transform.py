@@ -27,11 +27,8 @@ from stream_rp.io.banks import load_bank
 from stream_rp.io.psds import load_psd
 from stream_rp.io.span_cache import cached_groups, cached_spans
 from stream_rp.noise.blocks import WhitenedBlock
-from stream_rp.search.correlator import Correlator, output_spectra
-from stream_rp.search.engine import group_thresholds
-from stream_rp.search.scan import extent
-from stream_rp.search.scan_plan import plan_scans
-from stream_rp.settings import FactorSettings, SearchSettings, post_merger_for
+from stream_rp.search.correlator import Correlator
+from stream_rp.settings import FactorSettings, post_merger_for
 
 BANKS = ("3ogc_bbh2", "3ogc_bns")
 GROUPS = 8
@@ -54,7 +51,7 @@ def scipy_series(spectra, samples, wanted, axis):
 
 
 @numba.njit(fastmath=True, error_model="numpy")
-def plain_spectra(coefficients, lags, bin_starts, spectra, rows):
+def plain_spectra(coefficients, units, lags, bin_starts, spectra, offsets):
     """Return conj(Y) as (bins, 2, rank), from `coefficients` of (k, 2, rank).
 
     The real parts lie apart from the imaginary ones, so that Numba vectorizes the inner loop.
@@ -63,7 +60,7 @@ def plain_spectra(coefficients, lags, bin_starts, spectra, rows):
     outputs = np.zeros((len(bin_starts) - 1, 2, rank), np.float32)
     for f in range(len(outputs)):
         for k in range(np.uint32(bin_starts[f]), np.uint32(bin_starts[f + 1])):
-            data = spectra[np.uint32(rows[np.uint32(lags[k])]), f]
+            data = spectra[np.uint32(offsets[np.uint32(lags[k])] + f)] * units[k]
             for j in range(rank):
                 real = np.float32(coefficients[k, 0, j])
                 imag = np.float32(coefficients[k, 1, j])
@@ -100,23 +97,23 @@ def require_same(ours, theirs):
 
 def spectra_calls(correlator, group):
     """Return our call and the plain loop's."""
-    cells = group.lags, group.bin_starts, correlator.buffer.spectra, correlator.buffer.rows()
+    buffer = correlator.buffer.spectra.ravel(), correlator.buffer.offsets()
+    cells = group.cell_units, group.lags, group.bin_starts, *buffer
     apart = np.stack([group.coefficients[:, 0::2], group.coefficients[:, 1::2]], axis=1)
-    ours = partial(output_spectra, group.coefficients, *cells)
+    ours = partial(correlator.outputs, group)
     plain = partial(plain_spectra, apart, *cells)
     parts = plain()
     require_same(as_complex(ours(), group.rank), parts[:, 0] + 1j * parts[:, 1])
     return ours, plain
 
 
-def series_calls(correlator, group, scan):
+def series_calls(correlator, group):
     """Return our call, and SciPy's with the surrogates side by side and one after another."""
-    first, count, _, _ = extent(scan.plan, scan.interpolator)
-    samples = len(scan.transform[0])
-    wanted = np.arange(first, first + count) % samples
+    samples = group.sampling.rate_hz * correlator.length_s
+    wanted = np.arange(correlator.valid * group.sampling.rate_hz // RATE_HZ)
     outputs = correlator.outputs(group)
     spectra = as_complex(outputs, group.rank)
-    ours = partial(output_series, outputs, scan.transform, first, count)
+    ours = partial(output_series, outputs, samples, 0, len(wanted))
     rivals = [
         partial(scipy_series, np.ascontiguousarray(own), samples, wanted, axis)
         for axis, own in enumerate((spectra, spectra.T))
@@ -151,18 +148,14 @@ def extremes(values):
 
 
 def main():
-    search = SearchSettings()
     series_rows, spectra_rows = [], []
     for name in sys.argv[1:] or BANKS:
         correlator = correlator_in_noise(name)
         groups = correlator.factors.groups
-        thresholds = group_thresholds(correlator.factors, search)
-        # The bandwidths change nothing in which samples a scan asks for.
-        scans = plan_scans(correlator, search, thresholds, bandwidths_hz=np.ones(len(groups)))
         ranks = extremes([group.rank for group in groups])
 
-        calls = [series_calls(correlator, *own) for own in zip(groups, scans, strict=True)]
-        lengths = extremes([len(scan.transform[0]) for scan in scans])
+        calls = [series_calls(correlator, group) for group in groups]
+        lengths = extremes([group.sampling.rate_hz * correlator.length_s for group in groups])
         series_rows.append([name, ranks, lengths, *in_turns(calls)])
 
         calls = [spectra_calls(correlator, group) for group in groups]

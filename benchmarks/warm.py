@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from stream_rp.events.site import KEPT_S
 from stream_rp.io.psds import load_curve
 from stream_rp.simulation.noise import Curve
 from stream_rp.simulation.scene import Scene, Simulator
-from stream_rp.simulation.signals import Glitch, Injector
+from stream_rp.simulation.signals import Injector
 
 _PSD_S = 132
 """After this long, a PSD estimate has its full cost."""
@@ -48,27 +47,35 @@ class WarmSearch:
             for segment in segments
         ]
 
-    def _timed(self, strides):
-        """Yield each stride's time, and H1's number of triggers."""
-        for blocks in strides:
+    def real_time_factor(self, seconds):
+        """Return the seconds of all detectors' strain that are searched in one, as in a replay."""
+        blocks = self._blocks(seconds)
+        began = time.perf_counter()
+        self.pipeline.process_all(blocks)
+        return seconds / (time.perf_counter() - began)
+
+    def use(self, mapper):
+        """Go on with other threads."""
+        self.pipeline.worker.mapper = mapper
+        for engine in self.pipeline.worker.engines.values():
+            engine.scanner.mapper = mapper
+
+    def with_events(self, events, seconds):
+        """Add signals and glitches to the next seconds, with their times counted from now.
+
+        Return each stride's time and H1's triggers, and the candidates' times and rankings.
+        """
+        origin = self._next // RATE_HZ
+        injectors = {
+            name: Injector(name, events, origin, lambda _: self._curves) for name in self._curves
+        }
+        strides, candidates = [], []
+        for blocks in self._blocks(seconds):
+            blocks = {name: injectors[name].add(block) for name, block in blocks.items()}
             began = time.perf_counter()
             findings = self.pipeline.process(blocks)
-            took_s = time.perf_counter() - began
+            strides.append((time.perf_counter() - began, len(findings.triggers["H1"])))
             assert not findings.strides["H1"].block.gates
-            yield took_s, len(findings.triggers["H1"])
-
-    def real_time_factor(self, seconds):
-        """Return the seconds of all detectors' strain that are searched in one."""
-        return seconds / sum(took_s for took_s, _ in self._timed(self._blocks(seconds)))
-
-    def after_a_glitch(self, snr, seconds):
-        """Return each stride's time and triggers, when the first holds a glitch too weak to gate.
-
-        The engine is given the budget that a worker gives it.
-        """
-        glitch = Glitch(0.3, "H1", snr, frequency=100, quality=1.5)
-        injector = Injector("H1", [glitch], self._next // RATE_HZ, lambda _: self._curves)
-        worker = self.pipeline.worker
-        worker.process = partial(worker.process, budget_s=self._stride / RATE_HZ)
-        strides = [own | {"H1": injector.add(own["H1"])} for own in self._blocks(seconds)]
-        return np.transpose(list(self._timed(strides)))
+            final = findings.ranked.final
+            candidates += [(own.time_ns / 1e9 - origin, own.ranking_statistic) for own in final]
+        return np.transpose(strides), np.transpose(candidates)

@@ -28,15 +28,23 @@ END_S = 215
 LONGEST_START_S = 900
 
 
+def memory_by_service(run):
+    """Return the memory in GB of the supervisor and of each service, with shared pages once."""
+    memory = {}
+    for name, pid in {"run": run.popen.pid, **run.children()}.items():
+        lines = Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines()
+        kilobytes = sum(int(line.split()[1]) for line in lines if line.startswith("Pss:"))
+        memory[name] = kilobytes * 1024 / 1e9
+    return memory
+
+
 def usage(run):
-    """Return the services' processor seconds, and their memory in GB with shared pages once."""
-    seconds = kilobytes = 0
+    """Return the services' processor seconds, and their memory in GB."""
+    seconds = 0
     for pid in run.children().values():
         fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
         seconds += (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-        lines = Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines()
-        kilobytes += sum(int(line.split()[1]) for line in lines if line.startswith("Pss:"))
-    return seconds, kilobytes * 1024 / 1e9
+    return seconds, sum(memory_by_service(run).values())
 
 
 def is_merger(versions):

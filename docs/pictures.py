@@ -18,7 +18,7 @@ from stream_rp.core.time import RATE_HZ
 from stream_rp.factors.build import choose_groups, factorize, find_spans
 from stream_rp.factors.model import transform_s, window_start_s
 from stream_rp.factors.planning import grid_weights
-from stream_rp.factors.screening import MATCHES, least_levels
+from stream_rp.factors.screening import FULL_SCALE
 from stream_rp.factors.span import weigh
 from stream_rp.io.banks import built_in_bank
 from stream_rp.io.psds import load_curve, load_psd
@@ -27,6 +27,8 @@ from stream_rp.replay.archive import Archive
 from stream_rp.replay.inputs import Inputs
 from stream_rp.replay.run import replay
 from stream_rp.replay.series import template_snr
+from stream_rp.search.engine import group_thresholds
+from stream_rp.search.scan_plan import plan_scans
 from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp.simulation.noise import Curve
 from stream_rp.simulation.scene import Scene, Simulator, write_frames
@@ -68,7 +70,7 @@ def spectrum(groups):
         norms = np.linalg.norm(coarse.b, axis=1)
         ranks = np.arange(1, len(norms) + 1)
         kept = np.cumsum(np.abs(coarse.q * norms) ** 2, axis=1).min(axis=0)
-        label = f"{len(group.q)} templates of {name}"
+        label = f"{group.size} templates of {name}"
         (line,) = values.semilogy(ranks, norms / norms[0], label=label)
         losses.semilogy(ranks, 1 - np.sqrt(kept))
         for axes in (values, losses):
@@ -83,11 +85,12 @@ def spectrum(groups):
 def cells(factors):
     (group,) = factors.groups
     bins = np.repeat(np.arange(len(group.bin_starts) - 1), np.diff(group.bin_starts))
-    first = group.coefficients[: len(bins), :2].astype(float)
+    first = group.coefficients[: len(bins), :2] * group.cell_units[:, None]
     energy = np.full((transform_s(SETTINGS) * 1024, len(group.lag_power)), np.nan)
-    energy[bins, group.lags] = np.sum(first**2, axis=1).clip(1)
+    energy[bins, group.lags] = np.sum(first**2, axis=1).clip(1e-12)
     # A window lasts two hops, and is drawn as its middle one.
-    starts_s = window_start_s(SETTINGS, np.arange(energy.shape[1] + 1)) + 1.5 * SETTINGS.hop_s
+    lags = np.arange(energy.shape[1] + 1)
+    starts_s = window_start_s(group.post_merger_s, SETTINGS.hop_s, lags) + 1.5 * SETTINGS.hop_s
     figure, axes = new_figure()
     edges_hz = np.arange(len(energy) + 1).clip(1) / transform_s(SETTINGS)
     shown = axes.pcolormesh(starts_s, edges_hz, energy / np.nanmax(energy), norm=LogNorm(1e-5, 1))
@@ -99,43 +102,37 @@ def cells(factors):
     return figure
 
 
-def snr_of(archive, factors, template):
-    """Return a template's complex SNR in H1."""
-    search = SearchSettings(refactorize=False)
-    return template_snr(archive, InitialFactors.of(factors), template, search)[1]["H1"]
-
-
 def screen(factors, folder):
     (group,) = factors.groups
-    own = group.screen
-    covering = own.covering
-    # The template with the median match to its representative.
-    place = np.argsort(covering.matches)[len(group.q) // 2]
-    family = np.searchsorted(covering.starts, place, side="right") - 1
-    template, representative = group.plan.template_ids[
-        [covering.rows[place], covering.representatives[family]]
-    ]
+    template = group.plan.template_ids[group.size // 2]
     names = ("mass1", "mass2", "spin1z", "spin2z")
     source = {name: getattr(factors.bank, name)[template] for name in names}
     archive = simulated(folder, injections=[Injection(20, snr=6.5, **source)])
-    low_rank = replace(group, q=group.q * (np.arange(group.rank) < own.rank))
-    exact = np.abs(snr_of(archive, factors, template))
-    rough = snr_of(archive, replace(factors, groups=(low_rank,)), representative)
-    levels = least_levels(own.gain, own.scatter, np.array(own.threshold))
-    level = np.interp(covering.matches[place], MATCHES, levels)
+    search = SearchSettings(refactorize=False)
+
+    def snr_with(own, template):
+        initial = InitialFactors.of(replace(factors, groups=(own,)))
+        return np.abs(template_snr(archive, initial, template, search)[1]["H1"])
+
+    # Templates that are just one surrogate each give the terms of the energy.
+    unit = np.zeros_like(group.weights)
+    unit[np.arange(group.rank), 2 * np.arange(group.rank)] = FULL_SCALE
+    surrogates = replace(group, weights=unit)
+    ids = group.plan.template_ids[: group.rank]
+    energy = sum(snr_with(surrogates, own) ** 2 for own in ids)
+    exact = snr_with(group, template)
+    tier = plan_scans(factors, search, group_thresholds(factors, search)).tiers[0, 1]
 
     peak = int(np.nanargmax(exact))
-    samples = np.arange(peak - 200, peak + 200)
-    rate_hz = group.sampling.rate_hz / own.step
-    screened = np.arange(samples[0], samples[-1], RATE_HZ / rate_hz).round().astype(int)
-    heights = np.abs(rough[screened])
+    samples = np.arange(peak - 400, peak + 400)
+    times_s = (samples - peak) / RATE_HZ
     figure, axes = new_figure()
-    axes.plot((samples - peak) / RATE_HZ, exact[samples], label=f"a template, at rank {group.rank}")
-    label = f"its representative, at rank {own.rank} and {rate_hz:.0f} Hz"
-    axes.plot((screened - peak) / RATE_HZ, heights, ".", label=label)
-    axes.axhline(own.threshold, color="C0", linestyle="--", label="threshold of a trigger")
-    axes.axhline(level, color="C1", linestyle="--", label="level at which the template is rebuilt")
-    axes.set(xlabel="time from the peak (s)", ylabel="SNR")
+    axes.plot(times_s, exact[samples] ** 2, label="one template's $|z|^2$")
+    axes.plot(times_s, energy[samples], label=f"the energy of all {group.rank} surrogates")
+    axes.axhline(tier["peak_level"] ** 2, color="C0", linestyle="--", label="a trigger's threshold")
+    level = tier["sample_level"] ** 2 + tier["credit"]
+    axes.axhline(level, color="C1", linestyle="--", label="level at which templates are rebuilt")
+    axes.set(xlabel="time from the peak (s)", ylabel="SNR squared")
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure
 

@@ -92,8 +92,15 @@ class WholeSearch:
         """The judged candidates that the latest stride has made final."""
 
     def process(self, blocks):
-        strides = {name: [own.process(blocks[name])] for name, own in self.detectors.items()}
-        return self._judged(next(search_strides(strides, self.worker, self.events)))
+        (findings,) = self.process_all([blocks])
+        return findings
+
+    def process_all(self, several):
+        strides = {
+            name: [own.process(blocks[name]) for blocks in several]
+            for name, own in self.detectors.items()
+        }
+        return list(map(self._judged, search_strides(strides, self.worker, self.events)))
 
     def flush(self):
         return self._judged(self.events.flush())

@@ -96,6 +96,8 @@ class Bank:
 
     def starting_from(self, f_lower_hz: float) -> "Bank":
         """Return this bank with no template starting below `f_lower_hz`."""
+        if self.f_lower.min(initial=f_lower_hz) >= f_lower_hz:
+            return self
         return replace(self, f_lower=np.maximum(self.f_lower, f_lower_hz))
 
     def with_approximant(self, specs: str | Sequence[str]) -> "Bank":

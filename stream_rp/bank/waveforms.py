@@ -59,7 +59,7 @@ def templates_at(bank: Bank, frequencies_hz: Array) -> Array:
     The result has shape (templates, frequencies). It is not cut where a template starts or ends,
     so that it stays smooth: see `in_band`.
     """
-    is_own = _are_made_here(bank)
+    is_own = are_made_here(bank)
     waveforms = np.empty((len(bank), len(frequencies_hz)), np.complex128)
     if is_own.any():
         amplitude, phase = phenom_d.amplitude_and_phase(bank.take(is_own), frequencies_hz)
@@ -71,13 +71,13 @@ def templates_at(bank: Bank, frequencies_hz: Array) -> Array:
 
 def polar_templates(bank: Bank, frequencies_hz: Array) -> tuple[Array, Array]:
     """Return the modulus of `templates_at`, and its argument, up to whole turns. It is quicker."""
-    if _are_made_here(bank).all():
+    if are_made_here(bank).all():
         return phenom_d.amplitude_and_phase(bank, frequencies_hz)
     waveforms = templates_at(bank, frequencies_hz)
     return np.abs(waveforms), np.angle(waveforms)
 
 
-def _are_made_here(bank: Bank) -> Array:
+def are_made_here(bank: Bank) -> Array:
     """Tell which rows phenom_d.py makes. Those that the model does not reach, LAL refuses."""
     starts = (bank.mass1 + bank.mass2) * lal.MTSUN_SI * bank.f_lower
     in_reach = (starts > 0) & (starts < phenom_d.LAST_X) & (bank.mass1 >= bank.mass2)

@@ -110,11 +110,26 @@ def aligned(*shape: int) -> Array:
     """Return uninitialized single-precision floats that begin at a cache line."""
     size = 4 * math.prod(shape)
     spare = np.empty(size + _CACHE_LINE, np.uint8)
-    return np.ndarray(shape, np.float32, spare, -address(spare) % _CACHE_LINE)
+    return np.ndarray(shape, np.float32, spare, -_address(spare) % _CACHE_LINE)
 
 
-def address(array: Array) -> int:
-    """Return where a contiguous array lies, for a `vectors.pointer`. It must be kept alive."""
-    if not array.flags.c_contiguous:
-        raise ValueError("a kernel cannot point to an array that is not contiguous")
+class Addresses:
+    """Tells where arrays lie, for a `vectors.pointer`, and keeps them alive as long as it lives."""
+
+    def __init__(self) -> None:
+        self._arrays: list[Array] = []
+
+    def of(self, array: Array) -> int:
+        """Return the address of a contiguous array."""
+        if not array.flags.c_contiguous:
+            raise ValueError("a kernel cannot point to an array that is not contiguous")
+        self._arrays.append(array)
+        return _address(array)
+
+    def of_rows(self, array: Array) -> Array:
+        """Return that of each of its rows."""
+        return np.asarray(self.of(array) + np.arange(len(array)) * array.strides[0])
+
+
+def _address(array: Array) -> int:
     return int(array.__array_interface__["data"][0])

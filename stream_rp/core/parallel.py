@@ -2,16 +2,19 @@
 
 import os
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-_WORTH_PROCESSES = 60_000
-"""So many waveforms take several times as long as processes do to start."""
+T = TypeVar("T")
+R = TypeVar("R")
+
+_WORTH_PROCESSES = 150_000
+"""So many of LAL's waveforms take several times as long as processes do to start."""
 _IDLE_S = 20
 """A process that has no work ends after this long, even if its parent was killed."""
 Mapper = Callable[..., Iterator[Any]]
@@ -55,6 +58,21 @@ def thread_map(threads: int) -> Iterator[Mapper]:
         finally:
             # After an error, the work that has not begun is dropped.
             pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def running_ahead(
+    mapper: Mapper, work: Callable[[T], R], items: Iterable[T]
+) -> Iterator[Iterable[R]]:
+    """Do `work` on items in order. If `mapper` has threads, that goes on beside the caller."""
+    if thread_count(mapper) == 1:
+        yield list(map(work, items))
+        return
+    ahead = ThreadPoolExecutor(1)
+    try:
+        yield ahead.map(work, items)
+    finally:
+        ahead.shutdown(cancel_futures=True)
 
 
 @contextmanager

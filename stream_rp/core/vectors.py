@@ -135,9 +135,9 @@ def load_ints(builder: Any, array: Any, index: Any) -> Any:
 
 
 @_operation(floats)
-def load_shorts(builder: Any, array: Any, index: Any) -> Any:
-    """Return the 16-bit integers from `index` on, as floats."""
-    return builder.sitofp(_read(builder, array, index, ir.VectorType(_I16, LANES)), _FLOATS)
+def load_bytes(builder: Any, array: Any, index: Any) -> Any:
+    """Return the 8-bit integers from `index` on, as floats."""
+    return builder.sitofp(_read(builder, array, index, ir.VectorType(_I8, LANES)), _FLOATS)
 
 
 @_operation(types.none)

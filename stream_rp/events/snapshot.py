@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import RATE_HZ, Segment, to_sample
-from stream_rp.search.snr_source import SnrSource
+
+if TYPE_CHECKING:
+    from stream_rp.search.snr_source import SnrSource
 
 SERIES_REACH = RATE_HZ // 8
 SHOWN_S = 8
@@ -33,7 +36,7 @@ class Snapshot:
 
 
 def gather(
-    triggers: Mapping[str, np.void], sources: Mapping[str, SnrSource]
+    triggers: Mapping[str, np.void], sources: "Mapping[str, SnrSource]"
 ) -> dict[str, Snapshot]:
     """Return a snapshot around each detector's trigger, unless a restart has lost its strain."""
     snapshots = {}

@@ -14,14 +14,13 @@ from functools import partial
 import numpy as np
 
 from stream_rp.bank.table import Bank, chirp_mass
-from stream_rp.bank.waveforms import newtonian_duration_s, require_approximants
-from stream_rp.core.arrays import Array
+from stream_rp.bank.waveforms import are_made_here, newtonian_duration_s, require_approximants
 from stream_rp.core.parallel import Mapper, waveform_map
 from stream_rp.core.progress import Progress, map_groups, silent
 from stream_rp.core.time import RATE_HZ
 from stream_rp.factors.bands import chisq_bands
-from stream_rp.factors.coefficients import select_cells
-from stream_rp.factors.model import SPARE_ROWS, Factors, Group, GroupPlan, transform_s
+from stream_rp.factors.coefficients import ROUNDING_ERROR, as_integers, select_cells
+from stream_rp.factors.model import Factors, Group, GroupPlan, transform_s
 from stream_rp.factors.planning import grid_weights, plan_groups, typical_whitening, weights_below
 from stream_rp.factors.sampling import choose_sampling
 from stream_rp.factors.screening import describe_screen, integer_weights
@@ -60,7 +59,7 @@ def choose_groups(
 ) -> list[GroupPlan]:
     """Divide the bank into the groups that are cheapest to search."""
     require_approximants(bank)
-    with waveform_map(mapper, len(bank)) as own:
+    with waveform_map(mapper, _made_by_lal(bank, settings)) as own:
         return plan_groups(bank.starting_from(settings.f_lower_hz), settings, own, progress)
 
 
@@ -77,8 +76,12 @@ def find_spans(
     members = [plan.members(bank) for plan in plans]
     weights = [grid_weights(plan.grid_hz, whitening) for plan in plans]
     find = partial(find_span, settings=settings)
-    with waveform_map(mapper, len(bank)) as own:
+    with waveform_map(mapper, _made_by_lal(bank, settings)) as own:
         return map_groups("making waveforms", find, members, plans, weights, by=own, shown=progress)
+
+
+def _made_by_lal(bank: Bank, settings: FactorSettings) -> int:
+    return int(np.sum(~are_made_here(bank.starting_from(settings.f_lower_hz))))
 
 
 def factorize(
@@ -108,7 +111,9 @@ def refactorize(old: Factors, psd: Psd, spans: Sequence[Span], mapper: Mapper = 
     plans = [group.plan for group in old.groups]
     built = mapper(_GroupBuilder(empty).build, plans, spans)
     groups, rebuilt = zip(*built, strict=True)
-    return Update(replace(empty, groups=groups), rebuilt_groups=rebuilt.count(True))
+    return Update(
+        replace(empty, groups=groups).sharing_with(old), rebuilt_groups=rebuilt.count(True)
+    )
 
 
 class _GroupBuilder:
@@ -135,7 +140,7 @@ class _GroupBuilder:
         misfits = not holds(span, weights, settings)
         if misfits:
             span = find_span(plan.members(self._bank), plan, weights, settings)
-        coarse = weigh(span, weights, _RANK_SHARE * settings.residual)
+        coarse = weigh(span, weights, _RANK_SHARE * (settings.residual - ROUNDING_ERROR))
         return self._assemble(plan, coarse, lowest_hz), misfits
 
     def _lowest_hz(self, plan: GroupPlan) -> float:
@@ -163,7 +168,7 @@ class _GroupBuilder:
         A unit-norm template that is rebuilt with the squared error e keeps sqrt(1 - e) of its SNR.
         """
         settings = self._settings
-        budgets = _ACCOUNTED_SHARE * settings.residual - coarse.residuals
+        budgets = _ACCOUNTED_SHARE * (settings.residual - ROUNDING_ERROR) - coarse.residuals
         post_merger_s = self._post_merger_s(plan)
         cells = self._windower.cells(
             coarse.smooth,
@@ -178,15 +183,16 @@ class _GroupBuilder:
         selection = select_cells(cells, coarse.q, budgets)
         kept = selection.cells
         bins = int(kept.bins[-1]) + 1
-        coefficients, units = _as_integers(kept.values)
-        q = coarse.q * units / np.sqrt(selection.kept, dtype=np.float32)[:, None]
-        weights, scales = integer_weights(q, np.linalg.norm(coarse.b, axis=1) / units)
+        norms = np.linalg.norm(coarse.b, axis=1)
+        coefficients, cell_units = as_integers(kept.values, norms)
+        q = coarse.q * norms / np.sqrt(selection.kept, dtype=np.float32)[:, None]
+        weights, scale = integer_weights(q)
 
         power = np.square(np.abs(coarse.q @ coarse.b))
         below_steps = weights_below(bin_edges(plan.grid_hz), self._whitening, lowest_hz)
         below_bins = np.maximum(self._below_bins[: bins + 1], below_steps[0])
         band_edges, band_power = chisq_bands(power, below_steps, below_bins)
-        unit_b = coarse.b * (scales / units)[:, None]
+        unit_b = coarse.b * (scale / norms)[:, None]
         floats = kept.values.view(np.float32)
         energy = np.einsum("ij,ij->i", floats, floats)
         share_in_windows = selection.whole / power.sum(axis=1)
@@ -194,8 +200,9 @@ class _GroupBuilder:
             plan=plan,
             post_merger_s=post_merger_s,
             weights=weights,
-            scales=scales,
+            scale=scale,
             coefficients=coefficients,
+            cell_units=cell_units,
             lags=kept.lags,
             bin_starts=np.searchsorted(kept.bins, np.arange(bins + 1)).astype(np.int32),
             sigmasq=coarse.sigmasq,
@@ -208,13 +215,3 @@ class _GroupBuilder:
             sampling=choose_sampling(power, plan.grid_hz),
             screen=describe_screen(weights, unit_b, power, plan.grid_hz),
         )
-
-
-def _as_integers(values: Array) -> tuple[Array, Array]:
-    """Round each of (cells, r) surrogates to 16-bit integers in a unit of its own. Return both."""
-    floats = values.view(np.float32)
-    largest = np.abs(floats.T, order="C").reshape(values.shape[1], -1).max(axis=1)
-    units = largest / np.iinfo(np.int16).max + np.finfo(np.float32).tiny
-    integers = np.zeros((len(values) + SPARE_ROWS, floats.shape[1]), np.int16)
-    np.rint(floats / np.repeat(units, 2), out=integers[: len(values)], casting="unsafe")
-    return integers, units

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_rp.core.arrays import Array
-from stream_rp.factors.model import HOPS_PER_TRANSFORM
+from stream_rp.factors.model import HOPS_PER_TRANSFORM, SPARE_ROWS
 from stream_rp.factors.windows import Cells
 
+ROUNDING_ERROR = 1e-4
+"""The share of a template's power that `as_integers` may change. It is about half of that."""
 _FIRST_TRY = 2.0
 """The energy that is dropped at first, in units of the least budget."""
 _GOOD_ENOUGH = 0.8
@@ -65,6 +67,19 @@ def select_cells(cells: Cells, q: Array, budgets: Array) -> Selection:
         kept=whole - dropped - norms.across(level),
         dropped=dropped,
     )
+
+
+def as_integers(values: Array, norms: Array) -> tuple[Array, Array]:
+    """Return a group's `coefficients` and `cell_units`, given (cells, r) surrogates.
+
+    They are divided by their `norms`, so that all share the error of rounding evenly.
+    """
+    # With the cells along the rows, their largest parts are quick to find.
+    floats = np.divide(values.view(np.float32).T, np.repeat(norms, 2)[:, None], order="C")
+    units = np.abs(floats).max(axis=0) / np.iinfo(np.int8).max + np.finfo(np.float32).tiny
+    integers = np.zeros((len(values) + SPARE_ROWS, len(floats)), np.int8)
+    integers[: len(values)] = np.rint(floats / units).astype(np.int8).T
+    return integers, units
 
 
 class _Norms:

@@ -13,7 +13,7 @@ The fields of these classes have the same names in factor files.
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -82,13 +82,14 @@ class Group:
     post_merger_s: float
     """How much of its whitened templates is kept after merger. It is at most the settings'."""
     weights: Array
-    scales: Array
-    """(n, 2 r) 16-bit integers and (r,) floats, which hold `q`. See screening.py."""
+    scale: float
+    """(n, 2 r) 16-bit integers and their scale, which hold `q`. See screening.py."""
     coefficients: Array
-    """(k + SPARE_ROWS, 2 r) the paper's B, as its time-frequency coefficients, sorted by bin.
+    cell_units: Array
+    """(k + SPARE_ROWS, 2 r) the paper's B, as its time-frequency cells, sorted by bin.
 
-    Real and imaginary parts alternate. They are 16-bit integers, which halves memory and its
-    traffic and loses about 1e-7 of a template.
+    Real and imaginary parts alternate. They are 8-bit integers, in (k,) units. A large bank's
+    speed and memory both go by their size.
     """
     lags: Array
     """(k,) the window that each coefficient belongs to."""
@@ -119,7 +120,7 @@ class Group:
     @property
     def rank(self) -> int:
         """The number of surrogates."""
-        return len(self.scales)
+        return int(self.weights.shape[1]) // 2
 
     @property
     def q(self) -> Array:
@@ -129,7 +130,12 @@ class Group:
     def rows_of_q(self, rows: Array | slice | int) -> Array:
         """Return some of those rows."""
         integers = self.weights[rows].astype(np.float32).view(np.complex64)
-        return np.asarray(integers * (self.scales / np.float32(FULL_SCALE)))
+        return np.asarray(integers * np.float32(self.scale / FULL_SCALE))
+
+    def cells_of(self, q: Array) -> Array:
+        """Return the (k,) cells of the template that has a row of Q."""
+        integers = self.coefficients[: len(self.lags)].astype(np.float32).view(np.complex64)
+        return np.asarray(integers @ q * self.cell_units)
 
     @property
     def nbytes(self) -> int:
@@ -178,6 +184,12 @@ class Factors:
     def _ids_by_group(self) -> tuple[Array, Array]:
         ids = [group.plan.template_ids for group in self.groups]
         return np.concatenate(ids), np.cumsum([0, *map(len, ids)])
+
+    def sharing_with(self, other: "Factors") -> "Factors":
+        """Return these factors with the bank and the tables of others that have the same groups."""
+        shared = replace(self, bank=other.bank)
+        vars(shared).update(templates=other.templates, _ids_by_group=other._ids_by_group)
+        return shared
 
     def _by_id(self, by_group: Iterable[Array | int], dtype: type) -> Array:
         """Return a column of the table of templates, given each group's values."""

@@ -40,14 +40,14 @@ class Screen:
     """The shares of power of the template whose peaks are narrowest, by frequency."""
 
 
-def integer_weights(q: Array, norms: Array) -> tuple[Array, Array]:
-    """Return c times `FULL_SCALE` as (n, 2 r) integers, and the (r,) scales u_j / y_j.
+def integer_weights(q: Array) -> tuple[Array, float]:
+    """Return c times `FULL_SCALE` as (n, 2 r) integers, and the scale u_j / y_j, which is about 1.
 
-    `q` rebuilds unit-norm templates from orthogonal surrogates, which have the given `norms`.
+    `q` rebuilds the templates from orthonormal surrogates.
     """
-    scales = (np.linalg.norm(q * norms, axis=1).max() / norms).astype(np.float32)
-    weights = np.ascontiguousarray(q * (FULL_SCALE / scales), np.complex64).view(np.float32)
-    return np.rint(weights).astype(np.int16), scales
+    scale = float(np.linalg.norm(q, axis=1).max())
+    weights = np.ascontiguousarray(q * (FULL_SCALE / scale), np.complex64).view(np.float32)
+    return np.rint(weights).astype(np.int16), scale
 
 
 def describe_screen(weights: Array, unit_b: Array, power: Array, grid_hz: Array) -> Screen:

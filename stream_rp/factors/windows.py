@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from stream_rp.core.arrays import Array, phasors, ramp, wrapped
-from stream_rp.core.kernels import address, aligned, inlined, kernel
+from stream_rp.core.kernels import Addresses, aligned, inlined, kernel
 from stream_rp.core.transform import output_series, transform, transform_plan
 from stream_rp.core.vectors import (
     LANES,
@@ -129,7 +129,7 @@ class Windower:
         spline = _spline(surrogates)
         carrier = carrier_phase(plan)
         low, high = np.clip([lowest_hz, self._whitening.band_hz[1]], *plan.grid_hz[[0, -1]])
-        octaves, all_series = [], []
+        octaves, addresses = [], Addresses()
         for rate in _RATES_HZ:
             first = low if rate == _RATES_HZ[-1] else max(low, _HANDOVER_START * rate / 2)
             last = high if rate == _RATES_HZ[0] else min(high, _HANDOVER_END * rate)
@@ -147,13 +147,13 @@ class Windower:
             hop, shapes = self._hop_s * rate, _window_shapes(self._hop_s, rate)
             start = round(float(model.window_start_s(post_merger_s, self._hop_s, count - 1)) * rate)
             needed = (count - 1) * hop + shapes.shape[1]
-            all_series.append(output_series(spectra, duration_s * rate, start, needed))
+            series = output_series(spectra, duration_s * rate, start, needed)
             length = HOPS_PER_TRANSFORM * hop
             # Below the top octave, the last eighth of a transform is negative frequency.
             bins = length if rate == _RATES_HZ[0] else length * 7 // 8
-            plan_at = map(address, transform_plan(length))
-            windows = count, hop, address(shapes), shapes.shape[1]
-            octaves.append((address(all_series[-1]), *windows, *plan_at, bins))
+            plan_at = map(addresses.of, transform_plan(length))
+            windows = count, hop, addresses.of(shapes), shapes.shape[1]
+            octaves.append((addresses.of(series), *windows, *plan_at, bins))
         return _bright_cells(np.array(octaves, _OCTAVE), weights, spline.shape[1], negligible)
 
     def _spectra(

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import lal
 import lalmetaio.series
@@ -14,13 +14,15 @@ from igwn_ligolw import ligolw, lsctables, types, utils
 from stream_rp.bank.waveforms import newtonian_duration_s
 from stream_rp.core.time import NS_PER_S, RATE_HZ, to_ns
 from stream_rp.core.version import __version__
-from stream_rp.events.candidate import Description
 from stream_rp.events.snapshot import SERIES_REACH, Snapshot
 from stream_rp.io.layout import COINC
 from stream_rp.io.ligolw import parsing
 from stream_rp.io.reading import reading
 from stream_rp.noise.psd import DELTA_F_HZ
 from stream_rp.significance.record import Record
+
+if TYPE_CHECKING:
+    from stream_rp.events.candidate import Description
 
 Row = Mapping[str, Any]
 
@@ -37,7 +39,7 @@ _LOWEST_SNR = 1e-6
 def write_coinc(
     file: BinaryIO,
     record: Record,
-    candidate: Description,
+    candidate: "Description",
     snapshots: Mapping[str, Snapshot],
     channels: Mapping[str, str],
 ) -> None:
@@ -121,7 +123,7 @@ def _printable(text: str) -> str:
 
 
 def _coincidence_rows(
-    record: Record, candidate: Description, advance_ns: int
+    record: Record, candidate: "Description", advance_ns: int
 ) -> dict[Any, list[Row]]:
     """Return the rows that describe the candidate as a whole, by the type of their table."""
     detectors = list(candidate.detectors)
@@ -170,7 +172,7 @@ def _coincidence_rows(
     }
 
 
-def _single_rows(record: Record, candidate: Description, advance_ns: int) -> list[Row]:
+def _single_rows(record: Record, candidate: "Description", advance_ns: int) -> list[Row]:
     """Return a row of sngl_inspiral for each detector's trigger."""
     template = record.template
     total_mass = template.mass1 + template.mass2

@@ -10,8 +10,9 @@ import numpy as np
 
 from stream_rp.bank.table import COLUMNS, Bank
 from stream_rp.core.arrays import Array
+from stream_rp.factors.coefficients import as_integers
 from stream_rp.factors.model import Factors, Group, GroupPlan, transform_s
-from stream_rp.factors.screening import Screen, describe_screen, integer_weights
+from stream_rp.factors.screening import describe_screen, integer_weights
 from stream_rp.io import banks
 from stream_rp.io.reading import open_hdf, reading, require_format, stamp
 from stream_rp.io.records_hdf import create_file, get_arrays, get_records, map_file, put_records
@@ -20,6 +21,7 @@ from stream_rp.noise.whitening import Whitening
 from stream_rp.settings import FactorSettings
 
 VERSION = 3
+_UPGRADED_FIELDS = "coefficients", "cell_units", "weights", "scale", "screen"
 _WHAT = "a factor file, which `stream-rp factorize` makes"
 
 
@@ -75,27 +77,24 @@ def _upgraded_fields(
     cuts = [int(own[0] // bank_length) for own in ids]
     stored = (get_arrays(groups, name, content) for name in ("q", "coefficients", "bin_starts"))
     upgraded = map(partial(_upgraded, transform_s(settings)), *stored)
-    weights, scales, screens = map(list, zip(*upgraded, strict=True))
+    by_field = zip(_UPGRADED_FIELDS, map(list, zip(*upgraded, strict=True)), strict=True)
     return {
         "plan": get_records(groups["plan"], GroupPlan, content, bank_rows=rows, cut=cuts),
         "post_merger_s": [settings.post_merger_s] * len(ids),
-        "weights": weights,
-        "scales": scales,
-        "screen": screens,
+        **dict(by_field),
     }
 
 
-def _upgraded(
-    length_s: int, q: Array, coefficients: Array, bin_starts: Array
-) -> tuple[Array, Array, Screen]:
-    """Return a group's weights, scales and screen, given its Q in floats.
+def _upgraded(length_s: int, q: Array, coefficients: Array, bin_starts: Array) -> tuple[Any, ...]:
+    """Return a group's `_UPGRADED_FIELDS`, given its Q in floats and its B in 16-bit integers.
 
     Such a file has no coarse grid, so the cells stand in for one. The overlaps of their windows
     are left out, which makes the screen count on less noise than there is.
     """
-    cells = int(bin_starts[-1])
-    b = coefficients[:cells].astype(np.float32).view(np.complex64).T
-    weights, scales = integer_weights(q, np.linalg.norm(b, axis=1))
+    cells = coefficients[: bin_starts[-1]].astype(np.float32).view(np.complex64)
+    norms = np.linalg.norm(cells, axis=0)
+    weights, scale = integer_weights(q * norms)
     grid_hz = np.repeat(np.arange(len(bin_starts) - 1), np.diff(bin_starts)) / length_s
-    screen = describe_screen(weights, b * scales[:, None], np.square(np.abs(q @ b)), grid_hz)
-    return weights, scales, screen
+    power = np.square(np.abs(q @ cells.T))
+    screen = describe_screen(weights, (cells * (scale / norms)).T, power, grid_hz)
+    return *as_integers(cells, norms), weights, scale, screen

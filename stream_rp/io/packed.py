@@ -32,7 +32,7 @@ def put_packed(parent: "h5py.Group", name: str, value: object) -> "h5py.Dataset"
     content = np.frombuffer(pack(value), np.uint8)
     blocks = (min(len(content), _BLOCK_BYTES),)
     return parent.create_dataset(
-        name, data=content, chunks=blocks, compression="gzip", fletcher32=True
+        name, data=content, chunks=blocks, compression="gzip", compression_opts=1, fletcher32=True
     )
 
 

@@ -28,7 +28,7 @@ from stream_rp.results.event_table import LEAST_P_ASTRO
 from stream_rp.results.writer import ResultWriter
 from stream_rp.significance.record import Record, by_significance, make_record
 from stream_rp.significance.related import Warnings
-from stream_rp.stages.messages import Details
+from stream_rp.stages.findings import Details
 
 _log = logging.getLogger(__name__)
 MINOR_FOLDERS = 1000

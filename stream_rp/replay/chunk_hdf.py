@@ -24,7 +24,7 @@ from stream_rp.replay.so_far import SoFar
 from stream_rp.report.board import Board
 from stream_rp.results.chunk_sensitivity import ChunkSensitivity
 from stream_rp.results.livetime import Livetime
-from stream_rp.stages.messages import Details
+from stream_rp.stages.findings import Details
 
 VERSION = 2
 _KIND = "span"

@@ -20,7 +20,7 @@ from stream_rp.events.ranker import Ranked
 from stream_rp.replay.details_hdf import DetailsGroup
 from stream_rp.replay.job import FINAL_WITHIN_S, Job, Pass
 from stream_rp.significance.judge import POSSIBLE_P_ASTRO, Judged
-from stream_rp.stages.messages import Capture, Details
+from stream_rp.stages.findings import Capture, Details
 
 BEST = 5
 """So many of the highest-ranked candidates are shown, published or not."""

@@ -15,7 +15,7 @@ import numpy as np
 from stream_rp.core.arrays import Array
 from stream_rp.events.candidate import Candidate
 from stream_rp.io.packed import put_packed, unpack
-from stream_rp.stages.messages import Details
+from stream_rp.stages.findings import Details
 
 _RECENT_SHAPES = 16
 """A choice: enough for the latest filters of all detectors."""

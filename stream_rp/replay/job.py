@@ -25,8 +25,8 @@ from stream_rp.significance.judge import Judge
 from stream_rp.significance.signal_times import Cut
 from stream_rp.simulation.signals import Injection
 from stream_rp.stages.events import Events
+from stream_rp.stages.findings import Findings
 from stream_rp.stages.ingest import FirstNoise
-from stream_rp.stages.messages import Findings
 from stream_rp.stages.refactorizer import InitialFactors, Refactorizer
 from stream_rp.stages.worker import Worker
 

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
+from stream_rp.core.parallel import running_ahead
 from stream_rp.core.time import strides_in, to_samples
 from stream_rp.factors.model import Factors
 from stream_rp.noise.blocks import StrainBlock
 from stream_rp.noise.estimation import PsdEstimate
 from stream_rp.settings import SearchSettings
 from stream_rp.stages.events import Events
+from stream_rp.stages.findings import Findings
 from stream_rp.stages.ingest import FirstNoise, Ingest
-from stream_rp.stages.messages import Epoch, FailedRefactorization, Findings, Refill, Stride
+from stream_rp.stages.messages import Epoch, FailedRefactorization, Refill, Stride, TriggerBatch
 from stream_rp.stages.refactorizer import Refactorizer
 from stream_rp.stages.worker import Worker
 
@@ -139,15 +141,18 @@ def search_strides(
 ) -> Iterator[Findings]:
     """Pass the same strides of each detector through the worker, and then through events.
 
-    Nothing flows back between the stages, so the order changes no result. A stage that takes many
-    strides in a row finds its code and its data in the processor's cache.
+    Nothing flows back between the stages, so their order changes no result. On one thread, each
+    takes many strides in a row, and finds its code and data in the processor's cache. On more, the
+    worker runs ahead while events takes what it has found.
     """
-    searched = {
-        name: [stride and (stride, worker.process(name, stride)) for stride in own]
-        for name, own in strides.items()
-    }
-    for pairs in zip(*searched.values(), strict=True):
-        present = {name: pair for name, pair in zip(searched, pairs, strict=True) if pair}
-        own_strides = {name: stride for name, (stride, _) in present.items()}
-        batches = {name: [batch] for name, (_, batch) in present.items()}
-        yield events.process(own_strides, batches) if present else Findings()
+    present = [
+        {name: stride for name, stride in zip(strides, own, strict=True) if stride}
+        for own in zip(*strides.values(), strict=True)
+    ]
+
+    def search(own: Mapping[str, Stride]) -> dict[str, list[TriggerBatch]]:
+        return {name: [worker.process(name, stride)] for name, stride in own.items()}
+
+    with running_ahead(worker.mapper, search, present) as searched:
+        for own, batches in zip(present, searched, strict=True):
+            yield events.process(own, batches) if own else Findings()

@@ -29,7 +29,7 @@ from stream_rp.report.recorder import Recorder
 from stream_rp.results.chunk_sensitivity import SensitivityRecorder
 from stream_rp.results.livetime import Livetime, count_findings
 from stream_rp.significance.background import conditions
-from stream_rp.stages.messages import Findings
+from stream_rp.stages.findings import Findings
 
 
 class ChunkPaths(NamedTuple):

@@ -35,7 +35,7 @@ from stream_rp.results.livetime import Livetime
 from stream_rp.results.writer import BankFacts
 from stream_rp.settings import CHUNK_S
 from stream_rp.significance.background import Background
-from stream_rp.stages.messages import Details
+from stream_rp.stages.findings import Details
 
 
 def replay(

@@ -23,7 +23,7 @@ from stream_rp.report.stretches import stretches
 from stream_rp.report.volume_time import volume_time_table
 from stream_rp.results.event_table import RULE, is_injected, named_events
 from stream_rp.significance.record import Record
-from stream_rp.stages.messages import Findings
+from stream_rp.stages.findings import Findings
 
 _TIMED_S = 8
 # These two are choices. More would hide each other in a plot.

@@ -7,15 +7,17 @@ it, a second replay clears it away, and the daemon knows whether it may delete i
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from io import BytesIO
-from typing import BinaryIO, NamedTuple
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
-from stream_rp.events.candidate import Description
 from stream_rp.io import layout
 from stream_rp.io.coinc_xml import write_coinc
 from stream_rp.io.skymap_fits import write_sky_map
 from stream_rp.io.skymap_png import draw_sky_map
 from stream_rp.significance.record import Record
-from stream_rp.stages.messages import Details
+
+if TYPE_CHECKING:
+    from stream_rp.events.candidate import Description
+    from stream_rp.stages.findings import Details
 
 
 @dataclass(frozen=True)
@@ -23,9 +25,9 @@ class FinalCandidate:
     """All that a candidate's files are made of."""
 
     record: Record
-    description: Description
+    description: "Description"
     """The search's own. That of a source takes its place."""
-    details: Details
+    details: "Details"
     """Unless it is significant, they may lack the strain and the sky map."""
     channels: Mapping[str, str]
     """The name of each detector's strain, where it is known."""

@@ -19,7 +19,8 @@ from stream_rp.core.time import (
 )
 from stream_rp.noise.blocks import RETRACTION, Unfit, append_unfit
 from stream_rp.search.gates import LoudGate
-from stream_rp.stages.messages import FailedRefactorization, Findings, Refactorization, Stride
+from stream_rp.stages.findings import Findings
+from stream_rp.stages.messages import FailedRefactorization, Refactorization, Stride
 
 _PARTS_PER_GAP = 4
 """A lost lock is unsteady, then out of range, and then unsteady again."""

@@ -30,7 +30,7 @@ from stream_rp.settings import FactorSettings, SearchSettings
 from stream_rp.significance.background import Background
 from stream_rp.significance.record import Record
 from stream_rp.simulation.signals import Injection
-from stream_rp.stages.messages import Findings
+from stream_rp.stages.findings import Findings
 from stream_rp.stages.worker import look_ahead
 
 SCHEMA = 1

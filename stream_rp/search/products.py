@@ -15,7 +15,7 @@ from stream_rp.core.vectors import (
     Vector,
     add_turned,
     advanced,
-    load_shorts,
+    load_bytes,
     multiply_add,
     pointer,
     prefetch,
@@ -24,13 +24,13 @@ from stream_rp.core.vectors import (
 )
 from stream_rp.factors.model import Group
 
-_AHEAD = 2048
-"""The coefficients are asked for so many before their use, or 4 kB. A large bank's lie in the main
+_AHEAD = 3072
+"""The coefficients are asked for so many bytes before their use. A large bank's lie in the main
 memory, which answers in the time that those take."""
 _MOST_COLUMNS = 4
 """So many columns are summed at a time. They share the work on the indices."""
-Cells = tuple[Pointer, Pointer, Pointer]
-"""A group's `coefficients`, `lags` and `bin_starts`."""
+Cells = tuple[Pointer, Pointer, Pointer, Pointer]
+"""A group's `coefficients`, `cell_units`, `lags` and `bin_starts`."""
 
 
 def columns_for(rank: int) -> int:
@@ -45,13 +45,15 @@ def output_spectra(group: Group, spectra: Array, offsets: Array) -> Array:
     finite numbers without meaning.
     """
     outputs = aligned(columns_for(group.rank), len(group.bin_starts) - 1, LANES)
-    _output_spectra(group.coefficients, group.lags, group.bin_starts, spectra, offsets, outputs)
+    cells = group.coefficients, group.cell_units, group.lags, group.bin_starts
+    _output_spectra(*cells, spectra, offsets, outputs)
     return outputs
 
 
 @kernel
 def _output_spectra(
     coefficients: Array,
+    units: Array,
     lags: Array,
     bin_starts: Array,
     spectra: Array,
@@ -59,7 +61,12 @@ def _output_spectra(
     outputs: Array,
 ) -> None:
     multiply_cells(
-        (pointer(coefficients, np.int16), pointer(lags, np.int32), pointer(bin_starts, np.int32)),
+        (
+            pointer(coefficients, np.int8),
+            pointer(units, np.float32),
+            pointer(lags, np.int32),
+            pointer(bin_starts, np.int32),
+        ),
         coefficients.shape[1] // 2,
         (pointer(spectra, np.complex64), pointer(offsets, np.int64)),
         (pointer(outputs, np.float32), outputs.shape[1]),
@@ -78,7 +85,7 @@ def multiply_cells(
     outputs, bins = wanted
     width = 2 * rank
     for first in range(0, width, _MOST_COLUMNS * LANES):
-        own = advanced(cells[0], first), cells[1], cells[2]
+        own = advanced(cells[0], first), cells[1], cells[2], cells[3]
         filled = advanced(outputs, first * bins), bins
         # Each call becomes a loop of its own, without the tests of the count.
         if width - first > 3 * LANES:
@@ -99,7 +106,7 @@ def _multiply_columns(
     wanted: tuple[Pointer, int],
     count: int,
 ) -> None:
-    coefficients, lags, bin_starts = cells
+    coefficients, units, lags, bin_starts = cells
     spectra, offsets = buffer
     outputs, bins = wanted
     zero = splat(np.float32(0))
@@ -108,17 +115,16 @@ def _multiply_columns(
         a = b = c = d = (zero, zero)
         while k < bin_starts[f + 1]:
             data = spectra[offsets[lags[k]] + f]
-            parts = splat(data.real), splat(-data.imag)
+            parts = splat(data.real * units[k]), splat(-data.imag * units[k])
             row = advanced(coefficients, k * width)
             prefetch(row, _AHEAD)
-            a = _accumulate(a, load_shorts(row, 0), parts)
+            a = _accumulate(a, load_bytes(row, 0), parts)
             if count > 1:
-                b = _accumulate(b, load_shorts(row, LANES), parts)
+                b = _accumulate(b, load_bytes(row, LANES), parts)
             if count > 2:
-                prefetch(row, _AHEAD + 2 * LANES)
-                c = _accumulate(c, load_shorts(row, 2 * LANES), parts)
+                c = _accumulate(c, load_bytes(row, 2 * LANES), parts)
             if count > 3:
-                d = _accumulate(d, load_shorts(row, 3 * LANES), parts)
+                d = _accumulate(d, load_bytes(row, 3 * LANES), parts)
             k += 1
         sums = a, b, c, d
         for column in range(count):

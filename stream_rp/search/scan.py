@@ -127,7 +127,8 @@ def _filter(
 ) -> int:
     """Fill the room's `outputs` and `series`. Return the sample at which the series begins."""
     cells = (
-        pointer(group.coefficients, np.int16),
+        pointer(group.coefficients, np.int8),
+        pointer(group.cell_units, np.float32),
         pointer(group.lags, np.int32),
         pointer(group.bin_starts, np.int32),
     )

@@ -9,7 +9,7 @@ from scipy import special
 
 from stream_rp.bank.weights import PEAKS_HZ
 from stream_rp.core.arrays import Array
-from stream_rp.core.kernels import address
+from stream_rp.core.kernels import Addresses
 from stream_rp.core.time import NS_PER_S, RATE_HZ
 from stream_rp.core.transform import transform_plan
 from stream_rp.core.vectors import LANES
@@ -52,8 +52,7 @@ class ScanPlan(NamedTuple):
     """(g,) of `GROUP`."""
     tiers: Array
     """(g, 2) of `TIER`."""
-    kept_alive: list[object]
-    """What they point to."""
+    addresses: Addresses
 
 
 class _Option(NamedTuple):
@@ -67,7 +66,8 @@ class _Option(NamedTuple):
 
 def plan_scans(factors: Factors, search: SearchSettings, thresholds: Array) -> ScanPlan:
     """Decide how to scan each group, given their thresholds."""
-    planner = _Planner(factors, search, thresholds)
+    addresses = Addresses()
+    planner = _Planner(factors, search, thresholds, addresses)
     tiers = planner.cheapest_tiers()
 
     groups = np.zeros(len(factors.groups), GROUP)
@@ -75,15 +75,17 @@ def plan_scans(factors: Factors, search: SearchSettings, thresholds: Array) -> S
     groups["rank"] = planner.ranks
     shares = planner.sizes / len(factors.bank)
     groups["most"] = np.clip(np.ceil(_MOST_TRIGGERS * shares), _FEWEST_KEPT, None)
-    for name in ("coefficients", "lags", "bin_starts", "weights", "band_edges", "band_power"):
-        groups[name] = [address(getattr(group, name)) for group in factors.groups]
-    by_surrogate = np.zeros((len(groups), 2, planner.columns.max() * LANES // 2, 2), np.float32)
-    for own, group in zip(by_surrogate, factors.groups, strict=True):
-        own[0, : group.rank] = group.scales[:, None]
-        own[1, : group.rank] = group.screen.mean_weights[:, None]
-    groups["scales"] = address(by_surrogate) + np.arange(len(groups)) * by_surrogate.strides[0]
-    groups["mean_weights"] = groups["scales"] + by_surrogate.strides[1]
-    return ScanPlan(groups, tiers, [factors, by_surrogate])
+    cells = "coefficients", "cell_units", "lags", "bin_starts"
+    for name in (*cells, "weights", "band_edges", "band_power"):
+        groups[name] = [addresses.of(getattr(group, name)) for group in factors.groups]
+    shape = 2, len(groups), planner.columns.max() * LANES // 2, 2
+    scales, mean_weights = np.zeros(shape, np.float32)
+    for number, group in enumerate(factors.groups):
+        scales[number, : group.rank] = group.scale
+        mean_weights[number, : group.rank] = group.screen.mean_weights[:, None]
+    groups["scales"] = addresses.of_rows(scales)
+    groups["mean_weights"] = addresses.of_rows(mean_weights)
+    return ScanPlan(groups, tiers, addresses)
 
 
 def bandwidths_hz(factors: Factors) -> Array:
@@ -95,7 +97,10 @@ def bandwidths_hz(factors: Factors) -> Array:
 class _Planner:
     """Weighs the ways to scan. Its arrays have one element for each group."""
 
-    def __init__(self, factors: Factors, search: SearchSettings, thresholds: Array) -> None:
+    def __init__(
+        self, factors: Factors, search: SearchSettings, thresholds: Array, addresses: Addresses
+    ) -> None:
+        self._addresses = addresses
         self._factors = factors
         self._search = search
         self._thresholds = thresholds
@@ -172,8 +177,8 @@ class _Planner:
         tiers["samples"] = rates_hz * transform_s(settings)
         for samples in np.unique(tiers["samples"]).tolist():
             for name, array in zip(("roots", "places"), transform_plan(samples), strict=True):
-                tiers[name][tiers["samples"] == samples] = address(array)
-        tiers["interpolator"] = address(_padded_interpolator())
+                tiers[name][tiers["samples"] == samples] = self._addresses.of(array)
+        tiers["interpolator"] = self._addresses.of(_padded_interpolator())
         tiers["rate_hz"] = rates_hz
         tiers["last"] = exact_samples(settings) * rates_hz // RATE_HZ
         tiers["first"] = tiers["last"] - np.ceil(scanned_s * rates_hz)

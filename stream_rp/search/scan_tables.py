@@ -45,12 +45,13 @@ GROUP = np.dtype(
         ("most", "i8"),  # the triggers that it keeps in each time bin, if something loud rings it
         # The addresses of the fields of `Group` that have these names.
         ("coefficients", "i8"),
+        ("cell_units", "i8"),
         ("lags", "i8"),
         ("bin_starts", "i8"),
         ("weights", "i8"),
         ("band_edges", "i8"),
         ("band_power", "i8"),
-        # These two have each value twice, and zeros up to a whole vector.
+        # These two have a value for each part of each surrogate, and zeros up to a whole vector.
         ("scales", "i8"),
         ("mean_weights", "i8"),
     ]

@@ -6,7 +6,7 @@ import threading
 import numpy as np
 
 from stream_rp.core.arrays import Array
-from stream_rp.core.kernels import address, aligned
+from stream_rp.core.kernels import Addresses, aligned
 from stream_rp.core.parallel import Mapper, thread_count
 from stream_rp.core.vectors import LANES
 from stream_rp.factors.model import Factors
@@ -33,7 +33,7 @@ class Scanner:
     ) -> None:
         self.plan = plan_scans(factors, search, thresholds)
         self._seconds = math.ceil(search.stride_s)
-        self._mapper = mapper
+        self.mapper = mapper
         self._threads = threading.local()
 
     def scan(
@@ -46,8 +46,8 @@ class Scanner:
         strides = np.zeros(len(self.plan.groups), STRIDE)
         strides["sigma"] = np.sqrt(correlator.output_variance)
         strides["steady_variance"] = correlator.variance * is_steady
-        bands = correlator.presence.whole_bands
-        strides["whole_bands"] = address(bands) + np.arange(len(bands)) * bands.strides[0]
+        addresses = Addresses()
+        strides["whole_bands"] = addresses.of_rows(correlator.presence.whole_bands)
         buffer = correlator.buffer.spectra, correlator.buffer.offsets()
 
         def scan_some(own: Array) -> Array:
@@ -68,18 +68,19 @@ class Scanner:
                 own = own[done:]
             return found[0] if len(found) == 1 else join(found, PEAK)
 
-        threads = thread_count(self._mapper)
+        threads = thread_count(self.mapper)
         if threads == 1 or len(numbers) < _FEWEST_SHARED:
             return scan_some(numbers), strides
-        return join(self._mapper(scan_some, _shares(numbers, threads)), PEAK), strides
+        return join(self.mapper(scan_some, _shares(numbers, threads)), PEAK), strides
 
     def _room(self) -> tuple[Array, Array]:
         """Return this thread's `ROOM`, and its room for peaks."""
         own = self._threads
         if not hasattr(own, "room"):
             sizes = self._room_sizes()
-            own.arrays = [aligned(sizes[name]) for name in ROOM.names or ()]
-            own.room = np.array([tuple(map(address, own.arrays))], ROOM)
+            own.addresses = Addresses()
+            parts = (own.addresses.of(aligned(sizes[name])) for name in ROOM.names or ())
+            own.room = np.array([tuple(parts)], ROOM)
             most = self._seconds * self.plan.groups["templates"].max()
             own.peaks = np.empty(most + _SPARE_PEAKS, PEAK)
         return own.room, own.peaks

@@ -27,9 +27,8 @@ from stream_rp.search.correlator import Correlator, Subtracted
 from stream_rp.search.presence import Presence
 from stream_rp.search.triggers import PEAK
 
-_KEPT = 8
-"""So many groups' outputs are kept, since one follow-up reads each several times. More would push
-each other out of the processor's cache."""
+_KEPT_SPECTRA, _KEPT_SERIES = 8, 48
+"""So many groups' outputs are kept, since a stride's follow-ups read each several times."""
 
 
 class SnrSource:
@@ -214,13 +213,12 @@ class SnrSource:
         """Return the whitened strain in `segment` that would give just this trigger."""
         number, group, row = self._place(int(trigger["template_id"]))
         length = self._correlator.length_s * RATE_HZ
-        surrogates = group.coefficients[: len(group.lags)].astype(np.float32).view(np.complex64)
         bins = np.repeat(np.arange(len(group.bin_starts) - 1), np.diff(group.bin_starts))
         after_ns = int(trigger["time_ns"]) - to_ns(segment.start)
         merger, billionths = divmod(after_ns * RATE_HZ, NS_PER_S)
         # The delay by a fraction of a sample is a phase that grows with frequency.
         delay = phasors(bins * (-2 * np.pi * billionths / NS_PER_S / length))
-        coefficients = surrogates @ group.rows_of_q(row) * delay
+        coefficients = group.cells_of(group.rows_of_q(row)) * delay
         # A signal gives the output a times its amplitude, where a is its share in the data.
         amplitude = trigger["snr"] * self.variance(number) * self._scale(number, 0)
         coefficients *= amplitude * np.exp(1j * trigger["phase"]) * np.sqrt(0.5 / length)
@@ -290,19 +288,24 @@ class SnrSource:
             samples, count = rate_hz * correlator.length_s, correlator.valid * rate_hz // RATE_HZ
             series = output_series(self._output_spectra(number, ago), samples, 0, count)
             rank = self.factors.groups[number].rank
-            _keep(self._outputs, (number, ago, rate_hz), series.view(np.complex64)[:, :rank])
+            _keep(
+                self._outputs,
+                (number, ago, rate_hz),
+                series.view(np.complex64)[:, :rank],
+                _KEPT_SERIES,
+            )
         return self._outputs[number, ago, rate_hz]
 
     def _output_spectra(self, number: int, ago: int) -> Array:
         if (number, ago) not in self._spectra:
             spectra = self._correlator.outputs(self.factors.groups[number], ago)
-            _keep(self._spectra, (number, ago), spectra)
+            _keep(self._spectra, (number, ago), spectra, _KEPT_SPECTRA)
         return self._spectra[number, ago]
 
 
-def _keep(kept: dict[Any, Array], key: tuple[int, ...], array: Array) -> None:
+def _keep(kept: dict[Any, Array], key: tuple[int, ...], array: Array, most: int) -> None:
     """Add an array to the latest few."""
-    if len(kept) == _KEPT:
+    if len(kept) == most:
         del kept[next(iter(kept))]
     kept[key] = array
 

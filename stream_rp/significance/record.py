@@ -7,15 +7,17 @@ none. Any other needs a value for stored records, in the upgrade step of io/even
 
 import json
 import math
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import msgspec
 from msgspec import Meta, Struct
 
 from stream_rp.bank.table import chirp_mass
 from stream_rp.core.time import NS_PER_S
-from stream_rp.inference.source import Source
-from stream_rp.significance.judge import Judged
+
+if TYPE_CHECKING:
+    from stream_rp.inference.source import Source
+    from stream_rp.significance.judge import Judged
 
 SCHEMA = 1
 
@@ -113,7 +115,7 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
         return json.dumps(self.as_dict(), allow_nan=False)
 
 
-def make_record(judged: Judged, source: Source | None = None) -> Record:
+def make_record(judged: "Judged", source: "Source | None" = None) -> Record:
     """Return a version of a candidate as it is published, with its source if that is known."""
     candidate, verdict = judged.candidate, judged.significance
     description = source.description if source else candidate.description

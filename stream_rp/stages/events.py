@@ -28,7 +28,8 @@ from stream_rp.search.snr_source import SnrSource
 from stream_rp.search.subtraction import GlitchSubtractor
 from stream_rp.search.triggers import as_stored, by_time, join
 from stream_rp.settings import SearchSettings
-from stream_rp.stages.messages import Capture, Details, Findings, Stride, TriggerBatch
+from stream_rp.stages.findings import Capture, Details, Findings
+from stream_rp.stages.messages import Stride, TriggerBatch
 from stream_rp.stages.worker import warm_up_worker
 
 _log = logging.getLogger(__name__)

@@ -52,8 +52,10 @@ class PreparedBank:
 
     def spans(self, progress: Progress = silent) -> Sequence[Span]:
         """Return the groups' spans. Factors that came ready need them only for an update."""
-        if not self._spans:
-            self._spans = cached_spans(
-                self._bank, self._plans, self._settings, self._mapper, progress
-            )
-        return self._spans
+        spans = self._spans or cached_spans(
+            self._bank, self._plans, self._settings, self._mapper, progress
+        )
+        # Those that are mapped from the cache are quick to map again, and take no memory meanwhile.
+        if spans[0].q.flags.owndata:
+            self._spans = spans
+        return spans

@@ -170,7 +170,7 @@ class Refactorizer:
         return None
 
     def restore(self, detector: str, factors: Factors) -> None:
-        """Take back an update whose factors could not be put to use."""
+        """Put other factors in place, such as those before an update that could not be used."""
         self.factors[detector] = factors
         self.filters[detector] = factors.whitening
 

@@ -25,7 +25,7 @@ class Worker:
         self, search: SearchSettings, mapper: Mapper = map, *, shard: int = 0, shards: int = 1
     ) -> None:
         self._search = search
-        self._mapper = mapper
+        self.mapper = mapper
         self._shard = shard
         self._shards = shards
         self._groups = np.empty(0, int)
@@ -56,12 +56,14 @@ class Worker:
         self._groups = np.array(self.own_groups(epoch), int)
         if len(self._groups) == 0:
             return
-        own = replace(epoch.factors, groups=tuple(epoch.factors.groups[n] for n in self._groups))
+        own = epoch.factors
+        if self._shards > 1:
+            own = replace(own, groups=tuple(own.groups[n] for n in self._groups))
         if detector in self.engines:
             self.engines[detector].switch(own, epoch.id, refill.past)
         else:
             correlator = Correlator(own, self._search.stride_s, epoch.id, past=refill.past)
-            self.engines[detector] = Engine(correlator, self._search, self._mapper)
+            self.engines[detector] = Engine(correlator, self._search, self.mapper)
 
 
 def look_ahead(settings: FactorSettings) -> int:

@@ -44,10 +44,11 @@ BANKS = {
 def test_the_worst_templates_meet_the_tolerance(name):
     bank, duration = BANKS[name]
     factors = factors_for(bank)
-    (group,) = factors.groups
+    group = max(factors.groups, key=lambda own: own.snr_loss.max())
     rows = np.argsort(group.snr_loss)[[0, -3, -2, -1]]
     rows = np.repeat(rows, 3)
-    losses = measured_losses(factors, rows, duration) - group.look_ahead_loss[rows]
+    ids = group.plan.template_ids[rows]
+    losses = measured_losses(factors, ids, duration) - group.look_ahead_loss[rows]
     assert np.all(losses <= factors.settings.tolerance)
     assert np.all(losses > -5e-4)
     assert group.snr_loss.max() <= factors.settings.tolerance

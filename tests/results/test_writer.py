@@ -16,7 +16,8 @@ from stream_rp.results.writer import ResultWriter
 from stream_rp.search.triggers import NO_TRIGGERS
 from stream_rp.settings import SearchSettings
 from stream_rp.simulation.signals import Injection
-from stream_rp.stages.messages import Findings, Stride
+from stream_rp.stages.findings import Findings
+from stream_rp.stages.messages import Stride
 from stream_rp_services.events.checkpoint import Checkpoint
 from stream_rp_services.events.database import open_events_database
 

@@ -105,7 +105,10 @@ class FactorReceiver:
         def read() -> Epoch:
             if file_digest(path) != offer.digest:
                 raise InputError(f"{path}: it is not the file that was offered")
-            epoch = Epoch(offer.id, read_factors(path), offer.outcome, offer.costs)
+            factors = read_factors(path)
+            if self.loaded:
+                factors = factors.sharing_with(next(iter(self.loaded.values())).factors)
+            epoch = Epoch(offer.id, factors, offer.outcome, offer.costs)
             self._prepare(epoch)
             return epoch
 

@@ -19,7 +19,7 @@ from stream_rp.results.livetime import Livetime
 from stream_rp.results.writer import ResultWriter
 from stream_rp.search.triggers import TRIGGER
 from stream_rp.significance.background import Background
-from stream_rp.stages.messages import Findings
+from stream_rp.stages.findings import Findings
 from stream_rp_services.runtime.state import get_fact, set_fact
 
 _log = logging.getLogger(__name__)

@@ -20,7 +20,7 @@ from stream_rp.significance.background import conditions
 from stream_rp.significance.judge import Judge
 from stream_rp.simulation.signals import Injection
 from stream_rp.stages.events import Events
-from stream_rp.stages.messages import Findings
+from stream_rp.stages.findings import Findings
 from stream_rp_services.bus import messages
 from stream_rp_services.bus.address import BrokerAddress
 from stream_rp_services.bus.service import AHEAD_S, Service, Task

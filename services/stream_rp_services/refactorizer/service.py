@@ -183,7 +183,8 @@ class RefactorizerService(Service):
 
     async def _offer_first(self, detector: str, f_high_hz: float, checked: int = 0) -> None:
         factors = self._stage.factors[detector]
-        await in_background(partial(self._store.add, detector, factors, f_high_hz, None))
+        factors = await in_background(partial(self._store.add, detector, factors, f_high_hz, None))
+        self._stage.adopt(detector, factors)
         self._store.mark_checked(detector, checked)
         self._announce(detector)
         _log.info(
@@ -224,12 +225,13 @@ class RefactorizerService(Service):
             return
         new = self._stage.factors[detector]
         try:
-            await in_background(partial(self._store.add, detector, new, 0, outcome))
+            stored = await in_background(partial(self._store.add, detector, new, 0, outcome))
         except (OSError, InputError) as error:
             self._stage.restore(detector, old)
             cause = f"{detector}'s new factors could not be written: {error}"
             self._fail(detector, FailedRefactorization(outcome.gps_time, cause))
             return
+        self._stage.restore(detector, stored)
         self.metrics.updates.labels(detector, "done").inc()
         self._announce(detector)
 

@@ -52,7 +52,8 @@ class FactorStore:
         fresh: dict[str, Any] = {"origin": origin, "epochs": {}}
         self._saved = saved if saved.get("origin") == origin else fresh
         self._files = {path.stem: path for path in self._folder.glob("[!.]*.hdf")}
-        self._written: tuple[Factors, str] | None = None
+        self._written: dict[bytes, tuple[str, Factors]] = {}
+        """The last file and its factors, by their filter. Detectors may share a given PSD."""
         self.offers: dict[str, Epoch] = {}
         for partial in self._folder.glob(".*"):
             partial.unlink()
@@ -71,19 +72,20 @@ class FactorStore:
 
     def add(
         self, detector: str, factors: Factors, f_high_hz: float, outcome: Refactorization | None
-    ) -> None:
-        """Write new factors, and make them the detector's offer."""
-        if (
-            self._written is None
-            or self._written[0] is not factors
-            or self._written[1] not in self._files
-        ):
+    ) -> Factors:
+        """Write new factors, and make them the detector's offer.
+
+        Return them as the file holds them, in memory that the other services share.
+        """
+        whitening = factors.whitening.taps.tobytes()
+        digest, stored = self._written.get(whitening, ("", factors))
+        if digest not in self._files:
             with atomic_path(self._folder / ".new") as path:
                 write_factors(path, factors)
             digest = file_digest(self._folder / ".new")
             self._files[digest] = (self._folder / ".new").replace(self._folder / f"{digest}.hdf")
-            self._written = factors, digest
-        digest = self._written[1]
+            stored = read_factors(self._files[digest]).sharing_with(factors)
+            self._written = {whitening: (digest, stored)}
         self._saved.setdefault("costs", [search_cost(group) for group in factors.groups])
         self._saved["epochs"][detector] = {
             "digest": digest,
@@ -95,6 +97,7 @@ class FactorStore:
         needed = {entry["digest"] for entry in self._saved["epochs"].values()}
         for unused in self._files.keys() - needed:
             self._files.pop(unused).unlink(missing_ok=True)
+        return stored
 
     def mark_checked(self, detector: str, end: int) -> None:
         """Say in a detector's offer that it answers the first PSD that ends at a sample."""

@@ -62,6 +62,7 @@ def _run(args: argparse.Namespace) -> None:
     with ExitStack() as stack:
         http = stack.enter_context(listen(args.http, options.DASHBOARD_PORT))
         args.out = out = stack.enter_context(folders.claim_for_run(args, bank, played))
+        del bank  # This process lives as long as the search, and has no further use for it.
         children = []
         url = address.given_url(args)
         if url is None:
@@ -152,6 +153,7 @@ async def _supervise(
     from stream_rp_services.bus.messages import EventsStatus
     from stream_rp_services.runtime import listener
     from stream_rp_services.runtime.lifetime import cancel, stop_requested
+    from stream_rp_services.runtime.memory import give_back_memory
     from stream_rp_services.runtime.metrics import Metrics
     from stream_rp_services.runtime.proxy import Proxy
 
@@ -177,7 +179,9 @@ async def _supervise(
         listener.serving(Proxy(children, session).app, http),
     ):
         work = [child.keep_running(environment, session) for child in children]
-        tasks = [asyncio.create_task(job) for job in (*work, bus.run(), stop.wait())]
+        tasks = [
+            asyncio.create_task(job) for job in (*work, bus.run(), give_back_memory(), stop.wait())
+        ]
         done, _ = await asyncio.wait(tasks, return_when="FIRST_COMPLETED")
         await cancel(tasks)
         # The broker goes last, so that `events` can send its last candidates.
