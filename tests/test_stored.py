@@ -4,7 +4,7 @@ import json
 import shutil
 import sqlite3
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import make_dataclass, replace
 from pathlib import Path
 
 import h5py
@@ -33,6 +33,7 @@ from stream_rp.io.events_jsonl import EventsFile
 from stream_rp.io.factors_hdf import read_factors, write_factors
 from stream_rp.io.glitch_model_toml import load_glitch_model
 from stream_rp.io.layout import chunk_files
+from stream_rp.io.records_hdf import put_records
 from stream_rp.replay import chunk_hdf
 from stream_rp.settings import AlertSettings
 from stream_rp_services.events.alerts import AlertError, Alerts
@@ -167,6 +168,8 @@ def test_the_factors_of_early_warnings_keep_their_cuts(tmp_path):
         file.attrs["version"] = 2
         for name in ("bank_rows", "bank_rows_shapes", "cut"):
             del file["groups/plan"][name]
+        # Those versions had Q in floats.
+        put_records(file["groups"], [make_dataclass("Old", ["q"])(group.q) for group in groups])
     table = read_factors(path).templates
     assert [plan.cut for plan in plans] == [0, 1]
     for plan in packed:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stream_rp.coherent.extrinsic import GOLDEN
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import RATE_HZ, SERIES_RATE_HZ, SERIES_STEP, Segment
 from stream_rp.events.ranking import Alignments, lone_terms, network_term
@@ -78,12 +79,15 @@ def follow_up(
 def _slid_times(
     cluster: TriggerCluster, others: Mapping[str, Site], count: int, made: int
 ) -> Array:
-    """Return the (1 + made, d) times in the others: at zero lag, and in their latest slides."""
+    """Return the (1 + made, d) times in the others: at zero lag, and in each slide."""
     times = np.full((1 + made, len(others)), cluster.sample)
     for d, site in enumerate(others.values()):
         # A template with a head start has its strides' edges elsewhere. Reading one is cheaper.
         head_start = site.source.head_start(int(cluster.trigger["template_id"]))
         skipped = min(-head_start % RATE_HZ * SLIDES_PER_S // RATE_HZ, count - made)
+        # Over time, each second of the past is used as often, and so stands for all.
+        turn = site.source.owned.start // RATE_HZ * GOLDEN % 1
+        skipped += SLIDES_PER_S * int(turn * ((count - made - skipped) // SLIDES_PER_S + 1))
         first = len(site.slid_times) - skipped - made
         # The other detectors are slid against each other too.
         turned = (np.arange(made) - d * made // len(others)) % max(made, 1)

@@ -82,7 +82,7 @@ class Site:
         self._subtracted = {own.sample for own in source.subtracted}
         start, self._end = source.owned
         stride = self._end - start
-        # Thus the latest second of slides reads just what one earlier stride knew.
+        # Thus each second of slides reads just what one earlier stride knew.
         last = source.known.end - max(LAG_S * RATE_HZ, stride)
         first = max(last - max(_STRETCH_S * RATE_HZ, stride), self._since, source.known.start)
         self.stretch = Segment(min(first, last) // SERIES_STEP, last // SERIES_STEP)

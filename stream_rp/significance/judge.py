@@ -27,6 +27,8 @@ POSSIBLE_P_ASTRO = 0.05
 """With odds that are 20 times higher, from a fitted rate or more background, it passes 0.5."""
 _SAMPLED_FROM = 6.5
 """The relative ranking that noise reaches about ten times an hour."""
+_SAMPLED_SNR = 9.0
+"""Gaussian noise seldom has this network SNR. A signal that a gap or a gate cuts may rank low."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,9 @@ class Judged:
     def is_worth_sampling(self) -> bool:
         """Whether it may be a signal. A posterior costs as much as a minute of a small search."""
         is_rare = self.candidate.relative_ranking >= _SAMPLED_FROM
-        return is_rare or self.significance.p_astro > POSSIBLE_P_ASTRO
+        triggers = self.candidate.description.detectors.values()
+        is_loud = math.hypot(*(own["snr"] for own in triggers)) >= _SAMPLED_SNR
+        return is_rare or is_loud or self.significance.p_astro > POSSIBLE_P_ASTRO
 
 
 class Judge:

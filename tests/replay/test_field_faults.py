@@ -11,7 +11,9 @@ test_engine: a peak on a stride's edge or beside a gap makes one trigger.
 test_candidate_files: bus, HDF5 and XML agree.
 """
 
+import io
 import pickle
+import threading
 from dataclasses import replace
 
 import h5py
@@ -55,6 +57,14 @@ def search(cli, tmp_path):
     return run
 
 
+def pickled_size(value):
+    """Return the bytes of all that a value holds, but for its threads' working memory."""
+    pickler = pickle.Pickler(file := io.BytesIO())
+    pickler.dispatch_table = {threading.local: lambda _: (threading.local, ())}
+    pickler.dump(value)
+    return file.tell()
+
+
 def test_memory_stays_flat_through_hundreds_of_updates_with_a_detector_down():
     factors, search = factors_for(BANK), SearchSettings(snr_threshold=4, refactorize=False)
     pipeline = pipeline_for(factors, search)
@@ -65,7 +75,7 @@ def test_memory_stays_flat_through_hundreds_of_updates_with_a_detector_down():
             tilted = factors.whitening.psd.values * (1 + FREQUENCIES_HZ / 2000 * (number % 2))
             detector.update(replace(detector.estimate, psd=Psd(tilted)))
         if number in (200, 360):
-            held.append(len(pickle.dumps(pipeline)))
+            held.append(pickled_size(pipeline))
     assert detector.epoch.id == 199  # The last update has had no strain to filter.
     # An epoch takes megabytes and a stride 16 kB.
     assert held[1] - held[0] < 30_000

@@ -6,6 +6,7 @@ import time
 import distributed.system
 import pytest
 
+from lab import until
 from stream_rp.errors import InputError
 from stream_rp.replay import cluster
 from stream_rp.replay.cluster import dask_map
@@ -56,6 +57,6 @@ def test_a_task_that_fails_or_ends_its_worker_costs_no_other():
 
     with dask_map(None, 2) as mapper:
         outcomes = dict(mapper.each(work, range(4)))
-        assert mapper._threads() == 2
+        until(lambda: mapper._threads() == 2, "the worker is replaced")
     assert (outcomes[0], outcomes[3]) == (-0.5, 1)
     assert "ends its worker" in str(outcomes[1]) and isinstance(outcomes[2], ZeroDivisionError)

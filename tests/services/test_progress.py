@@ -77,9 +77,9 @@ def test_groups_are_worked_on_out_of_order_and_come_back_in_order():
 def test_compiling_is_announced_once_and_loading_from_the_cache_is_not(tmp_path):
     code = (
         "import logging; logging.basicConfig(level=logging.INFO)\n"
-        "from stream_rp.core import kernels, progress\n"
+        "import numpy; from stream_rp.core import progress; from stream_rp.coherent import peaks\n"
         "progress._NOTICEABLE_S = 0\n"
-        "kernels.aligned(4)\n"
+        "peaks.peak_heights(numpy.ones((1, 1), 'c8'))\n"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     for expected in (1, 0):
