@@ -18,7 +18,7 @@ _DOUBLING = 1.4
 """A cluster whose relative ranking alone is near the first number is slid against one second, and
 against twice as much with each rise by the second. Noise thins out as exp(-ranking), so that gives
 the background the least variance for its cost. Slides that reach one false alarm a day come from
-clusters above 5, and those get all."""
+clusters above 5, and at the default stride those get all."""
 
 
 @dataclass(frozen=True)
@@ -114,17 +114,19 @@ def _align(cluster: TriggerCluster, others: Mapping[str, Site], times: Array) ->
     centres[0] = MARGIN - 1
 
     sigmasq = [site.source.sigmasq(int(cluster.trigger["template_id"])) for site in others.values()]
-    by_site = list(zip(others.values(), times.T, strict=True))
-    snr, log_noise, highest = np.array([site.clusters_at(own) for site, own in by_site]).transpose(
-        1, 2, 0
-    )
+    by_site = [
+        (site, own, site.horizon(cluster))
+        for site, own in zip(others.values(), times.T, strict=True)
+    ]
+    nearby = np.array([site.clusters_at(own, horizon) for site, own, horizon in by_site])
+    snr, log_noise, highest = nearby.transpose(1, 2, 0)
     return Alignments(
         detectors=tuple(others),
         sensitivities=np.sqrt(np.array(sigmasq, float) / cluster.trigger["sigmasq"]),
         series=series,
         centres=centres,
-        silent=np.array([site.gated(own) for site, own in by_site]).T,
-        disturbed=np.array([site.disturbed(own) for site, own in by_site]).T,
+        silent=np.array([site.gated(own) for site, own, _ in by_site]).T,
+        disturbed=np.array([site.disturbed(own, horizon) for site, own, horizon in by_site]).T,
         cluster_snr=snr,
         cluster_log_noise=log_noise,
         tested_snr=highest,

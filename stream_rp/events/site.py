@@ -22,6 +22,8 @@ from stream_rp.search.triggers import join
 
 LAG_S = 2
 """Slides end this long ago, so that none meets the side lobes of the trigger's own signal."""
+_BEFORE_STRIDE = RATE_HZ // 8
+"""Long strides' slides end so long before the stride: earlier than any cluster that it ranks."""
 _STRETCH_S = 8
 """Slides cover so much of the past. It is a choice: their cost and their reach grow with it."""
 KEPT_S = _STRETCH_S + LAG_S
@@ -39,7 +41,12 @@ It is about the time that 15 + 15 solar masses spend above 20 Hz."""
 _DEAF = 3 * math.log(12)
 """A detector with a twelfth of another's range adds 0.3 to a ranking at SNR 10, or as much noise.
 Its slides would be near copies of each other, and so pass for far more background than they are."""
-_SUMMARY = np.dtype([("sample", int), ("values", float, 3), ("is_loud_glitch", bool)], align=True)
+_SUMMARY = np.dtype(
+    [("sample", int), ("values", float, 3), ("is_loud_glitch", bool), ("has_head_start", bool)],
+    align=True,
+)
+ALL_SEEN = 2**40
+"""A horizon that hides no cluster."""
 
 
 class Site:
@@ -83,7 +90,7 @@ class Site:
         start, self._end = source.owned
         stride = self._end - start
         # Thus each second of slides reads just what one earlier stride knew.
-        last = source.known.end - max(LAG_S * RATE_HZ, stride)
+        last = source.known.end - max(LAG_S * RATE_HZ, stride + _BEFORE_STRIDE)
         first = max(last - max(_STRETCH_S * RATE_HZ, stride), self._since, source.known.start)
         self.stretch = Segment(min(first, last) // SERIES_STEP, last // SERIES_STEP)
         """The past that slides read. It is empty at first, and after a jump in time."""
@@ -95,19 +102,34 @@ class Site:
 
     def add(self, clusters: Sequence[TriggerCluster]) -> None:
         """Take the latest stride's clusters."""
-        rows = [(c.sample, (c.snr, c.log_noise, c.highest_snr), c.is_loud_glitch) for c in clusters]
+        rows = [
+            (c.sample, (c.snr, c.log_noise, c.highest_snr), c.is_loud_glitch, self._is_early(c))
+            for c in clusters
+        ]
         self.clusters += clusters
         self._table = join([self._table, np.array(rows, _SUMMARY)], _SUMMARY)
+
+    def _is_early(self, cluster: TriggerCluster) -> bool:
+        return self.source.head_start(int(cluster.trigger["template_id"])) > 0
+
+    def horizon(self, cluster: TriggerCluster) -> int:
+        """Return how long after a cluster this stride knows the templates without a head start.
+
+        One with a head start may be ranked before they have met a glitch at its time. Its slides
+        must not know more than that, or they would rank lower than zero lag.
+        """
+        return self._end // SERIES_STEP - cluster.sample if self._is_early(cluster) else ALL_SEEN
 
     def gated(self, times: Array) -> Array:
         """Tell which of some times are near a gate."""
         return _within(times, self.source.gates, _GATE_REACH)
 
-    def disturbed(self, times: Array) -> Array:
+    def disturbed(self, times: Array, horizon: int = ALL_SEEN) -> Array:
         """Tell which of some times follow closely on a loud glitch."""
         near = np.zeros(len(times), bool)
-        for sample in self._table["sample"][self._table["is_loud_glitch"]].tolist():
-            near |= (sample < times) & (times < sample + _RINGING)
+        for sample, _, _, has_head_start in self._table[self._table["is_loud_glitch"]].tolist():
+            seen_from = sample if has_head_start else sample - min(horizon, 0)
+            near |= (seen_from < times) & (times < sample + _RINGING)
         return near
 
     def is_clean(self, time: int) -> bool:
@@ -115,10 +137,10 @@ class Site:
         times = np.array([time])
         return not (self.gated(times) | self.disturbed(times + _CLUSTER_REACH))[0]
 
-    def clusters_at(self, times: Array) -> Array:
+    def clusters_at(self, times: Array, horizon: int) -> Array:
         """Return the SNR, ln(1 + G) and highest SNR of the cluster near each time, or zeros."""
         found = np.zeros((3, len(times)))
-        _fill_loudest_near(np.ascontiguousarray(times), self._table, found)
+        _fill_loudest_near(np.ascontiguousarray(times), horizon, self._table, found)
         return found
 
 
@@ -140,12 +162,14 @@ def _together(alone: tuple[tuple[str, Expectation], ...]) -> Expectation:
 
 
 @kernel
-def _fill_loudest_near(times: Array, table: Array, found: Array) -> None:
+def _fill_loudest_near(times: Array, horizon: int, table: Array, found: Array) -> None:
     """Give each time's column the `values` of the nearby row of `_SUMMARY` that begins highest."""
     for row in range(len(table)):
         own = table[row]
         for t in range(len(times)):
-            if abs(times[t] - own.sample) <= _CLUSTER_REACH and own.values[0] > found[0, t]:
+            later = own.sample - times[t]
+            is_seen = own.has_head_start or later < horizon
+            if abs(later) <= _CLUSTER_REACH and is_seen and own.values[0] > found[0, t]:
                 for j in range(len(found)):
                     found[j, t] = own.values[j]
 

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain, groupby
+from itertools import chain, groupby, product
 
 from stream_rp.bank.population import Population
 from stream_rp.core.arrays import Array
@@ -16,7 +16,7 @@ from stream_rp.factors.model import Factors
 from stream_rp.replay.archive import Archive
 from stream_rp.replay.pipeline import search_strides
 from stream_rp.replay.strain import StrainReader, strides_within
-from stream_rp.replay.stream import DetectorStream, lead_in_start
+from stream_rp.replay.stream import DetectorStream, Spectrum, lead_in_start
 from stream_rp.results.found_missed import FoundMissed
 from stream_rp.results.livetime import Livetime
 from stream_rp.settings import AlertSettings, SearchSettings
@@ -27,6 +27,7 @@ from stream_rp.simulation.signals import Injection
 from stream_rp.stages.events import Events
 from stream_rp.stages.findings import Findings
 from stream_rp.stages.ingest import FirstNoise
+from stream_rp.stages.messages import Stride
 from stream_rp.stages.refactorizer import InitialFactors, Refactorizer
 from stream_rp.stages.worker import Worker
 
@@ -171,6 +172,8 @@ class Pass:
             )
             for name, factors in sorted(job.factors.items())
         }
+        self.spectra: dict[str, Spectrum] = {}
+        """At the stride whose findings came last. The streams are ahead of that."""
         self._worker = Worker(job.search, mapper)
         self.events = Events(
             job.any_factors, job.search, job.population, glitch_model=job.glitch_model
@@ -186,11 +189,14 @@ class Pass:
         batch = _BATCH_S * RATE_HZ
         for _, together in groupby(chain.from_iterable(stretches), lambda start: start // batch):
             starts = list(together)
-            by_detector = {
-                name: list(map(own.stride, starts)) for name, own in self.streams.items()
-            }
+            by_detector: dict[str, list[Stride | None]] = {name: [] for name in self.streams}
+            spectra: dict[int, dict[str, Spectrum]] = {start: {} for start in starts}
+            for (name, stream), start in product(self.streams.items(), starts):
+                by_detector[name].append(stream.stride(start))
+                spectra[start][name] = stream.spectrum()
             searched = search_strides(by_detector, self._worker, self.events)
             for start, findings in zip(starts, searched, strict=True):
+                self.spectra = spectra[start]
                 yield start, findings
                 if start in self._last_strides:
                     yield start, self.events.flush()

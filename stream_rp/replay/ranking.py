@@ -116,12 +116,13 @@ class _Gathered:
         count_findings(result.livetimes, findings)
         self._recorder.note_findings(findings)
         for name, stride in findings.strides.items():
-            self._sensitivity.note(name, stride.block.present, self._search.streams[name].psd)
+            self._sensitivity.note(name, stride.block.present, self._search.spectra[name].psd)
             for segment in stride.block.searched:
                 append_segment(self._searched[name], segment)
         for name, stream in self._search.streams.items():
             result.livetimes[name].failures += stream.take_failures()
-            self._recorder.note_estimate(name, stream.pipeline.estimate, stream.pipeline.drift)
+        for name, spectrum in self._search.spectra.items():
+            self._recorder.note_estimate(name, spectrum.estimate, spectrum.drift)
 
     def result(self) -> ChunkResult:
         tests = {name: np.concatenate(rows) for name, rows in self._tests.items()}

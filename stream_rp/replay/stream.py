@@ -6,11 +6,12 @@ else, it follows the noise from the last such time, which costs only the ingest'
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from stream_rp.core.time import RATE_HZ, Segment, clip_segments, strides_in
 from stream_rp.events.glitch_rates import MEMORY_S
 from stream_rp.factors.model import Factors
-from stream_rp.noise.estimation import WINDOW_S
+from stream_rp.noise.estimation import WINDOW_S, PsdEstimate
 from stream_rp.noise.psd import Psd
 from stream_rp.replay.pipeline import DetectorPipeline
 from stream_rp.replay.strain import StrainReader, strides_within
@@ -61,6 +62,15 @@ def lead_in_start(reader: StrainReader, stretches: Sequence[range], start: int) 
     return lead_in.start
 
 
+class Spectrum(NamedTuple):
+    """A detector's noise at one time."""
+
+    psd: Psd
+    """That of the estimate. Before the first, it is the PSD of the factors."""
+    estimate: PsdEstimate | None
+    drift: float
+
+
 class DetectorStream:
     """Gives a detector's strides in rising order, from any of them on.
 
@@ -104,11 +114,11 @@ class DetectorStream:
             self.pipeline.pass_over(self._reader.block(self._detector, own))
         return self.pipeline.process(self._reader.block(self._detector, start))
 
-    @property
-    def psd(self) -> Psd:
-        """The latest estimate. Before the first, it is the PSD of the factors."""
+    def spectrum(self) -> Spectrum:
+        """Return what is known of the noise after the latest stride."""
         estimate = self.pipeline.estimate
-        return estimate.psd if estimate else self.pipeline.epoch.factors.whitening.psd
+        psd = estimate.psd if estimate else self.pipeline.epoch.factors.whitening.psd
+        return Spectrum(psd, estimate, self.pipeline.drift)
 
     def take_failures(self) -> list[FailedRefactorization]:
         """Return the updates that have failed since the last call."""

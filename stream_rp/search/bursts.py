@@ -63,7 +63,7 @@ _COARSE_BINS = 512
 A wide burst at high frequencies loses SNR to it, so the finer grid uses all bins."""
 _AFTER = to_samples(0.3125)
 """The second ends this long after the trigger, or with the strain. It is the default of
-`FactorSettings.post_merger_s`, for which the search waits anyway."""
+`FactorSettings.post_merger_s`, for which heavy templates wait anyway."""
 _BURST_TIMES_S = (-0.3, 0.1)
 """When a burst is sought, from the trigger. A template meets a low burst well before its merger.
 

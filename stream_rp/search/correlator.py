@@ -249,7 +249,7 @@ class Correlator:
         return Segment(end - self.valid, end)
 
     def outputs(self, group: Group, ago: int = 0) -> Array:
-        """Return the conjugate spectra of the surrogates' outputs, which begin at `known`."""
+        """Return the conjugate spectra of the surrogates' outputs, from the group's `known` on."""
         return output_spectra(group, self.buffer.spectra, self.buffer.offsets(ago))
 
     def as_triggers(self, found: Array, ago: int = 0) -> Array:

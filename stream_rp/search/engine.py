@@ -86,7 +86,10 @@ class Engine:
         return self._select(peaks)
 
     def _forget_triggers(self, since: int) -> None:
-        self._last_time_ns[self._last_time_ns >= to_ns(since)] = to_ns(LONG_AGO)
+        factors = self.correlator.factors
+        recent = np.flatnonzero(self._last_time_ns >= to_ns(since))
+        own_since_ns = to_ns(since) + _head_starts_ns(factors, factors.templates.group[recent])
+        self._last_time_ns[recent[self._last_time_ns[recent] >= own_since_ns]] = to_ns(LONG_AGO)
 
     def _start_epoch(self) -> None:
         """Work out all that depends on the factors alone."""
@@ -136,8 +139,7 @@ class Engine:
         for segment in correlator.searched:
             searched |= (time_ns >= to_ns(segment.start)) & (time_ns < to_ns(segment.end))
         owned = correlator.owned
-        head_starts_ns = correlator.factors.head_starts[found["group"]] * NS_PER_S // RATE_HZ
-        owned_ns = time_ns - head_starts_ns
+        owned_ns = time_ns - _head_starts_ns(correlator.factors, found["group"])
         in_stride = (owned_ns >= to_ns(owned.start) - EDGE_NS) & (owned_ns < to_ns(owned.end))
 
         peaks = peaks[searched & in_stride]
@@ -155,6 +157,10 @@ class Engine:
         self._last_time_ns[triggers["template_id"]] = triggers["time_ns"]
         self._last_snr[triggers["template_id"]] = triggers["snr"]
         return by_time(triggers)
+
+
+def _head_starts_ns(factors: Factors, groups: Array) -> Array:
+    return np.asarray(factors.head_starts[groups] * NS_PER_S // RATE_HZ)
 
 
 def group_thresholds(factors: Factors, search: SearchSettings) -> Array:

@@ -158,8 +158,9 @@ def _screen(
     # Noise adds to a peak's energy, but only the noise that is there can be counted on.
     lacking = max(tier.noise_energy * stride.steady_variance - mean_energy, 0.0)
     credit = max(tier.credit * stride.steady_variance - lacking, 0.0)
-    level = tier.sample_level * stride.sigma
-    least_energy = max(level * level + credit, _FAINTEST_ENERGY)
+    # At a level of zero, the lanes that hold no sample would pass too.
+    level = max(tier.sample_level * stride.sigma, np.sqrt(_FAINTEST_ENERGY))
+    least_energy = level * level + credit
     blocks = gather_samples(group, series, width, times, least_energy, room)
 
     height = tier.peak_level * stride.sigma

@@ -22,7 +22,7 @@ from stream_rp.settings import SearchSettings
 _FEWEST_SHARED = 16
 """Fewer groups than this are scanned in less time than it takes to wake a thread."""
 _SPARE_PEAKS = 4096
-"""The kernel hands its peaks over at the latest when it has found so many."""
+"""The kernel hands its peaks over after the group with which it has found so many."""
 
 
 class Scanner:

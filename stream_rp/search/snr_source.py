@@ -54,7 +54,7 @@ class SnrSource:
 
     @cached_property
     def owned(self) -> Segment:
-        """The times whose triggers this stride reports."""
+        """The times whose triggers this stride reports, but for each template's `head_start`."""
         return self._current.owned
 
     @cached_property
@@ -98,13 +98,14 @@ class SnrSource:
         """The sample at which the noise last changed. The strain before it is not filtered."""
         return self._current.filled_from
 
-    def normalized_at(self, sample: int) -> "SnrSource":
-        """Return a view in which all is normalized as the triggers at this time were.
+    def normalized_at(self, sample: int, template: int) -> "SnrSource":
+        """Return a view in which all is normalized as a template's trigger at this time was.
 
         It differs only soon after a gap, when each stride's templates meet more strain.
         """
         view = copy.copy(self)
-        view._normalized_ago = max((self.owned.end - 1 - sample) // self._correlator.stride, 0)
+        last = self.owned.end + self.head_start(template) - 1
+        view._normalized_ago = max((last - sample) // self._correlator.stride, 0)
         return view
 
     def variance(self, groups: Array | int) -> Array:
@@ -138,7 +139,7 @@ class SnrSource:
     def series(
         self, templates: Array, segment: Segment, rate_hz: int = RATE_HZ, out: Array | None = None
     ) -> Array:
-        """Return the complex SNR z of some templates. It is zero where it is not `known`.
+        """Return the complex SNR z of some templates. It is zero at times that they do not know.
 
         Parameters
         ----------

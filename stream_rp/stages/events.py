@@ -114,8 +114,8 @@ class Events:
 
     def capture(self, candidate: Candidate) -> Capture:
         """Take the series of a candidate that has just become final. It is quick."""
-        time = to_sample(candidate.time_ns)
-        sources = {name: own.normalized_at(time) for name, own in self.sources.items()}
+        time, template = to_sample(candidate.time_ns), candidate.description.template.id
+        sources = {name: own.normalized_at(time, template) for name, own in self.sources.items()}
         observation = observe(candidate.description, sources, self._population)
         descriptions = observation.descriptions if observation else [candidate.description]
         snapshots = {own.template.id: gather(own.detectors, sources) for own in descriptions}

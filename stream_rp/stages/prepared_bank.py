@@ -32,7 +32,8 @@ class PreparedBank:
         self._spans: Sequence[Span] = ()
 
     def keep_groups_of(self, factors: Factors) -> None:
-        """Use the groups of factors that exist."""
+        """Use the groups of factors that exist, and their look-ahead, which all detectors share."""
+        self._settings = factors.settings
         self._plans = [group.plan for group in factors.groups]
 
     def factorize(self, psd: Psd, reach_s: float = math.inf) -> Factors:

@@ -59,6 +59,15 @@ def test_the_screen_drops_no_more_than_it_is_allowed_and_nothing_loud(search):
     assert not missed[0.01][loud].any()
 
 
+def test_a_screen_whose_level_is_zero_keeps_every_trigger():
+    factors = factors_for(bank_around(20, 15, count=30, width=0.25))
+    strain, low = oracle.noise(16, seed=3), {"snr_threshold": 3, "stride_s": 1 / 16}
+    every = find_triggers(factors, strain, false_dismissal=0, **low)
+    screened = find_triggers(factors, strain, false_dismissal=1e-12, **low)
+    assert len(screened) == pytest.approx(len(every), rel=0.01)
+    assert not lost(screened, every).any()
+
+
 PORTABLE = """
 import sys, numpy, oracle, helpers
 factors = helpers.factors_for(helpers.bank_around(6, 4, count=200, width=0.05))

@@ -6,6 +6,7 @@ import logging
 import re
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -15,7 +16,7 @@ from stream_rp.core.time import RATE_HZ
 from stream_rp.errors import InputError
 from stream_rp.noise.estimation import PsdEstimate
 from stream_rp.noise.psd import highest_frequency_hz
-from stream_rp.settings import DETECTORS, SearchSettings
+from stream_rp.settings import DETECTORS, FactorSettings, SearchSettings
 from stream_rp.stages.messages import FailedRefactorization
 from stream_rp.stages.refactorizer import InitialFactors, Refactorizer
 from stream_rp_services.bus import conversions, messages
@@ -46,7 +47,10 @@ class RefactorizerService(Service):
         self._initial = initial
         self._search = search
         self._stage = Refactorizer(initial, search, mapper)
-        self._store = FactorStore(state, _origin(initial, search))
+        # Factors whose groups all look ahead alike serve too, and only answer later.
+        alike = replace(initial.settings, stars_look_ahead_less=False)
+        origins = (_origin(initial, own, search) for own in (initial.settings, alike))
+        self._store = FactorStore(state, *origins)
         self._resumed = False
         self._ingests: dict[str, messages.IngestStatus] = {}
         self._estimates: dict[str, PsdEstimate] = {}
@@ -236,12 +240,10 @@ class RefactorizerService(Service):
         self._announce(detector)
 
 
-def _origin(initial: InitialFactors, search: SearchSettings) -> str:
+def _origin(initial: InitialFactors, factors: FactorSettings, search: SearchSettings) -> str:
     """Return a text that differs between searches whose saved factors do not serve each other."""
-    # Stored origins were made without these texts. Factors serve whatever their groups look ahead.
-    settings = re.sub(
-        r", early_warning_hz=\(\)|, stars_look_ahead_less=\w+", "", str(initial.settings)
-    )
+    # Stored origins were made without these texts.
+    settings = re.sub(r", early_warning_hz=\(\)|, stars_look_ahead_less=False", "", str(factors))
     origin = hashlib.sha256(f"{initial.bank.digest()}{settings}{search.refactorize}".encode())
     for detector, psd in sorted(initial.psds.items()):
         origin.update(detector.encode() + psd.values.tobytes())

@@ -41,16 +41,17 @@ class _Saved(TypedDict):
 class FactorStore:
     """Files named by their SHA-256, and the epoch that each detector is offered.
 
-    What was saved for another `origin` (bank, settings and first PSD) is not used.
+    What was saved for another `origin` (bank, settings and first PSD) is not used, unless that
+    `also` serves.
     """
 
-    def __init__(self, state: Path, origin: str) -> None:
+    def __init__(self, state: Path, origin: str, *also: str) -> None:
         self._folder = state / "factors"
         self._path = state / "refactorizer.json"
         self._folder.mkdir(parents=True, exist_ok=True)
         saved = read_state(self._path, _Saved)
         fresh: dict[str, Any] = {"origin": origin, "epochs": {}}
-        self._saved = saved if saved.get("origin") == origin else fresh
+        self._saved = saved if saved.get("origin") in (origin, *also) else fresh
         self._files = {path.stem: path for path in self._folder.glob("[!.]*.hdf")}
         self._written: dict[bytes, tuple[str, Factors]] = {}
         """The last file and its factors, by their filter. Detectors may share a given PSD."""
