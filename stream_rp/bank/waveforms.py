@@ -18,7 +18,7 @@ import lal
 import lalsimulation
 import numpy as np
 
-from stream_rp.bank import phenom_d
+from stream_rp.bank import higher_modes, phenom_d
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.core.arrays import Array, ramp
 from stream_rp.errors import InputError
@@ -272,6 +272,9 @@ def polarizations(
     from pycbc import waveform
 
     model = parse_model(parameters["approximant"])
+    if model.name in higher_modes.MODELS:
+        with lal_debug_level(0):
+            return _with_cause(higher_modes.spectra, {**parameters, "delta_f": 1 / length_s})
     if model.is_frequency_domain:
         with lal_debug_level(0):
             make = partial(waveform.get_fd_waveform, **parameters, delta_f=1 / length_s)

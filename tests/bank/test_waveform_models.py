@@ -1,5 +1,8 @@
 """Waveform models, by name and by range."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -188,3 +191,22 @@ def test_our_imrphenomd_is_lals_for_any_masses_and_spins():
         )
         errors = np.abs(ours - theirs.numpy()) * f ** (7 / 6)
         assert errors.max() < 0.003 * np.max(np.abs(ours) * f ** (7 / 6))
+
+
+LONG_AND_ENDED_EARLY = """
+from stream_rp.bank.waveforms import polarizations
+spins = dict(spin1x=0.029, spin1y=0.0238, spin1z=0.0015, spin2x=0.015, spin2y=0.0228, spin2z=0.0103)
+binary = dict(mass1=1.618134850320433, mass2=1.412441770296852, inclination=2.98, **spins)
+band = dict(approximant="IMRPhenomXPHM", f_lower=18.0, f_ref=20.0, f_final=2048.0)
+for _ in range(2):
+    plus, _ = polarizations(binary | band, 210, starts_early=True)
+print(abs(plus[1000 * 210]) > 0)
+"""
+
+
+@pytest.mark.slow
+def test_a_long_waveform_with_higher_modes_does_not_end_the_process():
+    ended = subprocess.run(
+        [sys.executable, "-c", LONG_AND_ENDED_EARLY], capture_output=True, check=False
+    )
+    assert (ended.returncode, ended.stdout.strip()) == (0, b"True")
