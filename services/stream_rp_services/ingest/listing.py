@@ -22,7 +22,7 @@ _SHARE_OF_TIME = 0.01
 _BURST = 4
 """Listing a large folder takes at most that share of a core, but for so many listings in a row."""
 _APART_S = 1.0
-"""The least time between two such listings."""
+"""The least time between two such listings, unless that share of a core pays for them sooner."""
 
 
 class Listing:
@@ -76,5 +76,6 @@ class Listing:
             now = time.monotonic()
             rest_s = (time.thread_time() - began_s) / _SHARE_OF_TIME
             self._paid_until = max(self._paid_until, now) + rest_s
-            self._next_listing = max(now + _APART_S, self._paid_until - _BURST * rest_s)
+            apart_s = min(_APART_S, rest_s)
+            self._next_listing = max(now + apart_s, self._paid_until - _BURST * rest_s)
         return new
