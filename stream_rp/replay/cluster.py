@@ -122,7 +122,7 @@ class Cluster:
         waiting = deque(items)
         running: dict[Any, T] = {}
         client = None
-        have_fitted = 0
+        first_ended_with: dict[int, int] = {}  # The workers, by the id of an item.
         while waiting or running:
             if client is not self._client:
                 client = self._client
@@ -140,18 +140,21 @@ class Cluster:
             except TimeoutError:
                 continue
             for future in done:
+                item = running[future]
+                workers = self._workers
                 try:
                     outcome = future.exception() or future.result()
                     if isinstance(outcome, KilledWorker):
+                        first_ended_with.setdefault(id(item), workers)
                         self._shrink(outcome)
                         break
-                    have_fitted = self._workers
                 except InputError as error:
                     outcome = error
+                    workers = first_ended_with.pop(id(item), workers)
                 yield running.pop(future), outcome
-                if have_fitted > self._workers:
-                    # Fewer workers were no help to that task, and the others do not need them.
-                    self._restart(have_fitted)
+                if workers > self._workers:
+                    # Fewer workers were no help to that task, and the others may not need them.
+                    self._restart(workers)
                     break
 
     def _threads(self) -> int:

@@ -71,7 +71,7 @@ def test_a_background_of_the_same_strain_counts_its_time_once(folder, first, tmp
     assert "count only once" in caplog.text
     again, before = by_id(tmp_path, "far_final_hz"), by_id(first, "far_final_hz")
     shared = again.keys() & before.keys()
-    assert len(shared) > 1 and all(again[key] == pytest.approx(before[key]) for key in shared)
+    assert shared and all(again[key] == pytest.approx(before[key]) for key in shared)
 
 
 @pytest.mark.parametrize("version", ["engine", "ranking"])

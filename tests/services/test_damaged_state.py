@@ -130,9 +130,8 @@ def test_the_refactorizer_sets_its_damaged_files_aside(out, damage, name):
 def test_saved_factors_belong_to_the_detectors_of_their_psds():
     def origin(**names):
         psds = {detector.strip("_"): psd(name) for detector, name in names.items()}
-        return _origin(
-            InitialFactors(bank_around(20, 12), FactorSettings(), psds), SearchSettings()
-        )
+        initial = InitialFactors(bank_around(20, 12), FactorSettings(), psds)
+        return _origin(initial, initial.settings, SearchSettings())
 
     a, b = DESIGN, "AdvVirgo"
     others = origin(H1=a), origin(L1=a), origin(_=a), origin(H1=a, L1=b), origin(L1=a, H1=b)
