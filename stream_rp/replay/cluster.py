@@ -122,7 +122,7 @@ class Cluster:
         waiting = deque(items)
         running: dict[Any, T] = {}
         client = None
-        first_ended_with: dict[int, int] = {}  # The workers, by the id of an item.
+        all_workers = self._workers
         while waiting or running:
             if client is not self._client:
                 client = self._client
@@ -140,21 +140,18 @@ class Cluster:
             except TimeoutError:
                 continue
             for future in done:
-                item = running[future]
-                workers = self._workers
+                is_refused = False
                 try:
                     outcome = future.exception() or future.result()
                     if isinstance(outcome, KilledWorker):
-                        first_ended_with.setdefault(id(item), workers)
                         self._shrink(outcome)
                         break
                 except InputError as error:
-                    outcome = error
-                    workers = first_ended_with.pop(id(item), workers)
+                    outcome, is_refused = error, True
                 yield running.pop(future), outcome
-                if workers > self._workers:
+                if is_refused and all_workers > self._workers:
                     # Fewer workers were no help to that task, and the others may not need them.
-                    self._restart(workers)
+                    self._restart(all_workers)
                     break
 
     def _threads(self) -> int:
