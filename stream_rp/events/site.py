@@ -94,9 +94,8 @@ class Site:
         first = max(last - max(_STRETCH_S * RATE_HZ, stride), self._since, source.known.start)
         self.stretch = Segment(min(first, last) // SERIES_STEP, last // SERIES_STEP)
         """The past that slides read. It is empty at first, and after a jump in time."""
-        times = np.arange(self.stretch.end - MARGIN, self.stretch.start + MARGIN, -_SLIDE_STEP)[
-            ::-1
-        ]
+        backwards = np.arange(self.stretch.end - MARGIN, self.stretch.start + MARGIN, -_SLIDE_STEP)
+        times = backwards[::-1]
         self.slid_times = times[_within(times, source.searched, 0)]
         """The times in it that slides use."""
 
