@@ -205,6 +205,11 @@ class Factors:
         kept_s = np.array([group.post_merger_s for group in self.groups])
         return np.asarray(np.rint((self.settings.post_merger_s - kept_s) * RATE_HZ), int)
 
+    @cached_property
+    def head_starts_ns(self) -> Array:
+        """The same in nanoseconds."""
+        return np.asarray(self.head_starts * NS_PER_S // RATE_HZ)
+
     def bandwidth_hz(self, template: int) -> float:
         """Return the standard deviation in frequency of the power of a template's group."""
         return float(self.moments_hz[self.templates.group[template], 1])

@@ -262,7 +262,7 @@ class Correlator:
         dof = np.maximum(2 * found["bands"] - 3, 1)
         after_ns = np.rint(found["turns"] * self.length_s * NS_PER_S).astype(np.int64)
         triggers = np.empty(len(found), TRIGGER)
-        after_ns += self.factors.head_starts[numbers] * NS_PER_S // RATE_HZ
+        after_ns += self.factors.head_starts_ns[numbers]
         triggers["time_ns"] = to_ns(self.known(ago).start) + after_ns
         triggers["template_id"] = template_ids
         triggers["snr"] = (

@@ -12,7 +12,7 @@ import numpy as np
 from stream_rp.bank.weights import follow_up_thresholds
 from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import Mapper
-from stream_rp.core.time import LONG_AGO, NS_PER_S, RATE_HZ, clip_segments, to_ns, to_sample
+from stream_rp.core.time import LONG_AGO, NS_PER_S, clip_segments, to_ns, to_sample
 from stream_rp.factors.model import Factors
 from stream_rp.noise.blocks import BAND_EDGES_HZ, WhitenedBlock
 from stream_rp.noise.conditioning import DELAY, sketch_for
@@ -67,8 +67,7 @@ class Engine:
             return NO_TRIGGERS
         correlator.variance = self._tracker.variance * self._known_variance
         clean_shares = correlator.buffer.clean_shares()
-        # A sketch leaves noise that is not white.
-        is_steady = clean_shares[0] == 1 and not (block.noiseless or self._search.k)
+        is_steady = self._is_steady(clean_shares) and not block.noiseless
         peaks, strides = self.scanner.scan(correlator, self._all_groups, is_steady=is_steady)
         self.capped_groups = int(strides["is_capped"].sum())
         self.scanned_groups = int(strides["is_scanned"].sum())
@@ -80,15 +79,19 @@ class Engine:
         """Return the latest stride's triggers in all groups or some, with the present variance."""
         correlator = self.correlator
         numbers = self._all_groups if groups is None else groups.astype(int)
-        is_steady = correlator.buffer.clean_shares()[0] == 1 and not self._search.k
+        is_steady = self._is_steady(correlator.buffer.clean_shares())
         peaks, _ = self.scanner.scan(correlator, numbers, is_steady=is_steady)
         self._forget_triggers(correlator.owned.start - to_sample(2 * EDGE_NS))
         return self._select(peaks)
 
+    def _is_steady(self, clean_shares: Array) -> bool:
+        """Tell whether the latest window has no gap or gate. A sketch's noise is not white."""
+        return bool(clean_shares[0] == 1) and not self._search.k
+
     def _forget_triggers(self, since: int) -> None:
         factors = self.correlator.factors
         recent = np.flatnonzero(self._last_time_ns >= to_ns(since))
-        own_since_ns = to_ns(since) + _head_starts_ns(factors, factors.templates.group[recent])
+        own_since_ns = to_ns(since) + factors.head_starts_ns[factors.templates.group[recent]]
         self._last_time_ns[recent[self._last_time_ns[recent] >= own_since_ns]] = to_ns(LONG_AGO)
 
     def _start_epoch(self) -> None:
@@ -139,7 +142,7 @@ class Engine:
         for segment in correlator.searched:
             searched |= (time_ns >= to_ns(segment.start)) & (time_ns < to_ns(segment.end))
         owned = correlator.owned
-        owned_ns = time_ns - _head_starts_ns(correlator.factors, found["group"])
+        owned_ns = time_ns - correlator.factors.head_starts_ns[found["group"]]
         in_stride = (owned_ns >= to_ns(owned.start) - EDGE_NS) & (owned_ns < to_ns(owned.end))
 
         peaks = peaks[searched & in_stride]
@@ -157,10 +160,6 @@ class Engine:
         self._last_time_ns[triggers["template_id"]] = triggers["time_ns"]
         self._last_snr[triggers["template_id"]] = triggers["snr"]
         return by_time(triggers)
-
-
-def _head_starts_ns(factors: Factors, groups: Array) -> Array:
-    return np.asarray(factors.head_starts[groups] * NS_PER_S // RATE_HZ)
 
 
 def group_thresholds(factors: Factors, search: SearchSettings) -> Array:
