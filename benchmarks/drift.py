@@ -121,10 +121,10 @@ def wander():
     for _ in range(199):
         shape = 0.95 * shape + rng.normal(0, 0.3, 8)
         gain = np.exp(np.interp(np.log(FREQUENCIES_HZ + 1), np.linspace(3, 7, 8), shape))
-        update = refactorize(factors, Psd(first.whitening.psd.values * gain), spans)
+        update = refactorize(factors, Psd(first.whitening.psd.values * gain), spans, [])
         factors, rebuilt = update.factors, rebuilt + update.rebuilt_groups
     last = "aLIGOLateHighSensitivityP1200087"
-    factors = refactorize(factors, load_psd(last, 20), spans).factors
+    factors = refactorize(factors, load_psd(last, 20), spans, []).factors
     fresh = build(factors.bank, load_psd(last, 20))
     worst = max(
         np.max(measured_losses(factors, g.plan.template_ids, 48, last) - g.look_ahead_loss)

@@ -58,6 +58,7 @@ START = GlitchModel(
     rung=(0.01, 0.03, 0.1, 0.3, 0.3, 0.3),
     misfits=(0.005,) * 6,
     look_alikes=0.005,
+    harmonics=(0.005,) * 7,
 )
 START_GLITCHES = 100
 """Both are choices. A kind of misfit that is never seen thus counts as seen half a time."""

@@ -8,6 +8,7 @@ from stream_rp.errors import InputError
 
 DETECTORS = ("H1", "L1", "V1", "K1", "G1", "I1", "H2")
 PROJECTIONS = ("time-frequency", "gaussian", "structured")
+HARMONICS_CHOICES = ("auto", "none", "all")
 NEUTRON_STAR_BELOW_MSUN = 3.0
 NARROWEST_BAND_HZ = 4.0
 EARLY_WARNING_HZ = (29.0, 35.0, 44.0, 56.0)
@@ -55,9 +56,14 @@ class FactorSettings:
     """The rising frequencies at which copies of the neutron-star templates are cut."""
     stars_look_ahead_less: bool = False
     """Whether the groups of neutron stars keep only `LIGHT_POST_MERGER_S` after merger."""
+    harmonics: str = "auto"
+    """Which templates have higher modes and precession: those where it gains volume, or others."""
 
     def __post_init__(self) -> None:
         hop_for_stride(self.stride_s)
+        if self.harmonics not in HARMONICS_CHOICES:
+            choices = ", ".join(HARMONICS_CHOICES)
+            raise InputError(f"harmonics is {self.harmonics[:40]!r}, not one of {choices}")
         require_range("f-lower", self.f_lower_hz, 8, 200)
         require_range("f-upper", self.f_upper_hz, self.f_lower_hz + NARROWEST_BAND_HZ, 1024)
         cuts_hz = tuple(sorted(set(map(float, self.early_warning_hz))))

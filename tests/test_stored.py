@@ -36,8 +36,11 @@ from stream_rp.io.layout import chunk_files
 from stream_rp.io.records_hdf import put_records
 from stream_rp.replay import chunk_hdf
 from stream_rp.settings import AlertSettings
+from stream_rp_services.cli import folders
+from stream_rp_services.cli.main import parse
 from stream_rp_services.events.alerts import AlertError, Alerts
 from stream_rp_services.events.database import open_events_database
+from stream_rp_services.runtime.folder_bank import note_bank, other_bank
 from stream_rp_services.runtime.state import read_state
 
 SAMPLES = sorted(path.parent for path in Path(__file__).parent.glob("stored/*/bank.hdf"))
@@ -245,3 +248,14 @@ def test_a_folder_of_another_bank_is_refused_with_the_bank_to_give(cli, tmp_path
         del file["bank"]
         write_columns(file.create_group("bank"), built_in_bank("bbh"))
     assert "Give --bank bbh to go on" in cli(*command, status=2)
+
+
+def test_a_folder_of_the_shorter_bank_bbh_goes_on_with_its_own_rows(tmp_path, caplog):
+    whole = built_in_bank("bbh")
+    earlier = whole.take(slice(31_590))
+    (tmp_path / "state").mkdir()
+    note_bank(tmp_path, earlier)
+    args = parse(["run", "--simulate", "--bank", "bbh", "--overwrite", "--out", str(tmp_path)])
+    bank = folders.starting_point(args).bank
+    assert bank.digest() == earlier.digest() and other_bank(tmp_path, bank) is None
+    assert f"A new --out would have {len(whole)}" in caplog.text

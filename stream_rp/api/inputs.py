@@ -183,8 +183,9 @@ def _stored_factors(args: Namespace) -> "Factors":
         is_free = name in ("stride_s", "early_warning_hz")
         if not is_free and getattr(args, name, None) not in (None, built):
             flag = flag_of(name).replace("_", "-")
+            shown = built if isinstance(built, str) else f"{built:.10g}"
             raise InputError(
-                f"{args.factors}: it was built with --{flag} {built:.10g}, not the one given"
+                f"{args.factors}: it was built with --{flag} {shown}, not the one given"
             )
     cuts_hz = factors.settings.early_warning_hz
     if args.early_warning_hz is not None and set(args.early_warning_hz) != set(cuts_hz):

@@ -163,7 +163,7 @@ DEFAULT_POPULATION = Population(
         Sources(30, (3, 23), (1, 3), -2, -2, max_spin1=0.5, max_spin2=0.05, spin_width=0.2),
         Sources(15, (6, 90), (6, 90), -5.5, 1.1, 10, spin_mean=0.04, spin_width=0.2),
         Sources(1.2, (28, 42), (12, 42), -2, 2, spin_mean=0.04, spin_width=0.2),
-        Sources(3, (3, 200), (3, 200), -3.3, 0, 10),
+        Sources(3, (3, 200), (3, 200), -3.3, 0, 20),
     )
 )
 """Round figures within the ranges of GWTC-3 (arXiv:2111.03634): neutron stars, those with a black

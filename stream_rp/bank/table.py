@@ -17,6 +17,7 @@ _INSPIRAL_ONLY_BELOW_MSUN = 4.0
 """Below this total mass the last stable orbit lies above 1100 Hz, so the merger is out of band."""
 _TAYLOR_F2 = ("taylorf2", "taylorf2threepointfivepn", "spatmplt")
 """Names of one model. SPAtmplt is PyCBC's own code for it."""
+IN_PLANE = ("spin1x", "spin1y", "spin2x", "spin2y")
 _BOUNDS = {
     "mass1": (0.05, 1e4),
     "mass2": (0.05, 1e4),
@@ -25,6 +26,7 @@ _BOUNDS = {
     "lambda1": (0.0, 1e6),
     "lambda2": (0.0, 1e6),
     "f_lower": (0.0, 900.0),
+    **dict.fromkeys(IN_PLANE, (-1.0, 1.0)),
 }
 """Wide choices, which are there to catch wrong units and columns that have slipped."""
 
@@ -45,6 +47,10 @@ class Bank:
     lambda2: Array
     f_lower: Array
     approximant: Array
+    spin1x: Array
+    spin1y: Array
+    spin2x: Array
+    spin2y: Array
 
     @classmethod
     def from_columns(cls, columns: Mapping[str, Array]) -> "Bank":
@@ -52,7 +58,7 @@ class Bank:
         size = _common_length(columns)
         values = {name: _numbers(name, columns.get(name, np.zeros(size))) for name in _BOUNDS}
         swap = values["mass2"] > values["mass1"]
-        for pattern in ("mass{}", "spin{}z", "lambda{}"):
+        for pattern in ("mass{}", "spin{}x", "spin{}y", "spin{}z", "lambda{}"):
             first = values[pattern.format(1)]
             second = values[pattern.format(2)]
             first[swap], second[swap] = second[swap], first[swap]
@@ -78,6 +84,16 @@ class Bank:
         """Return every column by name."""
         return {name: getattr(self, name) for name in COLUMNS}
 
+    def filled_columns(self) -> dict[str, Array]:
+        """Return the columns, without those of in-plane spins unless some row has one."""
+        left_out = () if self.precesses.any() else IN_PLANE
+        return {name: own for name, own in self.columns().items() if name not in left_out}
+
+    @property
+    def precesses(self) -> Array:
+        """Which rows have a spin in the orbit's plane."""
+        return np.asarray(reduce(np.logical_or, (getattr(self, name) for name in IN_PLANE)))
+
     @property
     def heaviest(self) -> float:
         """The largest total mass."""
@@ -86,8 +102,9 @@ class Bank:
     def digest(self) -> str:
         """Return a short text that differs between any two banks."""
         digest = hashlib.sha256("".join(self.approximant.tolist()).encode())
-        for name in _BOUNDS:
-            digest.update(np.ascontiguousarray(getattr(self, name), "<f8").tobytes())
+        for name, column in self.filled_columns().items():
+            if name in _BOUNDS:
+                digest.update(np.ascontiguousarray(column, "<f8").tobytes())
         return digest.hexdigest()[:16]
 
     def take(self, rows: Array | slice) -> "Bank":
@@ -206,10 +223,10 @@ _DERIVED: dict[str, Callable[[Bank], Array]] = {
     "secondary_mass": lambda bank: bank.mass2,
     "spin_pz": lambda bank: bank.spin1z,
     "spin_sz": lambda bank: bank.spin2z,
-    "spin1_a": lambda bank: np.abs(bank.spin1z),
-    "spin2_a": lambda bank: np.abs(bank.spin2z),
+    "spin1_a": lambda bank: np.linalg.norm([bank.spin1x, bank.spin1y, bank.spin1z], axis=0),
+    "spin2_a": lambda bank: np.linalg.norm([bank.spin2x, bank.spin2y, bank.spin2z], axis=0),
 }
-"""What PyCBC's WaveformArray derives from aligned spins and masses, under its names."""
+"""What PyCBC's WaveformArray derives from spins and masses, under its names."""
 
 
 def _models_by_range(bank: Bank, specs: Sequence[str]) -> Array:

@@ -18,8 +18,8 @@ import lal
 import lalsimulation
 import numpy as np
 
-from stream_rp.bank import higher_modes, phenom_d
-from stream_rp.bank.table import Bank, chirp_mass
+from stream_rp.bank import phenom_d, precession, without_multibanding
+from stream_rp.bank.table import IN_PLANE, Bank, chirp_mass
 from stream_rp.core.arrays import Array, ramp
 from stream_rp.errors import InputError
 
@@ -42,7 +42,7 @@ _ORDER_SUFFIXES = (
 """What may follow a model's name in LAL. The position is twice the order of the phase."""
 _SUCCESSORS = {"spintaylort2": "SpinTaylorT5", "spintaylort2fourier": "SpinTaylorT5Fourier"}
 """LAL no longer has SpinTaylorT2. LALSimInspiral.h gives T5 as its spinning form of TaylorT2."""
-_MPC_M = 1e6 * lal.PC_SI
+MPC_M = 1e6 * lal.PC_SI
 _HEAD_START = 0.8
 """Tabulated waveforms start at this fraction of `f_lower`, so that they are smooth above it."""
 _ECCENTRIC = ("EccentricTD", "EccentricFD", "TaylorF2Ecc", "TEOBResumS")
@@ -57,7 +57,8 @@ def templates_at(bank: Bank, frequencies_hz: Array) -> Array:
     """Return each row's plus polarization at 1 Mpc, face on, with its merger at time zero.
 
     The result has shape (templates, frequencies). It is not cut where a template starts or ends,
-    so that it stays smooth: see `in_band`.
+    so that it stays smooth: see `in_band`. A row with spins in the plane has the loudest harmonic
+    of its precession.
     """
     is_own = are_made_here(bank)
     waveforms = np.empty((len(bank), len(frequencies_hz)), np.complex128)
@@ -66,12 +67,15 @@ def templates_at(bank: Bank, frequencies_hz: Array) -> Array:
         waveforms[is_own] = amplitude * np.exp(1j * phase)
     if not is_own.all():
         waveforms[~is_own] = _from_lal(bank.take(~is_own), frequencies_hz)
+    if (rows := bank.precesses).any():
+        modulus, argument = precession.leading_harmonic(bank.take(rows), frequencies_hz)
+        waveforms[rows] *= modulus * np.exp(1j * argument)
     return waveforms
 
 
 def polar_templates(bank: Bank, frequencies_hz: Array) -> tuple[Array, Array]:
     """Return the modulus of `templates_at`, and its argument, up to whole turns. It is quicker."""
-    if are_made_here(bank).all():
+    if are_made_here(bank).all() and not bank.precesses.any():
         return phenom_d.amplitude_and_phase(bank, frequencies_hz)
     waveforms = templates_at(bank, frequencies_hz)
     return np.abs(waveforms), np.angle(waveforms)
@@ -87,7 +91,7 @@ def are_made_here(bank: Bank) -> Array:
 
 
 def _from_lal(bank: Bank, frequencies_hz: Array) -> Array:
-    sequence = _as_sequence(frequencies_hz)
+    sequence = as_sequence(frequencies_hz)
     waveforms = np.empty((len(bank), len(frequencies_hz)), np.complex128)
     with lal_debug_level(0):
         for name in sorted(set(bank.approximant.tolist())):
@@ -243,7 +247,7 @@ def has_closed_form(name: str) -> bool:
     probe = Bank.from_columns({"mass1": 2 * mass, "mass2": mass}).starting_from(_PROBE_HZ)
     try:
         with lal_debug_level(0):
-            _closed_form(probe, model, _as_sequence(np.array([_PROBE_HZ, _PROBE_HZ + 1])))(0)
+            _closed_form(probe, model, as_sequence(np.array([_PROBE_HZ, _PROBE_HZ + 1])))(0)
     except RuntimeError:
         return False  # `_tabulated` has the last word, and reports why if it fails too.
     return True
@@ -272,9 +276,11 @@ def polarizations(
     from pycbc import waveform
 
     model = parse_model(parameters["approximant"])
-    if model.name in higher_modes.MODELS:
+    if model.name in without_multibanding.MODELS:
         with lal_debug_level(0):
-            return _with_cause(higher_modes.spectra, {**parameters, "delta_f": 1 / length_s})
+            return _with_cause(
+                without_multibanding.spectra, {**parameters, "delta_f": 1 / length_s}
+            )
     if model.is_frequency_domain:
         with lal_debug_level(0):
             make = partial(waveform.get_fd_waveform, **parameters, delta_f=1 / length_s)
@@ -332,7 +338,8 @@ def _rate_hz(model: Model, total_mass: float) -> int:
     return 16384 if total_mass < light_below_msun and not model.is_post_newtonian else 4096
 
 
-def _as_sequence(frequencies_hz: Array) -> object:
+def as_sequence(frequencies_hz: Array) -> object:
+    """Return frequencies in the form that LAL takes."""
     sequence = lal.CreateREAL8Vector(len(frequencies_hz))
     sequence.data = frequencies_hz
     return sequence
@@ -346,7 +353,7 @@ def _closed_form(bank: Bank, model: Model, sequence: object) -> Callable[[int], 
     masses_kg = bank.mass1 * lal.MSUN_SI, bank.mass2 * lal.MSUN_SI
     spins = nil, nil, bank.spin1z, nil, nil, bank.spin2z
     phase = inclination = nil
-    arguments = np.column_stack([phase, *masses_kg, *spins, f_ref, nil + _MPC_M, inclination])
+    arguments = np.column_stack([phase, *masses_kg, *spins, f_ref, nil + MPC_M, inclination])
     has_tides = model.has_tides and (bank.lambda1.any() or bank.lambda2.any())
 
     def make(row: int) -> Array:
@@ -368,6 +375,7 @@ def _tabulated(bank: Bank, row: int, model: Model, frequencies_hz: Array) -> Arr
     """Make the waveform at full resolution, and interpolate its amplitude and phase."""
     parameters = {name: column[row].item() for name, column in bank.columns().items()}
     parameters.update(
+        dict.fromkeys(IN_PLANE, 0.0),
         approximant=model.name,
         phase_order=model.phase_order,
         f_lower=_HEAD_START * bank.f_lower[row],

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_rp.coherent.extrinsic import GOLDEN, coherent_sum, orientation_blocks
+from stream_rp.coherent.extrinsic import GOLDEN, NO_PRIORS, coherent_sum, orientation_blocks
 from stream_rp.coherent.likelihood import likelihood_table
 from stream_rp.coherent.sky import antenna_patterns, baseline_s, delays_s
 from stream_rp.core.arrays import Array
@@ -72,10 +72,10 @@ def _thinned_lattice(detectors: tuple[str, ...]) -> tuple[Array, Array, Array]:
 
 def _volumes(patterns: Array) -> Array:
     """Return the (n,) mean of n^3 over orientations, given one detector's (n, 1, 2) patterns."""
-    silence = np.zeros((len(patterns), 1), np.complex64)
+    silence = np.zeros((len(patterns), 1, 1), np.complex64)
     orientations = orientation_blocks(_NORMALIZING_ORIENTATIONS, _NORMALIZING_ORIENTATIONS)
     _, amplitudes, _ = coherent_sum(
-        silence, np.ascontiguousarray(patterns), orientations, likelihood_table()
+        silence, np.ascontiguousarray(patterns), NO_PRIORS, orientations, likelihood_table()
     )
     return np.asarray(np.mean(amplitudes**3, axis=1))
 

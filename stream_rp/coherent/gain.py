@@ -2,9 +2,10 @@
 
 The first detector's posterior is given as weighted points, each a template and a time. The gain is
 
-    C = < n^3 g(x) / g(|z_1|) > / < |a_1|^3 >,
+    C = < n^3 g(x) F / L_1 > / < |a_1|^3 >,
 
-with the terms of extrinsic.py. The means are over those points, the sky and the orientations.
+with the terms of extrinsic.py. L_1 is the same sum in the first detector alone, which for one
+harmonic is g(|z_1|). The means are over those points, the sky and the orientations.
 
 It is drawn by importance, in three steps:
 
@@ -25,16 +26,21 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_rp.coherent.directions import sky_directions
-from stream_rp.coherent.extrinsic import GOLDEN, coherent_sum, orientation_blocks, power
-from stream_rp.coherent.likelihood import TABLE_STEP, likelihood_table
+from stream_rp.coherent.extrinsic import (
+    GOLDEN,
+    INCLINATIONS,
+    coherent_sum,
+    orientation_blocks,
+    power,
+)
+from stream_rp.coherent.likelihood import likelihood_table
 from stream_rp.coherent.sky import pattern_correlation
 from stream_rp.core.arrays import Array
 from stream_rp.core.kernels import helper, inlined, kernel
 
 # These are choices. They set the precision of C, which tests/coherent/test_gain.py measures.
-_ORIENTATIONS = 16
 _BLOCKS = 13
-"""Each direction meets one of so many blocks, of so many orientations."""
+"""Each direction meets one of so many blocks of orientations."""
 _SURPLUS = 2
 """With further detectors, this many directions are picked for each that is kept."""
 _CORRELATION_SHARE = 0.9
@@ -59,7 +65,9 @@ class Points(NamedTuple):
     times: Array
     """In samples of those series, from the sum's centre."""
     snrs: Array
-    """z_1, softened."""
+    """z_1, softened. It has a further axis of h harmonics."""
+    likelihoods: Array
+    """L_1."""
     weights: Array
     """They add up to 1 in each row."""
 
@@ -68,6 +76,7 @@ def network_gain(
     detectors: tuple[str, ...],
     points: Points,
     series: Array,
+    priors: Array,
     *,
     rate_hz: float,
     centres: Array,
@@ -82,8 +91,10 @@ def network_gain(
     ----------
     detectors
         The first detector, and then the d others.
-    series : (d, templates, times) complex64
+    series : (d, templates, h, times) complex64
         The others' z at `rate_hz`. It must reach the longest light-travel time beyond each point.
+    priors : (templates, h, INCLINATIONS) float32
+        Those of the harmonics, as `coherent_sum` takes them. With one harmonic they are not read.
     centres : (p, d)
         The sample of each series that stands for the points' time zero.
     scales : (p, d)
@@ -99,6 +110,7 @@ def network_gain(
     return _gains(
         tuple(map(np.ascontiguousarray, points)),
         np.ascontiguousarray(series),
+        np.ascontiguousarray(priors),
         np.ascontiguousarray(centres),
         np.ascontiguousarray(scales, np.float32),
         np.ascontiguousarray(sensitivities * scales, np.float32),
@@ -106,7 +118,7 @@ def network_gain(
         leads,
         draws,
         tuple(sky_directions(detectors, rate_hz)),
-        orientation_blocks(_BLOCKS, _ORIENTATIONS),
+        orientation_blocks(_BLOCKS, INCLINATIONS),
         likelihood_table(),
     )
 
@@ -124,6 +136,7 @@ def rough_log_gain(snrs: Array, sensitivities: Array) -> Array:
 def _gains(
     points: tuple[Array, ...],
     series: Array,
+    priors: Array,
     centres: Array,
     scales: Array,
     sensitivities: Array,
@@ -135,9 +148,9 @@ def _gains(
     table: Array,
 ) -> Array:
     """Return the gains. `points` and `sky` hold the fields of `Points` and `Directions`."""
-    rows, times, own_snrs, own_weights = points
+    rows, times, own_snrs, own_likelihoods, own_weights = points
     delays, patterns, solid_angles, ring_starts = sky
-    others = len(series)
+    others, _, harmonics, _ = series.shape
     rings = ring_starts.shape[1] - 1
     surplus = _SURPLUS if others > 1 else 1
 
@@ -154,7 +167,8 @@ def _gains(
     picks = np.empty(surplus * most, np.int32)
     kept = np.empty(most, np.int32)
     weights = np.empty(most, np.float64)
-    snrs = np.empty((most, 1 + others), np.complex64)
+    snrs = np.empty((most, harmonics, 1 + others), np.complex64)
+    picked_priors = np.empty((most, harmonics, INCLINATIONS), np.float32)
     responses = np.empty((most, 1 + others, 2), np.float32)
 
     gains = np.empty(len(centres), np.float64)
@@ -178,10 +192,10 @@ def _gains(
         slope = slopes[lead]
         starts, ends = ring_starts[lead], ring_starts[lead, 1:]
         for m in range(rows.shape[1]):
-            window = series[lead, rows[own, m], centres[p, lead] + times[own, m] - rings // 2 :]
+            window = series[lead, rows[own, m], 0, centres[p, lead] + times[own, m] - rings // 2 :]
             by_ring = chances[m * rings :]
             weight = np.float32(own_weights[own, m])
-            pull = pulls[lead] * own_snrs[own, m]
+            pull = pulls[lead] * own_snrs[own, m, 0]
             for ring in range(rings):
                 size = np.float32(ends[ring] - starts[ring])
                 z = window[ring]
@@ -202,7 +216,7 @@ def _gains(
             for d in range(others):
                 if d != lead:
                     at = centres[p, d] + times[own, m] + delays[lead, direction, d]
-                    exponent += slopes[d] * power(series[d, rows[own, m], at])
+                    exponent += slopes[d] * power(series[d, rows[own, m], 0, at])
             picked_points[n] = m
             picked_directions[n] = direction
             further_chances[n] = exponent
@@ -219,23 +233,29 @@ def _gains(
             size = ends[ring] - starts[ring]
             chance = np.float64(chances[picks[n]]) * further_chances[n] / size
             prior = own_weights[own, m] * solid_angles[lead, direction]
-            entry = min(int(power(own_snrs[own, m]) / TABLE_STEP + 0.5), len(table) - 1)
-            weights[s] = prior / (chance * table[entry])
-            snrs[s, 0] = own_snrs[own, m]
+            weights[s] = prior / (chance * own_likelihoods[own, m])
+            row = rows[own, m]
+            for h in range(harmonics):
+                snrs[s, h, 0] = own_snrs[own, m, h]
+                for k in range(INCLINATIONS if harmonics > 1 else 0):
+                    picked_priors[s, h, k] = priors[row, h, k]
             responses[s, 0, 0] = patterns[lead, direction, 0, 0]
             responses[s, 0, 1] = patterns[lead, direction, 0, 1]
             for d in range(others):
                 at = centres[p, d] + times[own, m] + delays[lead, direction, d]
-                snrs[s, 1 + d] = scales[p, d] * series[d, rows[own, m], at]
+                for h in range(harmonics):
+                    snrs[s, h, 1 + d] = scales[p, d] * series[d, row, h, at]
                 responses[s, 1 + d, 0] = sensitivities[p, d] * patterns[lead, direction, 1 + d, 0]
                 responses[s, 1 + d, 1] = sensitivities[p, d] * patterns[lead, direction, 1 + d, 1]
 
-        likelihoods, _, _ = coherent_sum(snrs[:count], responses[:count], orientations, table)
+        likelihoods, _, _ = coherent_sum(
+            snrs[:count], responses[:count], picked_priors, orientations, table
+        )
         summed = 0.0
         for s in range(count):
-            for k in range(_ORIENTATIONS):
+            for k in range(INCLINATIONS):
                 summed += weights[s] * likelihoods[s, k]
-        gains[p] = summed * spacing / _ORIENTATIONS
+        gains[p] = summed * spacing / INCLINATIONS
     return gains
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_rp.coherent.extrinsic import coherent_sum, orientation_blocks, power
+from stream_rp.coherent.extrinsic import NO_PRIORS, coherent_sum, orientation_blocks, power
 from stream_rp.coherent.likelihood import likelihood_table
 from stream_rp.core.arrays import Array
 from stream_rp.core.kernels import kernel
@@ -59,6 +59,7 @@ def sum_pixels(
         delays,
         responses,
         network_power - 2 * _PIXEL_LOG_CUT,
+        NO_PRIORS,
         orientation_blocks(1, orientations),
         likelihood_table(),
         _amplitude_bins(),
@@ -81,6 +82,7 @@ def _sum_pixels(
     delays: Array,
     responses: Array,
     least_power: float,
+    priors: Array,
     orientations: Array,
     table: Array,
     bins: Array,
@@ -91,7 +93,7 @@ def _sum_pixels(
     shares = np.empty((pixels, len(LOG_AMPLITUDES)), np.float32)
     highest_powers = np.empty(pixels, np.float64)
     bounds = np.empty(len(times), np.float32)
-    snrs = np.empty((len(times), detectors), np.complex64)
+    snrs = np.empty((len(times), 1, detectors), np.complex64)
     by_amplitude = np.empty(len(LOG_AMPLITUDES), np.float64)
     for pixel in range(pixels):
         highest = np.float32(0)
@@ -99,7 +101,7 @@ def _sum_pixels(
             bound = np.float32(0)
             for d in range(detectors):
                 snr = series[d, min(max(times[t] + delays[pixel, d], 0), series.shape[1] - 1)]
-                snrs[t, d] = snr
+                snrs[t, 0, d] = snr
                 bound += power(snr)
             bounds[t] = bound
             highest = max(highest, bound)
@@ -109,10 +111,10 @@ def _sum_pixels(
         for t in range(len(times)):
             if bounds[t] >= lowest:
                 for d in range(detectors):
-                    snrs[used, d] = snrs[t, d]
+                    snrs[used, 0, d] = snrs[t, 0, d]
                 used += 1
         likelihoods, amplitudes, highest_powers[pixel] = coherent_sum(
-            snrs[:used], responses[pixel : pixel + 1], orientations, table
+            snrs[:used], responses[pixel : pixel + 1], priors, orientations, table
         )
 
         whole = 0.0

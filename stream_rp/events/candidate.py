@@ -66,6 +66,10 @@ class Description:
     """Those whose data-quality channel holds that time suspect."""
     groups: tuple[int, ...]
     """Those that may hold templates which fit too."""
+    harmonic_snr: Mapping[str, float]
+    """The SNR of the clean detectors together, in each kind of the template's further harmonics."""
+    needs_harmonics: bool
+    """Whether a sum of those fits clearly better than any template by itself."""
 
 
 @dataclass(frozen=True)

@@ -61,12 +61,13 @@ def best_of_both(
     """Return what a new follow-up makes of a candidate, or None if it improves nothing.
 
     The higher ranking counts. If both are of one peak, the louder template describes it, unless
-    that is a glitch's.
+    that is a glitch's, or one of them has only a part of the signal in its first harmonic.
     """
     ranks_higher = sum(terms.values()) > old.ranking_statistic
     describes = ranks_higher
     is_same_peak = abs(old.time_ns - description.time_ns) < SAME_SIGNAL_NS
     is_same_peak &= not _is_glitch(old.ranking_terms if ranks_higher else terms)
+    is_same_peak &= not (description.needs_harmonics or old.description.needs_harmonics)
     if is_same_peak and len(old.description.detectors) == len(description.detectors):
         margin = 1 - _ROUNDING if ranks_higher else 1 + _ROUNDING
         describes = _power(description) > margin * _power(old.description)

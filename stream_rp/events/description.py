@@ -5,16 +5,27 @@ from dataclasses import replace
 
 import numpy as np
 
+from stream_rp.bank.harmonic_kinds import HARMONICS, KINDS, PLACES
 from stream_rp.coherent.sky import light_travel_s, window_ns
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import NS_PER_S, SERIES_RATE_HZ, SERIES_STEP, Segment, covers, to_sample
+from stream_rp.core.time import (
+    NS_PER_S,
+    RATE_HZ,
+    SERIES_RATE_HZ,
+    SERIES_STEP,
+    Segment,
+    covers,
+    to_ns,
+    to_sample,
+)
 from stream_rp.events.candidate import Description, Template
 from stream_rp.events.clustering import SAME_SIGNAL_NS
 from stream_rp.events.follow_up import FollowUp
 from stream_rp.events.glitch_rates import flagged_times
 from stream_rp.events.prior import TemplatePrior
+from stream_rp.events.signal_sum import REACH
 from stream_rp.events.site import MARGIN, Site
-from stream_rp.events.trigger_clusters import REACH, TriggerCluster
+from stream_rp.events.trigger_clusters import TriggerCluster
 from stream_rp.search.snr_source import SnrSource
 from stream_rp.search.triggers import join, reweighted_snr
 
@@ -41,7 +52,10 @@ up to 15% at the widest bandwidths."""
 
 
 def describe(follow_up: FollowUp, sites: Mapping[str, Site], prior: TemplatePrior) -> Description:
-    """Return a follow-up's peaks, in the template that has the highest network SNR."""
+    """Return a follow-up's peaks, in the template that has the highest network SNR.
+
+    If a sum of harmonics fits clearly better than any trigger, its template is taken.
+    """
     cluster = follow_up.cluster
     others = [name for name in follow_up.live if name != cluster.detector]
     undisturbed = [cluster.detector, *(n for n in others if sites[n].is_clean(cluster.sample))]
@@ -49,7 +63,7 @@ def describe(follow_up: FollowUp, sites: Mapping[str, Site], prior: TemplatePrio
     order = list(dict.fromkeys([*undisturbed, *others]))
     triggers = {name: _triggers_near(sites[name], cluster) for name in order}
     template = int(cluster.trigger["template_id"])
-    if cluster.drawn is not None:
+    if cluster.drawn is not None and not cluster.has_harmonics:
         voting = {name: triggers[name] for name in undisturbed}
         template = _loudest_template(cluster, cluster.drawn.templates, voting, sites)
 
@@ -59,6 +73,10 @@ def describe(follow_up: FollowUp, sites: Mapping[str, Site], prior: TemplatePrio
     found: dict[str, np.void] = {}
     for name in order:
         allowed = _allowed_times(found, name, error_ns)
+        if cluster.has_harmonics and not found:
+            allowed = Segment(
+                to_sample(cluster.time_ns - error_ns), to_sample(cluster.time_ns + error_ns)
+            )
         own = triggers[name][triggers[name]["template_id"] == template]
         fitting = [t for t in own if allowed is None or _holds(allowed, to_sample(t["time_ns"]))]
         if fitting:
@@ -86,6 +104,10 @@ def describe(follow_up: FollowUp, sites: Mapping[str, Site], prior: TemplatePrio
             if covers(flagged_times(sites[name].source.flagged), to_sample(trigger["time_ns"]))
         ),
         groups=tuple(groups[:_GROUPS]),
+        harmonic_snr=_harmonic_snr(
+            template, {name: (sites[name].source, found[name]) for name in clean}
+        ),
+        needs_harmonics=cluster.has_harmonics,
     )
 
 
@@ -116,7 +138,35 @@ def with_template(
         description,
         template=Template.of(first.factors, template),
         detectors=dict(sorted(found.items())),
+        harmonic_snr=_harmonic_snr(
+            template, {name: (sources[name], found[name]) for name in description.clean}
+        ),
     )
+
+
+def _harmonic_snr(
+    template: int, peaks: Mapping[str, tuple[SnrSource, np.void]]
+) -> dict[str, float]:
+    """Return the network SNR in each kind of a template's further harmonics, at its peaks.
+
+    That of precession is the loudest sideband's.
+    """
+    powers = np.zeros(HARMONICS)
+    kinds: list[str] = []
+    for source, trigger in peaks.values():
+        factors = source.factors
+        if factors.harmonic_rows[template] < 0:
+            continue
+        kinds += [
+            KINDS[own.plan.kind]
+            for own in factors.groups[factors.templates.group[template]].harmonics
+        ]
+        sample = to_sample(trigger["time_ns"])
+        later = (int(trigger["time_ns"]) - to_ns(sample)) * RATE_HZ / NS_PER_S
+        snrs = source.harmonics(np.array([template]), Segment(sample - 1, sample + 2))[0]
+        parabola = [later * (later - 1) / 2, 1 - later**2, later * (later + 1) / 2]
+        powers += (np.square(np.abs(snrs)) @ parabola).clip(0)
+    return {kind: float(np.sqrt(powers[PLACES[kind]].max())) for kind in KINDS if kind in kinds}
 
 
 def _timing_error_ns(bandwidth_hz: float) -> int:

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_rp.coherent.extrinsic import GOLDEN
+from stream_rp.coherent.harmonics import loudness, shrinkage
+from stream_rp.coherent.likelihood import SHARPEST_SNR
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import RATE_HZ, SERIES_RATE_HZ, SERIES_STEP, Segment
 from stream_rp.events.ranking import Alignments, lone_terms, network_term
@@ -103,13 +105,21 @@ def _align(cluster: TriggerCluster, others: Mapping[str, Site], times: Array) ->
         (times[1:].min(axis=0), times[1:].max(axis=0)) if len(times) > 1 else (*times, *times)
     )
     width = 2 * MARGIN - 1
-    shape = len(others), len(templates), 2 * width + int((latest - earliest).max())
+    priors = cluster.drawn.priors
+    shape = len(others), *priors.shape[:2], 2 * width + int((latest - earliest).max())
     series = np.zeros(shape, np.complex64)
     for d, site in enumerate(others.values()):
         present = Segment(cluster.sample + 1 - MARGIN, cluster.sample + MARGIN)
         past = Segment(int(earliest[d]) + 1 - MARGIN, int(latest[d]) + MARGIN)
-        site.source.series(templates, present, SERIES_RATE_HZ, out=series[d])
-        site.source.series(templates, past, SERIES_RATE_HZ, out=series[d, :, width:])
+        for segment, out in (present, series[d]), (past, series[d, :, :, width:]):
+            if cluster.drawn.has_harmonics:
+                site.source.harmonics(templates, segment, SERIES_RATE_HZ, out)
+            else:
+                site.source.series(templates, segment, SERIES_RATE_HZ, out[:, 0])
+    together = series[:, :, 0]
+    if cluster.drawn.has_harmonics:
+        shares = shrinkage(priors, min(cluster.snr, SHARPEST_SNR) ** 2 / 2)
+        together = np.array([loudness(own, shares) for own in series], np.complex64)
     centres = times - earliest + (width + MARGIN - 1)
     centres[0] = MARGIN - 1
 
@@ -124,6 +134,7 @@ def _align(cluster: TriggerCluster, others: Mapping[str, Site], times: Array) ->
         detectors=tuple(others),
         sensitivities=np.sqrt(np.array(sigmasq, float) / cluster.trigger["sigmasq"]),
         series=series,
+        loudness=together,
         centres=centres,
         silent=np.array([site.gated(own) for site, own, _ in by_site]).T,
         disturbed=np.array([site.disturbed(own, horizon) for site, own, horizon in by_site]).T,

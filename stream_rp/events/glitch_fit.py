@@ -59,13 +59,14 @@ def fit_glitch_model(
 
     model = earlier
     for _ in range(_ROUNDS):
-        bursts, mismatch, rung, misfits, look_alikes = _shared_out(tests, leads, model)
+        bursts, mismatch, rung, misfits, look_alikes, sums = _shared_out(tests, leads, model)
         model = GlitchModel(
             bursts=blended(bursts, earlier.bursts, count),
             burst_mismatch=blended(mismatch, earlier.burst_mismatch, mismatch.sum()),
             rung=blended(rung, earlier.rung, count),
             misfits=blended(misfits, earlier.misfits, count),
             look_alikes=blended(look_alikes, [earlier.look_alikes], count)[0],
+            harmonics=blended(sums, earlier.harmonics, count),
         )
     return GlitchFit(model, count, len(tests))
 
@@ -81,7 +82,8 @@ def _shared_out(tests: Array, leads: Array, model: GlitchModel) -> tuple[Array, 
     edges = np.cumsum([part.shape[1] for part in parts[:-1]])
     _, misfits, look_alikes, bursts = np.hsplit(special.softmax(np.hstack(parts), axis=1), edges)
 
-    counted = tests["snr"] > _COUNTED_SNR
+    counted = (tests["snr"] > _COUNTED_SNR) & ~tests["has_harmonics"]
+    is_sum = (tests["snr"] > _COUNTED_SNR) & tests["has_harmonics"]
     # A glitch makes many clusters, and is one burst. A sure one may have had no comparison.
     is_first = leads & (tests["burst_snr"] > _COUNTED_SNR)
     as_burst = np.where(tests["is_burst"], 1, bursts.sum(axis=1))
@@ -92,6 +94,7 @@ def _shared_out(tests: Array, leads: Array, model: GlitchModel) -> tuple[Array, 
         misfits[counted & tests["is_rung"]].sum(axis=0),
         misfits[counted & ~tests["is_rung"]].sum(axis=0),
         look_alikes[counted].sum(axis=0),
+        np.hstack([look_alikes, misfits * ~tests["is_rung"][:, None]])[is_sum].sum(axis=0),
     )
 
 

@@ -35,9 +35,12 @@ class GlitchModel:
     """Likewise, those that have no louder glitch near them."""
     look_alikes: float
     """The triggers that no test can tell from a signal."""
+    harmonics: tuple[float, ...]
+    """The look-alikes, and then the `misfits`, that a sum of harmonics fits clearly better."""
 
     def __post_init__(self) -> None:
-        sizes = KINDS, len(BURST_SHARES), len(MISFIT_SHARES), len(MISFIT_SHARES), 1
+        misfits = len(MISFIT_SHARES)
+        sizes = KINDS, len(BURST_SHARES), misfits, misfits, 1, 1 + misfits
         for field, size in zip(fields(self), sizes, strict=True):
             values = getattr(self, field.name)
             values = values if isinstance(values, tuple) else (values,)
@@ -55,15 +58,16 @@ class GlitchModel:
 
 DEFAULT_GLITCH_MODEL = GlitchModel(
     bursts=(
-        *(0.00813, 0.0261, 0.0813, 0.00176, 0.00308),
-        *(0.146, 0.053, 0.069, 0.0101, 0.00265),
-        *(0.0549, 0.0164, 0.00264, 0.00365, 0.00264),
-        *(0.00264, 0.00208, 0.00176, 0.00233, 0.00176),
-        *(0.0136, 0.017, 0.00179, 0.00453, 0.00176),
+        *(0.00902, 0.0249, 0.0765, 0.00176, 0.0044),
+        *(0.146, 0.0517, 0.0718, 0.0129, 0.00265),
+        *(0.0577, 0.0171, 0.00264, 0.00365, 0.00264),
+        *(0.00358, 0.00201, 0.00176, 0.00232, 0.00176),
+        *(0.0156, 0.0152, 0.0018, 0.00408, 0.00176),
     ),
-    burst_mismatch=(0.427, 0.406, 0.141, 0.0266),
-    rung=(0.00102, 0.00553, 0.169, 0.278, 0.644, 0.489),
-    misfits=(0.000256, 0.000419, 0.022, 0.0236, 0.328, 0.173),
-    look_alikes=0.00029,
+    burst_mismatch=(0.427, 0.499, 0.0507, 0.0231),
+    rung=(0.00106, 0.0053, 0.073, 0.226, 0.593, 0.476),
+    misfits=(0.000256, 0.000357, 0.0136, 0.00979, 0.326, 0.179),
+    look_alikes=0.000413,
+    harmonics=(0.00211, 0.000449, 0.03, 0.00788, 0.0143, 0.000246, 0.00022),
 )
 """What benchmarks/fit_glitches.py fits to real glitches of O3."""

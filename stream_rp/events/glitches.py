@@ -19,6 +19,7 @@ from stream_rp.coherent.likelihood import softening
 from stream_rp.core.arrays import Array
 from stream_rp.events.glitch_model import BURST_SHARES, MISFIT_SHARES, GlitchModel
 from stream_rp.search.bursts import RINGS_S, Burst, snr_spectrum
+from stream_rp.search.harmonic_fit import Fit
 from stream_rp.search.snr_source import SnrSource
 
 TESTS = np.dtype(
@@ -28,6 +29,7 @@ TESTS = np.dtype(
         ("log_signal", "<f4"),  # ln S
         ("signal_rate_hz", "<f4"),  # of signals above SNR 6, as the population expects them
         ("glitch_rate_hz", "<f4"),  # of glitches above SNR 6
+        ("has_harmonics", "?"),  # whether a sum of harmonics fits clearly better than a template
         ("is_rung", "?"),  # whether a louder glitch is near
         ("misfit_gains", "<f4", len(MISFIT_SHARES)),  # ln of each misfit's likelihood, over S
         ("burst_snr", "<f4"),  # 0 if there is none
@@ -94,6 +96,8 @@ higher it is, the more a glitch takes from a signal beside it.
 _LOOK_ALIKE_POWER = 6
 """Above SNR 8, look-alikes thin out faster than signals by this power of the SNR. It is a choice.
 Any power above 0 makes a louder signal rank higher."""
+_SIGNALS_WITH_HARMONICS = 0.03
+"""About this share of the default population's triggers are tested as a sum of harmonics."""
 _EQUAL_DENSITY_SNR = 108**0.5
 """Glitches have the density 6 / A^2 in SNR, and signals 3 * 6^3 / A^4. Here the two are equal."""
 
@@ -119,7 +123,7 @@ def _unseen_mismatch(trigger: np.void) -> Array:
     return np.asarray(gains - np.maximum.accumulate(gains))[1:]
 
 
-def compare_burst(burst: Burst, trigger: np.void, source: SnrSource) -> tuple[Array, float]:
+def compare_burst(burst: Burst, fit: Fit, source: SnrSource) -> tuple[Array, float]:
     """Return ln of a burst's likelihood with each mismatch, and the most that it can explain.
 
     Template and burst span a plane, in which the data have the power E. With their overlap o, the
@@ -130,11 +134,16 @@ def compare_burst(burst: Burst, trigger: np.void, source: SnrSource) -> tuple[Ar
     off here, so that its own likelihood can stay that of the template. A glitch's mismatch is as
     short as the glitch. So a template meets only the share |o|^2 of it, as it does of the burst.
 
+    A sum of harmonics was free to turn towards the data in several directions. The burst's mismatch
+    has the same variance in each, and so pays for as many degrees of freedom as the signal does.
+
     A burst may also lie beside a signal. It then adds |o| |z_burst| to the template's SNR, and can
     explain no more than `_LEAK_MARGIN` times that.
     """
+    trigger = fit.trigger
     snr = float(trigger["snr"])
-    fitted = snr_spectrum(source.whitened_template(trigger, burst.segment), burst.variance)
+    waveform = source.whitened_template(trigger, burst.segment, fit.amplitudes)
+    fitted = snr_spectrum(waveform, burst.variance)
     shared = complex(np.vdot(burst.spectrum, fitted))
     overlap = min(abs(shared) / snr, _HIGHEST_OVERLAP)
     template_leaves = abs(burst.amplitude - shared) ** 2 / (1 - overlap**2)
@@ -142,7 +151,8 @@ def compare_burst(burst: Burst, trigger: np.void, source: SnrSource) -> tuple[Ar
     burst_leaves = snr**2 + template_leaves - burst.snr**2
 
     exact = burst.snr**2 / 2 + burst.log_trials + 2 * np.log(burst.snr / _EQUAL_DENSITY_SNR)
-    gains = Residual(burst_leaves, 2, overlap * burst.snr).log_gains(BURST_SHARES)
+    met = overlap * burst.snr * np.sqrt(fit.freedom)
+    gains = Residual(burst_leaves, 2 * fit.freedom, met).log_gains(BURST_SHARES)
     allowance = SIGNAL_ALONG_BURST.log_gain(Residual(template_leaves, 2, snr))
     unexplained = max(snr - _LEAK_MARGIN * overlap * burst.snr, 0)
     return exact + gains + _unseen_mismatch(trigger) - allowance, (snr**2 - unexplained**2) / 2
@@ -153,15 +163,25 @@ def log_misfits(tests: Array, model: GlitchModel) -> Array:
 
     A glitch that is there to be seen rings templates, however rare such glitches are.
     """
-    by_chance = tests["glitch_rate_hz"][:, None] * model.misfits
+    by_chance = tests["glitch_rate_hz"][:, None] * _shares(tests, model)[:, 1:]
     by_ringing = tests["is_rung"][:, None] * np.array(model.rung) / RINGS_S
     return np.asarray(np.log(by_chance + by_ringing) + tests["misfit_gains"])
 
 
 def log_look_alikes(tests: Array, model: GlitchModel) -> Array:
-    """Return the (n, 1) ln of a look-alike's part of G / S."""
-    share = model.look_alikes * softening(tests["snr"].astype(float)) ** _LOOK_ALIKE_POWER
-    return np.asarray(np.log(tests["glitch_rate_hz"] * share)[:, None])
+    """Return the (n, 1) ln of a look-alike's part of G / S.
+
+    It may be a glitch of its own, or a part of a louder one that is there to be seen.
+    """
+    rate_hz = tests["glitch_rate_hz"] + tests["is_rung"] / RINGS_S
+    thinned = softening(tests["snr"].astype(float)) ** _LOOK_ALIKE_POWER
+    return np.asarray(np.log(rate_hz * _shares(tests, model)[:, 0] * thinned)[:, None])
+
+
+def _shares(tests: Array, model: GlitchModel) -> Array:
+    """Return the (n, 1 + e) look-alikes and misfits of a glitch, over the like share of signals."""
+    of_sums = np.array(model.harmonics) / _SIGNALS_WITH_HARMONICS
+    return np.where(tests["has_harmonics"][:, None], of_sums, [model.look_alikes, *model.misfits])
 
 
 def log_bursts(tests: Array, model: GlitchModel) -> Array:

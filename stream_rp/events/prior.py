@@ -58,7 +58,7 @@ class TemplatePrior:
         self.shares = np.zeros(len(self._table))
         """(templates,) the shares w."""
         self.shares[self._ids] = self._weights.shares
-        self.log_shares = np.log(self.shares, where=self.shares > 0, out=self.shares - np.inf)
+        self._log_shares = np.log(self.shares, where=self.shares > 0, out=self.shares - np.inf)
         self.thresholds = np.full(len(self._table), WARNING_THRESHOLD)
         """(templates,) the SNR from which a trigger is followed up."""
         if cut == 0:
@@ -75,6 +75,11 @@ class TemplatePrior:
         by_group, _ = self._of_epoch(detector, source)
         variance = source.variance(self._numbers)
         return float(by_group @ (1 / (variance * np.sqrt(variance))))
+
+    def log_weights(self, templates: Array, sigmasq: Array, volume: float) -> Array:
+        """Return ln of each template's share of the signals in a detector with this V."""
+        log_shares = self._log_shares[templates] - math.log(volume)
+        return np.asarray(log_shares + 1.5 * np.log(sigmasq, dtype=float))
 
     def expected(self, detector: str, source: SnrSource) -> Expectation:
         """Return what a detector expects by itself. The reference is Advanced LIGO's design."""

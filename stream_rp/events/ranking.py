@@ -18,7 +18,8 @@ from stream_rp.coherent.peaks import loudest_nearby
 from stream_rp.coherent.sky import light_travel_s
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import SERIES_RATE_HZ
-from stream_rp.events.trigger_clusters import REACH, UNTESTED_MARGIN, TriggerCluster, untested_scale
+from stream_rp.events.signal_sum import REACH, UNTESTED_MARGIN, untested_scale
+from stream_rp.events.trigger_clusters import TriggerCluster
 
 CONSTANT = 3.0
 """It sets the scale, on which Gaussian noise in two reference detectors reaches 12 about once a
@@ -59,7 +60,9 @@ class Alignments:
     sensitivities: Array
     """(d,) each one's sigma, over that of the cluster's detector."""
     series: Array
-    """(d, templates, times) z of the cluster's drawn templates, at `SERIES_RATE_HZ`."""
+    """(d, templates, harmonics, times) z of the cluster's drawn templates, at `SERIES_RATE_HZ`."""
+    loudness: Array
+    """(d, templates, times) complex numbers, whose moduli are the SNR of all those harmonics."""
     centres: Array
     """(p, d) the time in `series` that is set against the cluster's."""
     silent: Array
@@ -144,7 +147,7 @@ def _peaks(detector: str, others: Alignments, times: Array, margin: int) -> Arra
     for d, name in enumerate(others.detectors):
         reach = round(light_travel_s(detector, name) * SERIES_RATE_HZ) + margin
         centres = np.ascontiguousarray(others.centres[:, d])
-        peaks[:, d] = loudest_nearby(others.series[d], times, centres, reach)
+        peaks[:, d] = loudest_nearby(others.loudness[d], times, centres, reach)
     return peaks
 
 
@@ -179,6 +182,7 @@ def _log_gain(
         (cluster.detector, *others.detectors),
         cluster.drawn.points,
         others.series,
+        cluster.drawn.priors,
         rate_hz=SERIES_RATE_HZ,
         centres=others.centres[rows],
         scales=scales,

@@ -16,7 +16,8 @@ from stream_rp.core.kernels import kernel
 from stream_rp.core.time import NS_PER_S, RATE_HZ, SERIES_RATE_HZ, SERIES_STEP, Segment, covers
 from stream_rp.events.clustering import SAME_SIGNAL_NS
 from stream_rp.events.expectation import Expectation, network_expectation
-from stream_rp.events.trigger_clusters import REACH, TriggerCluster
+from stream_rp.events.signal_sum import REACH
+from stream_rp.events.trigger_clusters import TriggerCluster
 from stream_rp.search.snr_source import SnrSource
 from stream_rp.search.triggers import join
 

@@ -4,6 +4,9 @@ Two steps are done once for a bank: it is divided into groups (planning.py), and
 is found (span.py). For each PSD, the span gives Q B on a coarse grid, and the surrogates B become
 time-frequency coefficients (windows.py, coefficients.py). Rank and coefficients share the error
 that the tolerance allows. Every PSD starts from the span, so updates cannot pile errors up.
+
+Further harmonics take the same way, each kind with a span of its own (harmonics.py). At the end,
+each template's are made orthonormal (orthonormal.py).
 """
 
 import math
@@ -15,12 +18,24 @@ import numpy as np
 
 from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.bank.waveforms import are_made_here, newtonian_duration_s, require_approximants
+from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import Mapper, waveform_map
 from stream_rp.core.progress import Progress, map_groups, silent
 from stream_rp.core.time import RATE_HZ
 from stream_rp.factors.bands import chisq_bands
-from stream_rp.factors.coefficients import ROUNDING_ERROR, as_integers, select_cells
-from stream_rp.factors.model import Factors, Group, GroupPlan, transform_s
+from stream_rp.factors.coefficients import ROUNDING_ERROR, Selection, as_integers, select_cells
+from stream_rp.factors.harmonics import HarmonicSpan, find_harmonic_span, plan_harmonics
+from stream_rp.factors.model import (
+    NO_HARMONICS,
+    Factors,
+    Filters,
+    Group,
+    GroupPlan,
+    Harmonic,
+    Track,
+    transform_s,
+)
+from stream_rp.factors.orthonormal import orthonormalizers
 from stream_rp.factors.planning import grid_weights, plan_groups, typical_whitening, weights_below
 from stream_rp.factors.sampling import choose_sampling
 from stream_rp.factors.screening import describe_screen, integer_weights
@@ -80,6 +95,30 @@ def find_spans(
         return map_groups("making waveforms", find, members, plans, weights, by=own, shown=progress)
 
 
+def find_harmonics(
+    bank: Bank,
+    plans: Sequence[GroupPlan],
+    settings: FactorSettings,
+    mapper: Mapper = map,
+    progress: Progress = silent,
+) -> list[HarmonicSpan]:
+    """Choose the templates that have further harmonics, and return the spans of those."""
+    bank = bank.starting_from(settings.f_lower_hz)
+    chosen = plan_harmonics(bank, plans, settings.harmonics)
+    if not chosen:
+        return []
+    whitening = typical_whitening(settings)
+    own_plans = [plans[own.group] for own in chosen]
+    inputs = (
+        [plan.members(bank) for plan in own_plans],
+        own_plans,
+        chosen,
+        [grid_weights(own.grid_hz, whitening) for own in chosen],
+    )
+    find = partial(find_harmonic_span, settings=settings)
+    return map_groups("making harmonics", find, *inputs, by=mapper, shown=progress)
+
+
 def _made_by_lal(bank: Bank, settings: FactorSettings) -> int:
     return int(np.sum(~are_made_here(bank.starting_from(settings.f_lower_hz))))
 
@@ -91,6 +130,7 @@ def factorize(
     *,
     plans: Sequence[GroupPlan] | None = None,
     spans: Sequence[Span] | None = None,
+    harmonics: Sequence[HarmonicSpan] | None = None,
     reach_s: float = math.inf,
     mapper: Mapper = map,
     progress: Progress = silent,
@@ -98,22 +138,38 @@ def factorize(
     """Factorize the bank for data that last `reach_s`. Groups and spans are made if not given."""
     plans = plans or choose_groups(bank, settings, mapper, progress)
     spans = spans or find_spans(bank, plans, settings, mapper, progress)
+    if harmonics is None:
+        harmonics = find_harmonics(bank, plans, settings, mapper, progress)
     whitening = Whitening.design(psd, settings.f_lower_hz)
     empty = Factors(bank.starting_from(settings.f_lower_hz), settings, whitening, (), reach_s)
     build = _GroupBuilder(empty).build
-    built = map_groups("factorizing", build, plans, spans, by=mapper, shown=progress)
+    by_group = _by_group(harmonics, len(plans))
+    built = map_groups("factorizing", build, plans, spans, by_group, by=mapper, shown=progress)
     return replace(empty, groups=tuple(group for group, _ in built))
 
 
-def refactorize(old: Factors, psd: Psd, spans: Sequence[Span], mapper: Mapper = map) -> Update:
+def refactorize(
+    old: Factors,
+    psd: Psd,
+    spans: Sequence[Span],
+    harmonics: Sequence[HarmonicSpan],
+    mapper: Mapper = map,
+) -> Update:
     """Return factors for `psd`, with the same groups."""
     empty = replace(old, whitening=Whitening.design(psd, old.settings.f_lower_hz), groups=())
     plans = [group.plan for group in old.groups]
-    built = mapper(_GroupBuilder(empty).build, plans, spans)
+    built = mapper(_GroupBuilder(empty).build, plans, spans, _by_group(harmonics, len(plans)))
     groups, rebuilt = zip(*built, strict=True)
     return Update(
         replace(empty, groups=groups).sharing_with(old), rebuilt_groups=rebuilt.count(True)
     )
+
+
+def _by_group(harmonics: Sequence[HarmonicSpan], groups: int) -> list[list[HarmonicSpan]]:
+    by_group: list[list[HarmonicSpan]] = [[] for _ in range(groups)]
+    for own in harmonics:
+        by_group[own.plan.group].append(own)
+    return by_group
 
 
 class _GroupBuilder:
@@ -132,16 +188,35 @@ class _GroupBuilder:
         self._chirp_masses = chirp_mass(empty.bank.mass1, empty.bank.mass2)
         self._total_masses = empty.bank.mass1 + empty.bank.mass2
 
-    def build(self, plan: GroupPlan, span: Span) -> tuple[Group, bool]:
-        """Return a group, and whether its span did not hold."""
+    def build(
+        self, plan: GroupPlan, span: Span, harmonics: Sequence[HarmonicSpan]
+    ) -> tuple[Group, bool]:
+        """Return a group, and whether one of its spans did not hold."""
         settings = self._settings
         lowest_hz = self._lowest_hz(plan)
         weights = grid_weights(plan.grid_hz, self._whitening, lowest_hz)
         misfits = not holds(span, weights, settings)
         if misfits:
             span = find_span(plan.members(self._bank), plan, weights, settings)
-        coarse = weigh(span, weights, _RANK_SHARE * (settings.residual - ROUNDING_ERROR))
-        return self._assemble(plan, coarse, lowest_hz), misfits
+        group = self._assemble(plan, self._weigh(span, weights), lowest_hz)
+
+        further = []
+        for own in harmonics:
+            weights = grid_weights(own.plan.grid_hz, self._whitening, lowest_hz)
+            if not weights.any():
+                continue  # This detector's band ends before the harmonic begins.
+            if not holds(own.span, weights, settings):
+                misfits = True
+                own = find_harmonic_span(
+                    plan.members(self._bank), plan, own.plan, weights, settings
+                )
+            filters, _ = self._filters(plan, own.plan, self._weigh(own.span, weights), lowest_hz)
+            further.append(Harmonic(**vars(filters), plan=own.plan))
+        mixing = orthonormalizers(group, further)
+        return replace(group, harmonics=tuple(further), orthonormalizers=mixing), misfits
+
+    def _weigh(self, span: Span, weights: Array) -> CoarseFactors:
+        return weigh(span, weights, _RANK_SHARE * (self._settings.residual - ROUNDING_ERROR))
 
     def _lowest_hz(self, plan: GroupPlan) -> float:
         """Return where the band begins. Below it, no template of the group is within the data.
@@ -162,17 +237,18 @@ class _GroupBuilder:
             return LIGHT_POST_MERGER_S
         return settings.post_merger_s
 
-    def _assemble(self, plan: GroupPlan, coarse: CoarseFactors, lowest_hz: float) -> Group:
-        """Find the coefficients, normalize the rebuilt templates, and tabulate their power.
+    def _filters(
+        self, plan: GroupPlan, track: Track, coarse: CoarseFactors, lowest_hz: float
+    ) -> tuple[Filters, Selection]:
+        """Find the coefficients of a group's waveforms along a track, and normalize what they give.
 
-        A unit-norm template that is rebuilt with the squared error e keeps sqrt(1 - e) of its SNR.
+        A unit-norm waveform that is rebuilt with the squared error e keeps sqrt(1 - e) of its SNR.
         """
-        settings = self._settings
-        budgets = _ACCOUNTED_SHARE * (settings.residual - ROUNDING_ERROR) - coarse.residuals
+        budgets = _ACCOUNTED_SHARE * (self._settings.residual - ROUNDING_ERROR) - coarse.residuals
         post_merger_s = self._post_merger_s(plan)
         cells = self._windower.cells(
             coarse.smooth,
-            plan,
+            track,
             post_merger_s=post_merger_s,
             lowest_hz=lowest_hz,
             last_start_hz=self._bank.f_lower[plan.bank_rows].max(),
@@ -182,36 +258,45 @@ class _GroupBuilder:
         )
         selection = select_cells(cells, coarse.q, budgets)
         kept = selection.cells
-        bins = int(kept.bins[-1]) + 1
         norms = np.linalg.norm(coarse.b, axis=1)
         coefficients, cell_units = as_integers(kept.values, norms)
         q = coarse.q * norms / np.sqrt(selection.kept, dtype=np.float32)[:, None]
         weights, scale = integer_weights(q)
-
-        power = np.square(np.abs(coarse.q @ coarse.b))
-        below_steps = weights_below(bin_edges(plan.grid_hz), self._whitening, lowest_hz)
-        below_bins = np.maximum(self._below_bins[: bins + 1], below_steps[0])
-        band_edges, band_power = chisq_bands(power, below_steps, below_bins)
-        unit_b = coarse.b * (scale / norms)[:, None]
-        floats = kept.values.view(np.float32)
-        energy = np.einsum("ij,ij->i", floats, floats)
-        share_in_windows = selection.whole / power.sum(axis=1)
-        return Group(
-            plan=plan,
+        filters = Filters(
             post_merger_s=post_merger_s,
             weights=weights,
             scale=scale,
             coefficients=coefficients,
             cell_units=cell_units,
             lags=kept.lags,
-            bin_starts=np.searchsorted(kept.bins, np.arange(bins + 1)).astype(np.int32),
+            bin_starts=np.searchsorted(kept.bins, np.arange(kept.bins[-1] + 2)).astype(np.int32),
             sigmasq=coarse.sigmasq,
             snr_loss=(1 - np.sqrt(1 - coarse.residuals - selection.dropped)).astype(np.float32),
+        )
+        return filters, selection
+
+    def _assemble(self, plan: GroupPlan, coarse: CoarseFactors, lowest_hz: float) -> Group:
+        """Return a group's filters, with the tables of their power that a worker needs."""
+        filters, selection = self._filters(plan, plan, coarse, lowest_hz)
+        kept = selection.cells
+        power = np.square(np.abs(coarse.q @ coarse.b))
+        below_steps = weights_below(bin_edges(plan.grid_hz), self._whitening, lowest_hz)
+        below_bins = np.maximum(self._below_bins[: len(filters.bin_starts)], below_steps[0])
+        band_edges, band_power = chisq_bands(power, below_steps, below_bins)
+        unit_b = coarse.b * (filters.scale / np.linalg.norm(coarse.b, axis=1))[:, None]
+        floats = kept.values.view(np.float32)
+        energy = np.einsum("ij,ij->i", floats, floats)
+        share_in_windows = selection.whole / power.sum(axis=1)
+        return Group(
+            **vars(filters),
+            plan=plan,
             look_ahead_loss=(1 - np.sqrt(share_in_windows.clip(max=1))).astype(np.float32),
             band_edges=band_edges,
             band_power=band_power,
             lag_power=np.bincount(kept.lags, energy) / energy.sum(),
             spectrum=(np.bincount(kept.bins, energy) / energy.sum()).astype(np.float32),
             sampling=choose_sampling(power, plan.grid_hz),
-            screen=describe_screen(weights, unit_b, power, plan.grid_hz),
+            screen=describe_screen(filters.weights, unit_b, power, plan.grid_hz),
+            harmonics=(),
+            orthonormalizers=NO_HARMONICS,
         )

@@ -15,9 +15,10 @@ _FIRST_TRY = 2.0
 _GOOD_ENOUGH = 0.8
 _ATTEMPTS = 8
 """The selection ends when the worst template uses that share of its budget, or after this many."""
-_KEYS_PER_WINDOW = 1 << 32
+KEYS_PER_WINDOW = 1 << 32
 """More than a window has bins, so that a window and a bin fit into one sortable number."""
-_SHIFTS = np.exp(2j * np.pi * np.arange(HOPS_PER_TRANSFORM) / HOPS_PER_TRANSFORM).astype("c8")
+SHIFTS = np.exp(2j * np.pi * np.arange(HOPS_PER_TRANSFORM) / HOPS_PER_TRANSFORM).astype("c8")
+"""By a bin's remainder, the phase of a shift in time by one hop."""
 
 
 @dataclass(frozen=True)
@@ -94,9 +95,9 @@ class _Norms:
     def __init__(self, cells: Cells, q: Array) -> None:
         self._cells = cells
         self._q = q
-        keys = cells.lags.astype(np.int64) * _KEYS_PER_WINDOW + cells.bins
-        earlier = np.searchsorted(keys, keys + _KEYS_PER_WINDOW).clip(max=len(keys) - 1)
-        later = np.flatnonzero(keys[earlier] == keys + _KEYS_PER_WINDOW)
+        keys = cells.lags.astype(np.int64) * KEYS_PER_WINDOW + cells.bins
+        earlier = np.searchsorted(keys, keys + KEYS_PER_WINDOW).clip(max=len(keys) - 1)
+        later = np.flatnonzero(keys[earlier] == keys + KEYS_PER_WINDOW)
         self._pairs = np.array([later, earlier[later]])
         self._fainter = np.minimum(*cells.energy[self._pairs])
         self._brighter = np.maximum(*cells.energy[self._pairs])
@@ -123,7 +124,7 @@ class _Norms:
         later, earlier = self._pairs.compress(chosen, axis=1)
         values = self._cells.values
         partners = values.take(earlier, axis=0)
-        partners *= 2 * _SHIFTS[self._cells.bins[later] % HOPS_PER_TRANSFORM, None]
+        partners *= 2 * SHIFTS[self._cells.bins[later] % HOPS_PER_TRANSFORM, None]
         return np.asarray(values.take(later, axis=0).view(np.float32).T @ partners.view(np.float32))
 
     def _of(self, parts: Array) -> Array:

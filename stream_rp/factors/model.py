@@ -18,6 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
+from stream_rp.bank.harmonic_kinds import KINDS, PLACES
 from stream_rp.bank.table import Bank
 from stream_rp.bank.weights import WARNING_THRESHOLD
 from stream_rp.core.arrays import Array, ramp
@@ -38,12 +39,28 @@ CHISQ_BANDS = 16
 """The frequency bands of the chi-squared test. The number is a choice."""
 SPARE_ROWS = 8
 """Rows of zeros after the coefficients, since vectors are read past the end of each row."""
+NO_HARMONICS = np.empty((0, 1, 1), np.complex64)
+"""The `orthonormalizers` of a group that has none."""
 LEAD_MARGIN_S = 3
 """Time kept before the longest template starts, for the ringing of its sharp lower edge."""
 
 
 @dataclass(frozen=True)
-class GroupPlan:
+class Track:
+    """Where some waveforms pass through time and frequency, and how to sample them."""
+
+    grid_hz: Array
+    """The coarse grid, on which the waveforms are smooth once the carrier is divided out."""
+    survey_hz: Array
+    """The frequencies of the coarse waveforms, at which the next two arrays are given."""
+    carrier_lead_s: Array
+    """The mean time before merger, whose integral is the carrier's phase."""
+    longest_lead_s: Array
+    """The largest time before merger of any waveform, at this frequency or above."""
+
+
+@dataclass(frozen=True)
+class GroupPlan(Track):
     """The n templates of a group and how to sample them. It holds for every PSD."""
 
     template_ids: Array
@@ -52,16 +69,8 @@ class GroupPlan:
     """(n,) their rows of the bank."""
     cut: int
     """Where all of them end, as a place in `FactorSettings.cuts_hz`."""
-    grid_hz: Array
-    """The coarse grid, on which the templates are smooth once the carrier is divided out."""
-    survey_hz: Array
-    """The frequencies of the coarse waveforms, at which the next three arrays are given."""
-    carrier_lead_s: Array
-    """The mean time before merger, whose integral is the carrier's phase."""
-    longest_lead_s: Array
-    """The largest time before merger of any template, at this frequency or above."""
     mean_power: Array
-    """The mean squared amplitude before whitening, on which drift is measured."""
+    """The mean squared amplitude at `survey_hz` before whitening, on which drift is measured."""
     advance_s: Array
     """(n,) how long before its merger each template ends. All times above count from that end."""
 
@@ -75,12 +84,27 @@ class GroupPlan:
 
 
 @dataclass(frozen=True)
-class Group:
-    """The factors of n templates at rank r, with k coefficients kept for each surrogate."""
+class HarmonicPlan(Track):
+    """One kind of further harmonics, for m of a group's templates. It holds for every PSD."""
 
-    plan: GroupPlan
+    group: int
+    kind: int
+    """Its place in `KINDS`."""
+    rows: Array
+    """(m,) the templates' rows in their group, rising. All kinds of a group have the same."""
+    in_plane: Array
+    beta: Array
+    """(m,) the spin that makes each precess, and the angle by which that tilts its orbit."""
+    precessing: Array
+    """(m,) the share of its signals that are taken to precess."""
+
+
+@dataclass(frozen=True)
+class Filters:
+    """The factors of n whitened waveforms at rank r, with k cells kept for each surrogate."""
+
     post_merger_s: float
-    """How much of its whitened templates is kept after merger. It is at most the settings'."""
+    """How much of the waveforms is kept after merger. It is at most the settings'."""
     weights: Array
     scale: float
     """(n, 2 r) 16-bit integers and their scale, which hold `q`. See screening.py."""
@@ -96,9 +120,74 @@ class Group:
     bin_starts: Array
     """(bins + 1,) where each frequency bin's coefficients begin."""
     sigmasq: Array
-    """(n,) the squared SNR of each template at an effective distance of 1 Mpc."""
+    """(n,) the squared SNR of each waveform at an effective distance of 1 Mpc."""
     snr_loss: Array
     """(n,) the fraction of SNR lost to the low rank and to the coefficients left out."""
+
+    @property
+    def size(self) -> int:
+        """The number of waveforms."""
+        return len(self.weights)
+
+    @property
+    def rank(self) -> int:
+        """The number of surrogates."""
+        return int(self.weights.shape[1]) // 2
+
+    @property
+    def q(self) -> Array:
+        """(n, r) the paper's Q, scaled so that it rebuilds unit-norm waveforms from B."""
+        return self.rows_of_q(slice(None))
+
+    def rows_of_q(self, rows: Array | slice | int) -> Array:
+        """Return some of those rows."""
+        integers = self.weights[rows].astype(np.float32).view(np.complex64)
+        return np.asarray(integers * np.float32(self.scale / FULL_SCALE))
+
+    @property
+    def bins(self) -> Array:
+        """(k,) the frequency bin of each cell."""
+        return np.repeat(np.arange(len(self.bin_starts) - 1), np.diff(self.bin_starts))
+
+    @property
+    def cells(self) -> Array:
+        """(k, r) the surrogates' values in the cells."""
+        floats = self.coefficients[: len(self.lags)] * self.cell_units[:, None]
+        return np.asarray(floats.view(np.complex64))
+
+    @cached_property
+    def windows(self) -> int:
+        """How many windows the surrogates reach back."""
+        return int(self.lags.max()) + 1
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the arrays take."""
+        return _nbytes(self)
+
+
+@dataclass(frozen=True)
+class Harmonic(Filters):
+    """One kind of further harmonics. A template's waveforms of that kind stand together."""
+
+    plan: HarmonicPlan
+
+    @property
+    def places(self) -> slice:
+        """Where they stand along an axis of harmonics."""
+        return PLACES[KINDS[self.plan.kind]]
+
+    def rows_of(self, members: Array) -> Array:
+        """Return the (n, harmonics) rows of Q, given n places in `plan.rows`."""
+        each = self.size // len(self.plan.rows)
+        return np.asarray(members[:, None] * each + np.arange(each))
+
+
+@dataclass(frozen=True)
+class Group(Filters):
+    """The factors of n templates."""
+
+    plan: GroupPlan
     look_ahead_loss: Array
     """(n,) the fraction of SNR lost by ending the whitened template soon after merger."""
     band_edges: Array
@@ -111,36 +200,18 @@ class Group:
     """(bins,) the mean template's share of power in each frequency bin."""
     sampling: Sampling
     screen: Screen
+    harmonics: tuple[Harmonic, ...]
+    """The further harmonics of m templates. Workers do not filter them."""
+    orthonormalizers: Array
+    """(m, h, h) what makes the SNRs of a template and its further harmonics independent.
 
-    @property
-    def size(self) -> int:
-        """The number of templates."""
-        return len(self.weights)
+    It is 1 / L, for the Cholesky factor L of their overlaps. See orthonormal.py.
+    """
 
-    @property
-    def rank(self) -> int:
-        """The number of surrogates."""
-        return int(self.weights.shape[1]) // 2
-
-    @property
-    def q(self) -> Array:
-        """(n, r) the paper's Q, scaled so that it rebuilds unit-norm templates from B."""
-        return self.rows_of_q(slice(None))
-
-    def rows_of_q(self, rows: Array | slice | int) -> Array:
-        """Return some of those rows."""
-        integers = self.weights[rows].astype(np.float32).view(np.complex64)
-        return np.asarray(integers * np.float32(self.scale / FULL_SCALE))
-
-    def cells_of(self, q: Array) -> Array:
-        """Return the (k,) cells of the template that has a row of Q."""
-        integers = self.coefficients[: len(self.lags)].astype(np.float32).view(np.complex64)
-        return np.asarray(integers @ q * self.cell_units)
-
-    @property
-    def nbytes(self) -> int:
-        """The memory that the group's arrays take."""
-        return _nbytes(self)
+    @cached_property
+    def harmonic_places(self) -> Array:
+        """(h,) where those stand along an axis of all harmonics."""
+        return np.asarray(np.r_[0, *(own.places for own in self.harmonics)])
 
 
 @dataclass(frozen=True)
@@ -174,6 +245,15 @@ class Factors:
     def sigmasq(self) -> Array:
         """(templates,) each one's squared SNR at an effective distance of 1 Mpc."""
         return self._by_id([group.sigmasq for group in self.groups], np.float64)
+
+    @cached_property
+    def harmonic_rows(self) -> Array:
+        """(templates,) each one's place among those of its group that have harmonics, or -1."""
+        places = [np.full(group.size, -1) for group in self.groups]
+        for own, group in zip(places, self.groups, strict=True):
+            for harmonic in group.harmonics[:1]:
+                own[harmonic.plan.rows] = np.arange(len(harmonic.plan.rows))
+        return self._by_id(places, np.int16)
 
     def ids_of(self, numbers: Array, rows: Array) -> Array:
         """Return the ids of the templates in some rows of some groups."""
@@ -227,14 +307,16 @@ class Factors:
     @cached_property
     def history_s(self) -> int:
         """How much past data these templates can reach under any PSD."""
-        longest = max(group.plan.longest_lead_s[0] for group in self.groups)
+        tracks: list[Track] = [group.plan for group in self.groups]
+        tracks += [own.plan for group in self.groups for own in group.harmonics]
+        longest = max(own.longest_lead_s[0] for own in tracks)
         return int(longest) + LEAD_MARGIN_S + FILTER_S + 2 * transform_s(self.settings)
 
 
 def _nbytes(value: object) -> int:
     if is_dataclass(value):
         return sum(_nbytes(getattr(value, field.name)) for field in fields(value))
-    return getattr(value, "nbytes", 0)
+    return sum(map(_nbytes, value)) if isinstance(value, tuple) else getattr(value, "nbytes", 0)
 
 
 def transform_s(settings: FactorSettings) -> int:

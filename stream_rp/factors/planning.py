@@ -26,7 +26,7 @@ from stream_rp.core.arrays import Array
 from stream_rp.core.parallel import Mapper
 from stream_rp.core.progress import Progress
 from stream_rp.errors import InputError
-from stream_rp.factors.model import GroupPlan
+from stream_rp.factors.model import GroupPlan, Track
 from stream_rp.noise.psd import design_psd
 from stream_rp.noise.whitening import Whitening, bin_edges
 from stream_rp.settings import FactorSettings
@@ -97,27 +97,38 @@ def _plan(
     ends_inside: Array,
     weights: Array,
 ) -> GroupPlan:
-    """Choose the carrier and the grid for the templates `rows`."""
-    f = coarse.frequencies_hz
-    lead_s = coarse.lead_s[rows].astype(np.float64)
-    carrier_lead_s = lead_s.mean(axis=0)
-    # A template counts from the last coarse frequency at or below its start.
-    started = np.append(f[1:], np.inf) > f_lower[:, None]
-    spread_s = np.max(np.abs(lead_s - carrier_lead_s) * started, axis=0)
-    longest_s = np.max(lead_s * started, axis=0)
+    """Describe the group of the templates `rows`."""
     power = np.square(coarse.amplitude[rows], dtype=np.float64)
     sigmasq = power @ (weights / weights.max()) + np.finfo(float).tiny
-    step = _STEP_AT_EDGES if np.ptp(f_lower) or ends_inside.any() else _RELATIVE_STEP
+    has_edges = bool(np.ptp(f_lower) or ends_inside.any())
+    track = track_of(coarse.frequencies_hz, coarse.lead_s[rows], f_lower, has_edges=has_edges)
     return GroupPlan(
+        **vars(track),
         template_ids=rows,
         bank_rows=rows,
         cut=cut,
-        grid_hz=frequency_grid(f_lower.min(), f, _POINTS_PER_TURN * spread_s, step),
-        survey_hz=f,
-        carrier_lead_s=carrier_lead_s,
-        longest_lead_s=np.maximum.accumulate(longest_s[::-1])[::-1],
         mean_power=(power / sigmasq[:, None]).mean(axis=0),
         advance_s=coarse.advance_s[rows],
+    )
+
+
+def track_of(survey_hz: Array, lead_s: Array, f_lower: Array, *, has_edges: bool) -> Track:
+    """Choose the carrier and the grid for n waveforms, given their (n, survey) times before merger.
+
+    They have edges if one begins or ends abruptly within the band.
+    """
+    lead_s = lead_s.astype(np.float64)
+    carrier_lead_s = lead_s.mean(axis=0)
+    # A waveform counts from the last coarse frequency at or below its start.
+    started = np.append(survey_hz[1:], np.inf) > f_lower[:, None]
+    spread_s = np.max(np.abs(lead_s - carrier_lead_s) * started, axis=0)
+    longest_s = np.max(lead_s * started, axis=0)
+    step = _STEP_AT_EDGES if has_edges else _RELATIVE_STEP
+    return Track(
+        grid_hz=frequency_grid(f_lower.min(), survey_hz, _POINTS_PER_TURN * spread_s, step),
+        survey_hz=survey_hz,
+        carrier_lead_s=carrier_lead_s,
+        longest_lead_s=np.maximum.accumulate(longest_s[::-1])[::-1],
     )
 
 
@@ -135,8 +146,8 @@ def frequency_grid(
     return np.asarray(np.interp(np.linspace(0, count[-1], int(count[-1]) + 2), count, dense))
 
 
-def carrier_phase(plan: GroupPlan) -> Callable[[Array], Array]:
-    """Return the phase that is taken out of every template of the group, by frequency."""
+def carrier_phase(plan: Track) -> Callable[[Array], Array]:
+    """Return the phase that is taken out of every waveform of a track, by frequency."""
     return phase_from_lead(plan.survey_hz, plan.carrier_lead_s)
 
 

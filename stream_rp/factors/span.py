@@ -38,7 +38,7 @@ _RIDGE = 1e-12
 
 @dataclass(frozen=True)
 class Span:
-    """A group's n templates over the carrier, as ``q @ smooth`` at the rank R."""
+    """n waveforms over their carrier, as ``q @ smooth`` at the rank R."""
 
     q: Array
     """(n, R)"""
@@ -69,19 +69,31 @@ def find_span(members: Bank, plan: GroupPlan, weights: Array, settings: FactorSe
     """Factorize a group's waveforms, for a broad range of PSDs around the one with `weights`."""
     amplitude, phase = polar_templates(members, plan.grid_hz)
     amplitude *= in_band(members, plan.grid_hz) / UNIT
-    power = np.square(amplitude)
-    _require_power(members, plan, power @ weights, weights)
-    tilted = weights * plan.grid_hz.clip(*_TILTED_HZ) ** np.reshape(_TILTS, (-1, 1))
-    broad = np.sum(tilted / np.mean(power @ tilted.T, axis=0)[:, None], axis=0)
-    root = np.sqrt(broad).astype(np.float32)
-    sigma = np.sqrt(power @ broad).astype(np.float32)[:, None]
+    _require_power(members, plan, np.square(amplitude) @ weights, weights)
     phase -= carrier_phase(plan)(plan.grid_hz)
     if plan.advance_s.any():
         phase -= 2 * np.pi * np.outer(plan.advance_s, plan.grid_hz)
-    templates = phasors(wrapped(phase)) * (amplitude.astype(np.float32) / sigma)
-
+    templates = phasors(wrapped(phase)) * amplitude.astype(np.float32)
     # Each group has its own random numbers, so that the order of the work does not matter.
     rng = np.random.default_rng([settings.seed, int(plan.template_ids[0])])
+    return span_of(templates, plan.grid_hz, weights, settings, rng)
+
+
+def span_of(
+    templates: Array,
+    grid_hz: Array,
+    weights: Array,
+    settings: FactorSettings,
+    rng: np.random.Generator,
+) -> Span:
+    """Do the same for any (n, grid) waveforms over their carrier. They are scaled in place."""
+    power = np.square(np.abs(templates))
+    tilted = weights * grid_hz.clip(*_TILTED_HZ) ** np.reshape(_TILTS, (-1, 1))
+    tilted /= tilted.max(axis=1, keepdims=True)
+    broad = np.sum(tilted / (np.mean(power, axis=0) @ tilted.T)[:, None], axis=0)
+    root = np.sqrt(broad).astype(np.float32)
+    sigma = np.sqrt(power @ root**2)[:, None]
+    templates /= sigma
     q = bounded_qb(templates * root, max(_SPAN_SHARE * settings.residual, _FINEST), rng).q
     smooth = q.conj().T @ templates
     rests = templates - q @ smooth

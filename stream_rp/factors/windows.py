@@ -29,7 +29,7 @@ from stream_rp.core.vectors import (
     total,
 )
 from stream_rp.factors import model
-from stream_rp.factors.model import HOPS_PER_TRANSFORM, LEAD_MARGIN_S, GroupPlan
+from stream_rp.factors.model import HOPS_PER_TRANSFORM, LEAD_MARGIN_S, Track
 from stream_rp.factors.planning import UNIT, carrier_phase
 from stream_rp.noise.whitening import FILTER_S, Whitening
 
@@ -107,7 +107,7 @@ class Windower:
     def cells(
         self,
         surrogates: Array,
-        plan: GroupPlan,
+        plan: Track,
         *,
         post_merger_s: float,
         lowest_hz: float,
@@ -160,7 +160,7 @@ class Windower:
         self,
         spline: Array,
         carrier: Callable[[Array], Array],
-        plan: GroupPlan,
+        plan: Track,
         rate: int,
         duration_s: int,
         band_hz: tuple[float, float],

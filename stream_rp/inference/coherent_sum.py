@@ -13,6 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from stream_rp.coherent.extrinsic import NO_PRIORS
 from stream_rp.coherent.gain import Points, network_gain, rough_log_gain
 from stream_rp.coherent.likelihood import likelihood, softening
 from stream_rp.coherent.peaks import peak_heights, peak_powers
@@ -86,8 +87,9 @@ class CoherentSum:
             rows = np.repeat(np.arange(count)[:, None], _TIMES, axis=1)
             gains = network_gain(
                 self._detectors,
-                Points(rows, times, snrs, terms / summed[:, None]),
-                series[1:],
+                Points(rows, times, snrs[:, :, None], terms, terms / summed[:, None]),
+                series[1:, :, None],
+                NO_PRIORS,
                 rate_hz=self._rate_hz,
                 centres=np.full((count, others), self._margin),
                 scales=np.tile(self._scales[1:], (count, 1)),

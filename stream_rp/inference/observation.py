@@ -97,7 +97,9 @@ def observe(
     window = Segment(sample - by.reach, sample + by.reach + 1)
     descriptions = [
         _timed(candidate if one == own else with_template(candidate, one, sources, window))
-        for one in _at_the_peak(near.ids, near.log_posterior, own)
+        for one in (
+            [own] if candidate.needs_harmonics else _at_the_peak(near.ids, near.log_posterior, own)
+        )
     ]
     # The posterior is softened, but no prior makes up for much of a loud signal's SNR.
     least_power = _power(candidate) - _MOST_POWER_LOST

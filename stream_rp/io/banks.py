@@ -13,7 +13,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from stream_rp.bank.table import COLUMNS, Bank
+from stream_rp.bank.table import COLUMNS, IN_PLANE, Bank
 from stream_rp.core import limits
 from stream_rp.core.arrays import Array
 from stream_rp.errors import InputError
@@ -32,7 +32,11 @@ from stream_rp.io.tables import read_named_columns
 _log = logging.getLogger(__name__)
 
 VERSION = 1
-_BUILT_IN = {"bbh": ["black_holes.hdf"], "default": ["black_holes.hdf", "other_sources.hdf"]}
+BUILT_IN = {
+    "bbh": ("black_holes", "unequal_heavy"),
+    "default": ("black_holes", "other_sources", "unequal_heavy", "unequal_light"),
+}
+"""The files of the package's banks. A bank grows only at its end, so that rows keep their ids."""
 
 # These tables hold names as `_plain` spells them.
 _SPELLINGS = {
@@ -40,6 +44,7 @@ _SPELLINGS = {
     "mass2": ("mass2", "m2"),
     "spin1z": ("spin1z", "s1z", "chi1", "chi1z", "spinz1", "sz1"),
     "spin2z": ("spin2z", "s2z", "chi2", "chi2z", "spinz2", "sz2"),
+    **{name: (name, f"s{name[-2:]}", f"chi{name[-2:]}") for name in IN_PLANE},
     "lambda1": ("lambda1",),
     "lambda2": ("lambda2",),
     "f_lower": ("flower", "flow", "fmin"),
@@ -50,6 +55,7 @@ _STAND_INS = {
     "alpha6": "f_lower",  # sngl_inspiral has no column for it, so PyCBC keeps it here.
     "spin1": "spin1z",
     "spin2": "spin2z",
+    "chip": "spin1x",
     "approx": "approximant",
     "waveform": "approximant",
 }
@@ -57,20 +63,19 @@ _STAND_INS = {
 _BOOKKEEPING = re.compile(
     r"(template|event|process|bank|row)?(id|index|hash|number)|unnamed\d+|.*duration|ttotal"
     r"|ifos?|search|channel|sigmasq|gamma\d|(end|impulse)time(ns|gmst)?"
-    r"|mchirp|chirpmass|mtotal|totalmass|eta|q|massratio|tau\d|psi\d"
+    r"|chip|mchirp|chirpmass|mtotal|totalmass|eta|q|massratio|tau\d|psi\d"
 )
-"""Labels, the metric, and what follows from the masses. None of them changes a template."""
+"""Labels, the metric, and what follows from the masses and spins. None changes a template."""
 _SPIN_SUMMARIES = ("chi", "chieff")
 """A row without spins of its own has this one on both bodies, as in sbank's older banks."""
 _ALIGNED_SPINS = ("spin1z", "spin2z")
-_TEMPLATE_BYTES = 96
+_TEMPLATE_BYTES = 128
 """What a row of a `Bank` takes, however few columns its file has."""
-_IN_PLANE_SPIN = re.compile(r"(spin|s|chi)[12][xy]|chip")
 
 
 def load_bank(path: Path | None) -> Bank:
     """Read a bank in HDF5, LIGO_LW or CSV, or one of the package's by name. A file wins."""
-    if path is None or (str(path) in _BUILT_IN and not path.is_file()):
+    if path is None or is_built_in(path):
         return built_in_bank(str(path or "default"))
     readers = {Format.HDF5: _read_hdf, Format.XML: _read_xml, Format.TEXT: _read_csv}
     with reading(path):
@@ -81,6 +86,11 @@ def load_bank(path: Path | None) -> Bank:
         rows = max((own.size for name, own in stored.items() if column_meaning(name)), default=0)
         limits.require_credible(rows * _TEMPLATE_BYTES, path.stat().st_size)
     return bank_from(path, stored)
+
+
+def is_built_in(path: Path) -> bool:
+    """Tell whether a name is that of one of the package's banks, and of no file."""
+    return str(path) in BUILT_IN and not path.is_file()
 
 
 def bank_from(source: Path | str, stored: Mapping[str, Array]) -> Bank:
@@ -95,10 +105,10 @@ def bank_from(source: Path | str, stored: Mapping[str, Array]) -> Bank:
 
 
 def built_in_bank(name: str) -> Bank:
-    """Return the bank "default", or its first rows "bbh"."""
+    """Return the bank "default" or "bbh"."""
     parts = []
-    for file in _BUILT_IN[name]:
-        with resources.as_file(resources.files("stream_rp.bank") / file) as path:
+    for file in BUILT_IN[name]:
+        with resources.as_file(resources.files("stream_rp.bank") / f"{file}.hdf") as path:
             parts.append(load_bank(path))
     return Bank.concatenate(parts)
 
@@ -113,10 +123,11 @@ def write_bank(path: Path, bank: Bank, provenance: Mapping[str, object]) -> None
 
 def write_columns(group: h5py.Group, bank: Bank) -> None:
     """Write the columns in a form that PyCBC can read too."""
-    for name, column in bank.columns().items():
+    columns = bank.filled_columns()
+    for name, column in columns.items():
         data = column.astype("S") if column.dtype.kind == "U" else column
         group.create_dataset(name, data=data, compression="gzip", shuffle=True, fletcher32=True)
-    group.attrs["parameters"] = list(COLUMNS)
+    group.attrs["parameters"] = list(columns)
 
 
 def read_column(dataset: h5py.Dataset) -> Array:
@@ -215,7 +226,10 @@ def _sources(stored: Mapping[str, Array]) -> dict[str, str]:
             raise InputError(f"it has two columns for {name}: {sources[name]} and {source}")
     for source in stored:
         if name := _STAND_INS.get(_plain(source)):
-            is_lacking = name not in sources or _is_blank(stored[sources[name]])
+            rivals = IN_PLANE if name in IN_PLANE else [name]
+            is_lacking = all(
+                own not in sources or _is_blank(stored[sources[own]]) for own in rivals
+            )
             sources[name] = source if is_lacking else sources[name]
     return sources
 
@@ -248,8 +262,6 @@ def _warn_of_unused(source: Path | str, unused: Mapping[str, Array]) -> None:
     if not names:
         return
     notes = [f"{source}: these columns are not used: {', '.join(names)}"]
-    if any(_IN_PLANE_SPIN.fullmatch(_plain(name)) for name in names):
-        notes.append("Only aligned spins are searched")
     if any(_plain(name) == "ffinal" for name in names):
         notes.append("A template ends where its model does, or at --f-upper")
     _log.warning("%s", ". ".join(notes))
@@ -269,10 +281,7 @@ def _is_bookkeeping(name: str) -> bool:
 
 def _is_physical(name: str) -> bool:
     """Tell whether a name is that of a parameter, whether or not the search uses it."""
-    plain = _plain(name)
-    return plain in (*_MEANINGS, *_SPIN_SUMMARIES, "ffinal") or bool(
-        _IN_PLANE_SPIN.fullmatch(plain)
-    )
+    return _plain(name) in (*_MEANINGS, *_SPIN_SUMMARIES, "ffinal")
 
 
 def _plain(name: str) -> str:

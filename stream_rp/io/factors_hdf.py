@@ -8,10 +8,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from stream_rp.bank.table import COLUMNS, Bank
+from stream_rp.bank.table import Bank
 from stream_rp.core.arrays import Array
 from stream_rp.factors.coefficients import as_integers
-from stream_rp.factors.model import Factors, Group, GroupPlan, transform_s
+from stream_rp.factors.model import NO_HARMONICS, Factors, Group, GroupPlan, Harmonic, transform_s
 from stream_rp.factors.screening import describe_screen, integer_weights
 from stream_rp.io import banks
 from stream_rp.io.reading import open_hdf, reading, require_format, stamp
@@ -35,22 +35,24 @@ def write_factors(path: Path, factors: Factors) -> None:
         file.create_dataset("taps", data=factors.whitening.taps, fletcher32=True)
         psd = file.create_dataset("psd", data=factors.whitening.psd.values, fletcher32=True)
         psd.attrs["delta_f"] = DELTA_F_HZ
-        put_records(file.create_group("groups"), factors.groups)
+        put_records(file.create_group("groups"), factors.groups, "harmonics")
+        if harmonics := [own for group in factors.groups for own in group.harmonics]:
+            put_records(file.create_group("harmonics"), harmonics)
 
 
 def read_factors(path: Path) -> Factors:
     """Map a factor file. Checksums guard every array."""
     with reading(path), open_hdf(path, _WHAT) as file:
         require_format(file, "factors", VERSION)
-        settings = FactorSettings(
-            **{name: v.tolist() for name, v in file["settings"].attrs.items()}
-        )
+        stored = {name: np.asarray(own).tolist() for name, own in file["settings"].attrs.items()}
+        settings = FactorSettings(**{"harmonics": "none", **stored})
         whitening = Whitening(Psd(file["psd"][()]), settings.f_lower_hz, file["taps"][()])
         bank = _bank(file)
         content = map_file(path)
         is_old = file.attrs["version"] < VERSION
         upgraded = _upgraded_fields(file, content, len(bank), settings) if is_old else {}
-        groups = get_records(file["groups"], Group, content, **upgraded)
+        harmonics = _harmonics(file, content)
+        groups = get_records(file["groups"], Group, content, harmonics=harmonics, **upgraded)
         reach_s = float(file.attrs.get("reach_s", math.inf))
         return Factors(bank, settings, whitening, tuple(groups), reach_s)
 
@@ -63,7 +65,15 @@ def factors_bank(path: Path) -> Bank:
 
 
 def _bank(file: h5py.File) -> Bank:
-    return Bank.from_columns({name: banks.read_column(file["bank"][name]) for name in COLUMNS})
+    return Bank.from_columns({name: banks.read_column(own) for name, own in file["bank"].items()})
+
+
+def _harmonics(file: h5py.File, content: Array) -> list[tuple[Harmonic, ...]]:
+    """Return those of each group."""
+    by_group: list[tuple[Harmonic, ...]] = [()] * len(file["groups/lags_shapes"])
+    for own in get_records(file["harmonics"], Harmonic, content) if "harmonics" in file else []:
+        by_group[own.plan.group] += (own,)
+    return by_group
 
 
 def _upgraded_fields(
@@ -81,6 +91,7 @@ def _upgraded_fields(
     return {
         "plan": get_records(groups["plan"], GroupPlan, content, bank_rows=rows, cut=cuts),
         "post_merger_s": [settings.post_merger_s] * len(ids),
+        "orthonormalizers": [NO_HARMONICS] * len(ids),
         **dict(by_field),
     }
 

@@ -29,9 +29,9 @@ def map_file(file: Path | BinaryIO) -> Array:
     return np.asarray(np.memmap(file, mode="c"))
 
 
-def put_records(parent: h5py.Group, items: Sequence[Any]) -> None:
+def put_records(parent: h5py.Group, items: Sequence[Any], *left_out: str) -> None:
     """Store dataclasses of one kind, field by field."""
-    for field in fields(items[0]):
+    for field in (own for own in fields(items[0]) if own.name not in left_out):
         values = [getattr(item, field.name) for item in items]
         if is_dataclass(values[0]):
             put_records(parent.create_group(field.name), values)

@@ -21,7 +21,8 @@ from stream_rp.core.cache import open_cache, source_digest, user_cache
 from stream_rp.core.parallel import Mapper
 from stream_rp.core.progress import Progress, silent
 from stream_rp.errors import InputError
-from stream_rp.factors.build import choose_groups, find_spans
+from stream_rp.factors.build import choose_groups, find_harmonics, find_spans
+from stream_rp.factors.harmonics import HarmonicSpan
 from stream_rp.factors.model import GroupPlan
 from stream_rp.factors.span import Span
 from stream_rp.io.atomic import atomic_path
@@ -48,13 +49,31 @@ def cached_spans(
     progress: Progress = silent,
 ) -> list[Span]:
     """Return what `find_spans` does. The groups may be those of any factor file."""
+    inputs = _groups(bank, plans, settings)
+    return _kept(Span, inputs, lambda: find_spans(bank, plans, settings, mapper, progress))
+
+
+def cached_harmonics(
+    bank: Bank,
+    plans: Sequence[GroupPlan],
+    settings: FactorSettings,
+    mapper: Mapper = map,
+    progress: Progress = silent,
+) -> list[HarmonicSpan]:
+    """Return what `find_harmonics` does."""
+    inputs = f"{_groups(bank, plans, settings)} {settings.harmonics}"
+    return _kept(
+        HarmonicSpan, inputs, lambda: find_harmonics(bank, plans, settings, mapper, progress)
+    )
+
+
+def _groups(bank: Bank, plans: Sequence[GroupPlan], settings: FactorSettings) -> str:
+    """Return a text that changes with all that spans depend on."""
     groups = hashlib.sha256()
     for plan in plans:
         for array in (plan.template_ids, plan.grid_hz, plan.carrier_lead_s, plan.advance_s):
             groups.update(np.ascontiguousarray(array).data)
-    inputs = f"{_waveforms(bank, settings)} {settings.tolerance} {settings.seed}"
-    inputs += groups.hexdigest()
-    return _kept(Span, inputs, lambda: find_spans(bank, plans, settings, mapper, progress))
+    return f"{_waveforms(bank, settings)} {settings.tolerance} {settings.seed} {groups.hexdigest()}"
 
 
 def _waveforms(bank: Bank, settings: FactorSettings) -> str:
@@ -84,7 +103,8 @@ def _kept(kind: type, inputs: str, make: Callable[[], list[Any]]) -> list[Any]:
             return _read(path, kind)
         except (OSError, KeyError, ValueError, RuntimeError) as error:
             _log.warning("%s cannot be read, and is made again: %s", path, error)
-    records = make()
+    if not (records := make()):
+        return records
     try:
         with atomic_path(path) as partial, create_file(partial) as file:
             put_records(file, records)

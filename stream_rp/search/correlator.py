@@ -29,7 +29,7 @@ from stream_rp.core.time import (
     to_samples,
 )
 from stream_rp.core.time import subtract as without
-from stream_rp.factors.model import HOPS_PER_TRANSFORM, SLACK_S, Factors, Group, transform_s
+from stream_rp.factors.model import HOPS_PER_TRANSFORM, SLACK_S, Factors, Filters, transform_s
 from stream_rp.noise.blocks import WhitenedBlock
 from stream_rp.noise.gating import TAPER
 from stream_rp.search.presence import Presence, Tracks
@@ -89,7 +89,9 @@ class Correlator:
         """Go on with the factors of `epoch`, given the strides before as it whitens them."""
         self.factors = factors
         self.epoch = epoch
-        self.windows = max(len(group.lag_power) for group in factors.groups)
+        self.windows = max(
+            own.windows for group in factors.groups for own in (group, *group.harmonics)
+        )
         self.head_start = int(factors.head_starts.max())
         """The largest of the groups'."""
         self.buffer = self._empty_buffer()
@@ -248,7 +250,7 @@ class Correlator:
             end += int(self.factors.head_starts[number])
         return Segment(end - self.valid, end)
 
-    def outputs(self, group: Group, ago: int = 0) -> Array:
+    def outputs(self, group: Filters, ago: int = 0) -> Array:
         """Return the conjugate spectra of the surrogates' outputs, from the group's `known` on."""
         return output_spectra(group, self.buffer.spectra, self.buffer.offsets(ago))
 

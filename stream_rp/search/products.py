@@ -22,7 +22,7 @@ from stream_rp.core.vectors import (
     splat,
     store,
 )
-from stream_rp.factors.model import Group
+from stream_rp.factors.model import Filters
 
 _AHEAD = 3072
 """The coefficients are asked for so many bytes before their use. A large bank's lie in the main
@@ -38,7 +38,7 @@ def columns_for(rank: int) -> int:
     return -(-2 * rank // LANES)
 
 
-def output_spectra(group: Group, spectra: Array, offsets: Array) -> Array:
+def output_spectra(group: Filters, spectra: Array, offsets: Array) -> Array:
     """Return conj(Y) for a group's r surrogates, as (columns, bins, LANES) floats.
 
     D_p begins at ``offsets[p]`` in the flattened `spectra`. The last column is filled up with

@@ -10,17 +10,21 @@ matched filter. The correlator's kernels work with the conjugate, which never le
 
 import copy
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
+from stream_rp.bank.harmonic_kinds import HARMONICS
+from stream_rp.coherent.extrinsic import INCLINATIONS
 from stream_rp.core.arrays import Array, phasors, wrapped
-from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, subtract, to_ns
+from stream_rp.core.time import RATE_HZ, Segment, subtract, to_ns
 from stream_rp.core.transform import output_series
-from stream_rp.factors.model import Factors, Group, window_start_s
+from stream_rp.factors.harmonic_priors import harmonic_priors
+from stream_rp.factors.model import Factors, Group
+from stream_rp.factors.waveform import whitened_waveform
 from stream_rp.noise.psd import FREQUENCIES_HZ
 from stream_rp.search.chisq import chisq_of_parts
 from stream_rp.search.correlator import Correlator, Subtracted
@@ -41,9 +45,9 @@ class SnrSource:
     def __init__(self, correlator: Correlator) -> None:
         self._correlator = correlator
         self._strain_end = correlator.strain.end
-        self._spectra: dict[tuple[int, int], Array] = {}
-        """The conj(Y) that have been read, by the group's number and by how many strides ago."""
-        self._outputs: dict[tuple[int, int, int], Array] = {}
+        self._spectra: dict[tuple[int, ...], Array] = {}
+        """The conj(Y) that have been read, by group, kind of harmonic and how many strides ago."""
+        self._outputs: dict[tuple[int, ...], Array] = {}
         """Their conj(y), by the rate too."""
         self._normalized_ago: int | None = None
 
@@ -154,15 +158,41 @@ class SnrSource:
         """
         if out is None:
             out = np.zeros((len(templates), segment.end - segment.start), np.complex64)
-        table = self.factors.templates
-        numbers = table.group[templates]
-        rows = table.group_row[templates]
-        edges = [0, *(np.flatnonzero(numbers[1:] != numbers[:-1]) + 1).tolist(), len(numbers)]
-        for first, end in pairwise(edges):
-            number = int(numbers[first])
-            q = self.factors.groups[number].rows_of_q(rows[first:end])
-            self._rebuild(number, q, segment, rate_hz, out[first:end])
+        rows = self.factors.templates.group_row[templates]
+        for number, own in self._runs(templates):
+            q = self.factors.groups[number].rows_of_q(rows[own])
+            self._rebuild(number, q, segment, rate_hz, out[own])
         return out
+
+    def harmonics(
+        self, templates: Array, segment: Segment, rate_hz: int = RATE_HZ, out: Array | None = None
+    ) -> Array:
+        """Return the same for each template's orthonormal harmonics, as (n, HARMONICS, times).
+
+        The first is the template's own z. Those that it does not have are zero.
+        """
+        times = segment.end - segment.start
+        if out is None:
+            out = np.zeros((len(templates), HARMONICS, times), np.complex64)
+        self.series(templates, segment, rate_hz, out[:, 0])
+        for number, places, members in self._with_harmonics(templates):
+            group = self.factors.groups[number]
+            raw = [out[places, :1, :times]]
+            for kind, own in enumerate(group.harmonics, 1):
+                q = own.rows_of_q(own.rows_of(members).ravel())
+                snrs = np.zeros((len(q), times), np.complex64)
+                self._rebuild(number, q, segment, rate_hz, snrs, kind)
+                raw.append(snrs.reshape(len(members), -1, times))
+            mixed = group.orthonormalizers[members, 1:] @ np.concatenate(raw, axis=1)
+            out[places[:, None], group.harmonic_places[1:], :times] = mixed
+        return out
+
+    def harmonic_priors(self, templates: Array) -> Array:
+        """Return what is expected of those harmonics, as `coherent_sum` takes it."""
+        priors = np.zeros((len(templates), HARMONICS, INCLINATIONS), np.float32)
+        for number, places, members in self._with_harmonics(templates):
+            priors[places] = harmonic_priors(self.factors.groups[number], members, INCLINATIONS)
+        return priors
 
     def series_of_groups(self, numbers: list[int], segment: Segment, rate_hz: int) -> Array:
         """Return the same for all templates of some groups, in the order of their rows."""
@@ -196,7 +226,7 @@ class SnrSource:
         last = min(segment.end, known.end) - known.start
         if first >= last:
             return None
-        spectrum = _spectrum(self._output_spectra(number, ago), group.rows_of_q(row))
+        spectrum = _spectrum(self._output_spectra(number, 0, ago), group.rows_of_q(row))
         length = correlator.length_s * RATE_HZ
         series = fft.ifft(spectrum, length, norm="forward")
         turns = (first + _vertex(np.abs(series[first:last]).astype(float) ** 2)) / length
@@ -210,31 +240,36 @@ class SnrSource:
         trigger: np.void = correlator.as_triggers(np.array([found], PEAK), ago)[0]
         return trigger
 
-    def whitened_template(self, trigger: np.void, segment: Segment) -> Array:
-        """Return the whitened strain in `segment` that would give just this trigger."""
-        number, group, row = self._place(int(trigger["template_id"]))
-        length = self._correlator.length_s * RATE_HZ
-        bins = np.repeat(np.arange(len(group.bin_starts) - 1), np.diff(group.bin_starts))
-        after_ns = int(trigger["time_ns"]) - to_ns(segment.start)
-        merger, billionths = divmod(after_ns * RATE_HZ, NS_PER_S)
-        # The delay by a fraction of a sample is a phase that grows with frequency.
-        delay = phasors(bins * (-2 * np.pi * billionths / NS_PER_S / length))
-        coefficients = group.cells_of(group.rows_of_q(row)) * delay
-        # A signal gives the output a times its amplitude, where a is its share in the data.
-        amplitude = trigger["snr"] * self.variance(number) * self._scale(number, 0)
-        coefficients *= amplitude * np.exp(1j * trigger["phase"]) * np.sqrt(0.5 / length)
+    def whitened_template(
+        self, trigger: np.void, segment: Segment, amplitudes: Array | None = None
+    ) -> Array:
+        """Return the whitened strain in `segment` that would give just this trigger.
 
-        strain = np.zeros(segment.end - segment.start, np.float32)
-        lags = np.arange(len(group.lag_power))
-        starts_s = window_start_s(group.post_merger_s, self.factors.settings.hop_s, lags)
-        starts = merger + np.rint(starts_s * RATE_HZ).astype(int)
-        for lag in lags[(starts < len(strain)) & (starts + length > 0)].tolist():
-            in_window = np.flatnonzero(group.lags == lag)
-            spectrum = np.zeros(length // 2 + 1, np.complex64)
-            spectrum[bins[in_window]] = coefficients[in_window]
-            window = fft.irfft(spectrum, norm="forward")  # It is twice the real part.
-            first, last = max(starts[lag], 0), min(starts[lag] + length, len(strain))
-            strain[first:last] += window[first - starts[lag] : last - starts[lag]]
+        With the (HARMONICS,) `amplitudes`, its waveform is that unit-norm sum of harmonics.
+        """
+        template = int(trigger["template_id"])
+        number, group, row = self._place(template)
+        # A signal gives the output a times its amplitude, where a is its share in the data.
+        size = trigger["snr"] * self.variance(number) * self._scale(number, 0)
+        q = group.rows_of_q(row) * np.complex64(size * np.exp(1j * trigger["phase"]))
+        after_ns = int(trigger["time_ns"]) - to_ns(segment.start)
+        waveform = partial(
+            whitened_waveform,
+            hop_s=self.factors.settings.hop_s,
+            merger_ns=after_ns,
+            samples=segment.end - segment.start,
+        )
+        if amplitudes is None:
+            return waveform(group, q)
+
+        member = self.factors.harmonic_rows[template]
+        raw = np.zeros(HARMONICS, np.complex64)
+        places = group.harmonic_places
+        raw[places] = amplitudes[places] @ group.orthonormalizers[member].conj()
+        strain = waveform(group, q * raw[0])
+        for own in group.harmonics:
+            rows = own.rows_of(np.array([member]))[0]
+            strain += waveform(own, np.float32(size) * raw[own.places] @ own.rows_of_q(rows))
         return strain
 
     @property
@@ -248,6 +283,20 @@ class SnrSource:
         table = self.factors.templates
         number = int(table.group[template])
         return number, self.factors.groups[number], int(table.group_row[template])
+
+    def _runs(self, templates: Array) -> Iterator[tuple[int, slice]]:
+        """Yield the number of each group whose templates stand together, and where they do."""
+        numbers = self.factors.templates.group[templates]
+        edges = [0, *(np.flatnonzero(numbers[1:] != numbers[:-1]) + 1).tolist(), len(numbers)]
+        for first, end in pairwise(edges):
+            yield int(numbers[first]), slice(first, end)
+
+    def _with_harmonics(self, templates: Array) -> Iterator[tuple[int, Array, Array]]:
+        """Yield the same for the templates that have harmonics, with their `harmonic_rows`."""
+        members = self.factors.harmonic_rows[templates].astype(int)
+        for number, own in self._runs(templates):
+            if len(places := own.start + np.flatnonzero(members[own] >= 0)):
+                yield number, places, members[places]
 
     def _presence(self, ago: int = 0) -> Presence:
         return self._current.presence_at(
@@ -273,35 +322,37 @@ class SnrSource:
             yield ago, Segment(first // step, end // step)
             end = first
 
-    def _rebuild(self, number: int, q: Array, segment: Segment, rate_hz: int, out: Array) -> None:
-        """Put into `out` the SNR of the templates that have the rows `q` of one group's Q."""
+    def _rebuild(
+        self, number: int, q: Array, segment: Segment, rate_hz: int, out: Array, kind: int = 0
+    ) -> None:
+        """Put into `out` the SNR of the waveforms that have the rows `q` of one group's Q.
+
+        A `kind` above 0 counts through the group's further harmonics.
+        """
         for ago, part in self._parts(number, segment, rate_hz):
             first = part.start - self._correlator.known(ago, number).start * rate_hz // RATE_HZ
             count = part.end - part.start
-            outputs = self._surrogate_outputs(number, ago, rate_hz)[first : first + count]
+            outputs = self._surrogate_outputs(number, kind, ago, rate_hz)[first : first + count]
             own = out[:, part.start - segment.start : part.end - segment.start]
-            np.matmul(q.conj(), (outputs.conj() * self._scale(number, ago)).T, out=own)
+            np.matmul(q * self._scale(number, ago), outputs[:, : q.shape[1]].T, out=own)
+            np.conjugate(own, out=own)
 
-    def _surrogate_outputs(self, number: int, ago: int, rate_hz: int) -> Array:
-        """Return a group's (times, rank) conj(y), in all that one stride knew."""
-        if (number, ago, rate_hz) not in self._outputs:
+    def _surrogate_outputs(self, number: int, kind: int, ago: int, rate_hz: int) -> Array:
+        """Return the (times, at least rank) conj(y), in all that one stride knew."""
+        key = number, kind, ago, rate_hz
+        if key not in self._outputs:
             correlator = self._correlator
             samples, count = rate_hz * correlator.length_s, correlator.valid * rate_hz // RATE_HZ
-            series = output_series(self._output_spectra(number, ago), samples, 0, count)
-            rank = self.factors.groups[number].rank
-            _keep(
-                self._outputs,
-                (number, ago, rate_hz),
-                series.view(np.complex64)[:, :rank],
-                _KEPT_SERIES,
-            )
-        return self._outputs[number, ago, rate_hz]
+            series = output_series(self._output_spectra(number, kind, ago), samples, 0, count)
+            _keep(self._outputs, key, series.view(np.complex64), _KEPT_SERIES)
+        return self._outputs[key]
 
-    def _output_spectra(self, number: int, ago: int) -> Array:
-        if (number, ago) not in self._spectra:
-            spectra = self._correlator.outputs(self.factors.groups[number], ago)
-            _keep(self._spectra, (number, ago), spectra, _KEPT_SPECTRA)
-        return self._spectra[number, ago]
+    def _output_spectra(self, number: int, kind: int, ago: int) -> Array:
+        if (number, kind, ago) not in self._spectra:
+            group = self.factors.groups[number]
+            spectra = self._correlator.outputs((group, *group.harmonics)[kind], ago)
+            _keep(self._spectra, (number, kind, ago), spectra, _KEPT_SPECTRA)
+        return self._spectra[number, kind, ago]
 
 
 def _keep(kept: dict[Any, Array], key: tuple[int, ...], array: Array, most: int) -> None:

@@ -237,6 +237,7 @@ def conditions(
         "population": population.digest(),
         "glitch-model": glitch_model.digest(),
         "f-upper": f"{factors.settings.f_upper_hz:g}",
+        "harmonics": factors.settings.harmonics,
         "projection": f"{search.projection} {search.k}",
         "snr-threshold": "by group" if threshold is None else f"{threshold:g}",
         "stride": f"{search.stride_s:g}",

@@ -88,6 +88,7 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
     injection: _Count | None = None
     hardware_injection: bool = False
     trigger_detector: _Name | None = None
+    harmonic_snr: Annotated[dict[_Name, _Amount], _FEW] | None = None
 
     @property
     def trigger_gps(self) -> float:
@@ -157,6 +158,7 @@ def make_record(judged: "Judged", source: "Source | None" = None) -> Record:
             )
             for detector, trigger in triggers.items()
         },
+        harmonic_snr=dict(description.harmonic_snr),
         flagged=list(description.flagged),
         missing=list(candidate.missing),
         early_warning_seconds=template.advance_ns / NS_PER_S,

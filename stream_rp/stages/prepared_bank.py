@@ -7,9 +7,10 @@ from stream_rp.bank.table import Bank
 from stream_rp.core.parallel import Mapper
 from stream_rp.core.progress import Progress, silent
 from stream_rp.factors.build import factorize
+from stream_rp.factors.harmonics import HarmonicSpan
 from stream_rp.factors.model import Factors, GroupPlan
 from stream_rp.factors.span import Span
-from stream_rp.io.span_cache import cached_groups, cached_spans
+from stream_rp.io.span_cache import cached_groups, cached_harmonics, cached_spans
 from stream_rp.noise.psd import Psd
 from stream_rp.settings import FactorSettings
 
@@ -30,6 +31,7 @@ class PreparedBank:
         self._progress = progress
         self._plans: Sequence[GroupPlan] = ()
         self._spans: Sequence[Span] = ()
+        self._harmonics: Sequence[HarmonicSpan] | None = None
 
     def keep_groups_of(self, factors: Factors) -> None:
         """Use the groups of factors that exist, and their look-ahead, which all detectors share."""
@@ -46,6 +48,7 @@ class PreparedBank:
             self._settings,
             plans=self._plans,
             spans=self.spans(self._progress),
+            harmonics=self.harmonics(self._progress),
             reach_s=reach_s,
             mapper=self._mapper,
             progress=self._progress,
@@ -60,3 +63,12 @@ class PreparedBank:
         if spans[0].q.flags.owndata:
             self._spans = spans
         return spans
+
+    def harmonics(self, progress: Progress = silent) -> Sequence[HarmonicSpan]:
+        """Return the spans of the groups' further harmonics, in the same way."""
+        if self._harmonics is not None:
+            return self._harmonics
+        found = cached_harmonics(self._bank, self._plans, self._settings, self._mapper, progress)
+        if not found or found[0].span.q.flags.owndata:
+            self._harmonics = found
+        return found

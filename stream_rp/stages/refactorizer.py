@@ -182,7 +182,8 @@ class Refactorizer:
         gps_time = estimate.end / RATE_HZ
         old = self.factors[detector]
         try:
-            update = refactorize(old, estimate.psd, self._bank.spans(), self._mapper)
+            spans = self._bank.spans(), self._bank.harmonics()
+            update = refactorize(old, estimate.psd, *spans, self._mapper)
         except Exception as error:
             # Stale factors still find signals, so no failure here may stop the search.
             self.restore(detector, old)

@@ -63,9 +63,9 @@ def test_a_bank_is_extended_to_neutron_stars_and_their_partners(cli, tmp_path):
         assert fitting_factor(bank, source, 8) > 0.965
 
 
-def test_the_default_bank_begins_with_bbh_which_a_file_can_replace(tmp_path, monkeypatch):
+def test_the_packages_banks_keep_their_rows_and_a_file_can_replace_them(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    bbh = load_bank(Path("bbh"))
-    assert len(bbh) == 31_590 and load_bank(None).take(slice(31_590)).digest() == bbh.digest()
+    assert load_bank(Path("bbh")).take(slice(31_590)).digest() == "b200be254b6ced16"
+    assert load_bank(None).take(slice(529_031)).digest() == "872b91b571530661"
     write_bank(tmp_path / "bbh", bank_around(30, 20), {})
     assert len(load_bank(Path("bbh"))) == 24

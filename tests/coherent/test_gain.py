@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from coherent.brute_force import all_over_the_sky, observed, peak, terms
+from stream_rp.coherent.extrinsic import NO_PRIORS
 from stream_rp.coherent.gain import Points, network_gain
 from stream_rp.coherent.likelihood import likelihood
 from stream_rp.core.time import SERIES_RATE_HZ
@@ -30,13 +31,15 @@ def log_gain(own, others, draws, times=(0,), scales=1.0):
     points = Points(
         rows=np.zeros((1, len(own)), int),
         times=np.array([times]),
-        snrs=np.array([own], np.complex64),
+        snrs=np.array([own], np.complex64)[:, :, None],
+        likelihoods=weights,
         weights=weights / weights.sum(),
     )
     (gain,) = network_gain(
         ("H1", *others),
         points,
-        np.array([[z(TIMES / SERIES_RATE_HZ)] for _, z in others.values()], np.complex64),
+        np.array([[[z(TIMES / SERIES_RATE_HZ)]] for _, z in others.values()], np.complex64),
+        NO_PRIORS,
         rate_hz=SERIES_RATE_HZ,
         centres=np.full((1, len(others)), len(TIMES) // 2),
         scales=np.full((1, len(others)), scales),

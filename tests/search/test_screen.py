@@ -99,7 +99,7 @@ def dense(request):
         return factors_for(bank)
     old = factors_for(bank, "aLIGOEarlyHighSensitivityP1200087")
     spans = find_spans(bank, [group.plan for group in old.groups], old.settings)
-    return refactorize(old, psd(), spans).factors
+    return refactorize(old, psd(), spans, []).factors
 
 
 def weak_signals(bank, duration):

@@ -174,15 +174,15 @@ def test_updates_need_no_waveform_and_errors_do_not_pile_up(monkeypatch):
     monkeypatch.delattr(phenom_d, "amplitude_and_phase")
     for _ in range(10):
         wander = np.interp(np.log(FREQUENCIES_HZ + 1), np.linspace(3, 7, 6), rng.normal(0, 1, 6))
-        current = build.refactorize(current, Psd(psd().values * np.exp(wander)), spans).factors
-    current = build.refactorize(current, psd(EARLY), spans).factors
+        current = build.refactorize(current, Psd(psd().values * np.exp(wander)), spans, []).factors
+    current = build.refactorize(current, psd(EARLY), spans, []).factors
     np.testing.assert_array_equal(current.groups[0].q, fresh.q)
     assert worst_loss(current, 64, EARLY) < current.settings.tolerance
 
 
 def test_a_span_that_does_not_hold_is_found_anew(factors):
     (span,) = spans_of(factors)
-    update = build.refactorize(factors, psd(EARLY), [replace(span, missed=100 * span.missed)])
+    update = build.refactorize(factors, psd(EARLY), [replace(span, missed=100 * span.missed)], [])
     assert update.rebuilt_groups == 1
     assert worst_loss(update.factors, 16, EARLY) < factors.settings.tolerance
 
@@ -190,7 +190,7 @@ def test_a_span_that_does_not_hold_is_found_anew(factors):
 def test_the_check_notices_a_detector_that_hears_only_the_ringdown():
     heavy = factors_for(bank_around(110, 90, count=100, width=0.3))
     deaf = Psd(psd().values * (1 + (200 / (FREQUENCIES_HZ + 1)) ** 10))
-    updates = (build.refactorize(heavy, own, spans_of(heavy)) for own in (psd(EARLY), deaf))
+    updates = (build.refactorize(heavy, own, spans_of(heavy), []) for own in (psd(EARLY), deaf))
     assert [update.rebuilt_groups for update in updates] == [0, 1]
 
 

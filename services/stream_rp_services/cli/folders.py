@@ -3,16 +3,30 @@
 import argparse
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from stream_rp.api import inputs
 from stream_rp.errors import InputError
 from stream_rp.io.claims import claim, locked
 from stream_rp_services.cli import options
 
 if TYPE_CHECKING:
     from stream_rp.bank.table import Bank
+    from stream_rp.stages.refactorizer import InitialFactors
     from stream_rp_services.cli.played import Played
+
+
+def starting_point(args: argparse.Namespace) -> "InitialFactors":
+    """Return what the options ask for. A folder keeps the package's bank that it was made with."""
+    from stream_rp.io.banks import is_built_in
+    from stream_rp_services.runtime.folder_bank import as_in_folder
+
+    start = inputs.starting_point(args)
+    if start.ready is None and (args.bank is None or is_built_in(args.bank)):
+        return replace(start, bank=as_in_folder(options.out(args), start.bank))
+    return start
 
 
 @contextmanager

@@ -15,6 +15,7 @@ from stream_rp.core.gps import parse_time
 from stream_rp.errors import InputError
 from stream_rp.settings import (
     EARLY_WARNING_HZ,
+    HARMONICS_CHOICES,
     PROJECTIONS,
     FactorSettings,
     SearchSettings,
@@ -207,6 +208,11 @@ def add_factor_options(parser: Parser) -> None:
     add_approximant(parser)
     add_settings(parser, FactorSettings, FACTOR_OPTIONS)
     parser.add_argument(
+        "--harmonics",
+        metavar="|".join(HARMONICS_CHOICES),
+        help="which templates have higher modes and precession (default auto: where it gains)",
+    )
+    parser.add_argument(
         "--early-warning",
         dest="early_warning_hz",
         action=OptionalValue,
@@ -224,8 +230,8 @@ def add_bank_options(parser: Parser) -> None:
     parser.add_argument(
         "--bank",
         type=Path,
-        help="bank in HDF5, LIGO_LW or CSV; or bbh, for black holes of 5-150 Msun "
-        "(default: neutron stars and black holes of 1-250 Msun)",
+        help="bank in HDF5, LIGO_LW or CSV; or bbh, for black holes of 5-300 Msun "
+        "(default: neutron stars and black holes of 1-300 Msun)",
     )
     parser.add_argument("--factors", type=Path, metavar="FILE", help="start from this factor file")
     parser.rivals += [{"factors", other} for other in ("bank", "psd", "approximant")]

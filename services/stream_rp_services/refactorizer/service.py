@@ -243,7 +243,8 @@ class RefactorizerService(Service):
 def _origin(initial: InitialFactors, factors: FactorSettings, search: SearchSettings) -> str:
     """Return a text that differs between searches whose saved factors do not serve each other."""
     # Stored origins were made without these texts.
-    settings = re.sub(r", early_warning_hz=\(\)|, stars_look_ahead_less=False", "", str(factors))
+    unsaid = r", (early_warning_hz=\(\)|stars_look_ahead_less=False|harmonics='none')"
+    settings = re.sub(unsaid, "", str(factors))
     origin = hashlib.sha256(f"{initial.bank.digest()}{settings}{search.refactorize}".encode())
     for detector, psd in sorted(initial.psds.items()):
         origin.update(detector.encode() + psd.values.tobytes())

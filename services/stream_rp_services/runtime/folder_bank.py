@@ -1,5 +1,6 @@
 """The bank that a daemon's folder belongs to. Its triggers and candidates name rows of it."""
 
+import logging
 from pathlib import Path
 from typing import TypedDict
 
@@ -12,6 +13,7 @@ from stream_rp.io.layout import STATE
 from stream_rp.settings import FactorSettings
 from stream_rp_services.runtime.state import read_state, write_state
 
+_log = logging.getLogger(__name__)
 _NAME = "bank.json"
 
 
@@ -26,6 +28,25 @@ def require_bank(out: Path, bank: Bank) -> None:
         raise InputError(refusal)
 
 
+def as_in_folder(out: Path, bank: Bank) -> Bank:
+    """Return one of the package's banks as far as it went when a folder was made with it.
+
+    The ids of early warnings count on from the bank's length, so a folder's bank cannot grow.
+    """
+    stored = _stored(out)
+    if stored is None or stored["count"] >= len(bank) or not _begins(bank, stored):
+        return bank
+    _log.warning(
+        "%s goes on with the %d templates that it was made with. A new --out would have %d",
+        *(out, stored["count"], len(bank)),
+    )
+    return bank.take(slice(stored["count"]))
+
+
+def _begins(bank: Bank, stored: _Templates) -> bool:
+    return stored == _templates(bank.take(slice(stored["count"])))
+
+
 def note_bank(out: Path, bank: Bank) -> None:
     """Make the folder this bank's."""
     write_state(out / STATE / _NAME, _templates(bank))
@@ -36,8 +57,9 @@ def other_bank(out: Path, bank: Bank) -> str | None:
     stored = _stored(out)
     if stored is None or stored == _templates(bank):
         return None
-    is_bbh = stored == _templates(built_in_bank("bbh"))
-    remedy = "--bank bbh" if is_bbh else "the bank that it was made with"
+    remedy = (
+        "--bank bbh" if _begins(built_in_bank("bbh"), stored) else "the bank that it was made with"
+    )
     return (
         f"{out}: it holds a search with another bank, of {stored['count']} templates. "
         f"Give {remedy} to go on with it, or another --out"

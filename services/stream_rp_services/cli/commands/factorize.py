@@ -2,7 +2,9 @@
 
 import argparse
 import time
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from stream_rp.api import inputs
 from stream_rp.settings import FactorSettings
@@ -10,6 +12,9 @@ from stream_rp_services.cli import cluster, options
 from stream_rp_services.cli.parser import Command, Parser
 from stream_rp_services.cli.progress import progress
 from stream_rp_services.cli.replacing import require_no_input
+
+if TYPE_CHECKING:
+    from stream_rp.factors.model import Group
 
 
 def _add_options(parser: Parser) -> None:
@@ -58,7 +63,19 @@ def _run(args: argparse.Namespace) -> None:
         f"The worst template loses {rank_loss:.2%} of its SNR to rank and projection, and "
         f"{look_ahead_loss:.2%} by ending {settings.post_merger_s:g} s after merger "
         "(--post-merger).\n"
-        f"Wrote {out}"
+        f"{_harmonics(groups)}Wrote {out}"
+    )
+
+
+def _harmonics(groups: "Sequence[Group]") -> str:
+    """Return a line on the further harmonics, if there are any."""
+    harmonics = [own for group in groups for own in group.harmonics]
+    if not harmonics:
+        return ""
+    templates = sum(len(group.orthonormalizers) for group in groups)
+    return (
+        f"{templates} templates have further harmonics, in {sum(own.rank for own in harmonics)} "
+        f"more surrogates. The worst loses {max(own.snr_loss.max() for own in harmonics):.2%}.\n"
     )
 
 

@@ -98,7 +98,7 @@ def _check(args: argparse.Namespace, strain: sources.Sources) -> "tuple[Bank, Pl
     from stream_rp_services.cli.played import Played
     from stream_rp_services.events.alerts import Alerts
 
-    start = inputs.starting_point(args)
+    start = folders.starting_point(args)
     inputs.warn_of_psds(start, args.detectors)
     load_population(args.population)
     load_glitch_model(args.glitch_model)

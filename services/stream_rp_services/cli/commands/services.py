@@ -145,7 +145,7 @@ def _run_refactorizer(args: argparse.Namespace) -> None:
     from stream_rp_services.refactorizer.service import RefactorizerService
     from stream_rp_services.runtime.folder_bank import require_bank
 
-    start = inputs.starting_point(args)
+    start = folders.starting_point(args)
     require_bank(options.out(args), start.bank)
     search = options.from_args(SearchSettings, args)
     os.nice(_REFACTORIZER_NICENESS)
