@@ -204,8 +204,7 @@ class AlertSettings:
     alert_far_hz: float = 1 / 3600
     gracedb_rehearsal: bool = False
     posteriors: bool = True
-    """Whether masses and spins are sampled where a candidate may be a signal. If not, its source is
-    as rough as a first alert's."""
+    """Whether its posterior is sampled. If not, its source is as rough as a first alert's."""
 
     def __post_init__(self) -> None:
         require_range("alert-far", self.alert_far_hz, 1e-12, 10)

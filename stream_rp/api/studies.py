@@ -17,6 +17,7 @@ def catalog(
     *,
     overwrite: bool = False,
     report: bool = True,
+    posteriors: bool = True,
     progress: bool = False,
 ) -> Results:
     """Join finished replays into one result with one background, as `stream-rp catalog` does.
@@ -27,7 +28,7 @@ def catalog(
         The folders of replays and of catalogues. They are only read.
     out : path
         The catalogue's folder.
-    overwrite, report, progress : bool, optional
+    overwrite, report, posteriors, progress : bool, optional
         As for `find_candidates`.
 
     Returns
@@ -47,13 +48,16 @@ def catalog(
     """
     from stream_rp.replay.catalog import catalog as join
 
-    args = from_keywords({}, overwrite=overwrite, report=report, progress=progress)
+    args = from_keywords(
+        {}, overwrite=overwrite, report=report, posteriors=posteriors, progress=progress
+    )
     outcome = join(
         paths_of("folders", folders),
         path_of("out", out),
         overwrite=bool(args.overwrite),
         remedy=REMEDY,
         report=args.report is not False,
+        posteriors=args.posteriors is not False,
         progress=progress_of(args),
     )
     return Results(outcome.folder)

@@ -10,6 +10,8 @@ from stream_rp.core.arrays import Array
 if TYPE_CHECKING:
     from astropy.cosmology import FlatLambdaCDM
 
+HUBBLE_KM_S_MPC, MATTER_SHARE = 67.9, 0.3065
+"""These are LAL's defaults. Astropy's own `Planck15` is another fit to the same data."""
 MPC3_PER_GPC3 = 1e9
 YEAR_S = 365.25 * 86400
 """The Julian year, in which the LVK gives rates."""
@@ -65,8 +67,7 @@ def _comoving_per_redshift_mpc(z: Array) -> Array:
 def _universe() -> "FlatLambdaCDM":
     from astropy.cosmology import FlatLambdaCDM  # It is slow to import, and --help needs none.
 
-    # These are LAL's defaults. Astropy's own `Planck15` is another fit to the same data.
-    return FlatLambdaCDM(H0=67.9, Om0=0.3065)
+    return FlatLambdaCDM(H0=HUBBLE_KM_S_MPC, Om0=MATTER_SHARE)
 
 
 @cache

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from stream_rp.core.arrays import Array
+from stream_rp.core.gps import EARLIEST_GPS
 from stream_rp.core.time import NS_PER_S
 
 _LIGHT_M_PER_S = 299_792_458.0
@@ -21,9 +22,14 @@ def _site(name: str) -> tuple[Array, Array]:
     return np.array(site.location), np.array(site.response, float)
 
 
+def position_s(name: str) -> Array:
+    """Return the (3,) vector from the Earth's centre to a site, in seconds of light travel."""
+    return np.asarray(_site(name)[0] / _LIGHT_M_PER_S)
+
+
 def baseline_s(first: str, second: str) -> Array:
     """Return the (3,) vector from the second site to the first, in seconds of light travel."""
-    return np.asarray((_site(first)[0] - _site(second)[0]) / _LIGHT_M_PER_S)
+    return np.asarray(position_s(first) - position_s(second))
 
 
 @cache
@@ -50,6 +56,15 @@ def delays_s(detectors: Sequence[str], towards: Array) -> Array:
     `towards` holds (n, 3) unit vectors in the Earth's frame.
     """
     return np.column_stack([towards @ baseline_s(detectors[0], name) for name in detectors])
+
+
+def earth_rotation(gps_time: float) -> Array:
+    """Return the matrix that turns rows of equatorial vectors into the Earth's frame."""
+    import lal
+
+    angle = lal.GreenwichMeanSiderealTime(max(gps_time, EARLIEST_GPS))
+    cos, sin = np.cos(angle), np.sin(angle)
+    return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
 
 
 def antenna_patterns(detectors: Sequence[str], towards: Array) -> Array:

@@ -14,7 +14,7 @@ from scipy import fft
 
 from stream_rp.coherent.likelihood import FAINTEST_SNR, LARGEST_POWER
 from stream_rp.coherent.pixels import LOG_AMPLITUDES, PixelSums, sum_pixels
-from stream_rp.coherent.sky import antenna_patterns, delays_s
+from stream_rp.coherent.sky import antenna_patterns, delays_s, earth_rotation
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import RATE_HZ
 
@@ -76,7 +76,7 @@ class Localization:
 def localize(
     series: Mapping[str, Series],
     *,
-    sidereal_angle: float,
+    gps_time: float,
     bandwidth_hz: float,
     softening: float,
     rounds: int,
@@ -99,8 +99,7 @@ def localize(
         softening *= np.sqrt(LARGEST_POWER / power)
         power = LARGEST_POWER
     times = _arrival_times(fine[0], bandwidth_hz, power)
-    cos, sin = np.cos(sidereal_angle), np.sin(sidereal_angle)
-    to_earth = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
+    to_earth = earth_rotation(gps_time)
 
     is_coarse = rounds == 1 and power < _FAINT_POWER
     first_order = _FIRST_ORDER - is_coarse

@@ -10,7 +10,7 @@ from stream_rp.core.arrays import Array
 from stream_rp.core.time import Segment
 from stream_rp.events.candidate import Description
 from stream_rp.inference.coherent_sum import CoherentSum
-from stream_rp.inference.prior import MassPrior
+from stream_rp.inference.population_prior import MassPrior
 from stream_rp.search.snr_source import SnrSource
 
 _SUMMED, _DIRECTIONS = 256, 8
@@ -30,6 +30,11 @@ class Neighbourhood:
     log_posterior: Array
     sigma: Array
     """(n,) their SNRs at 1 Mpc, in the first detector."""
+
+    @property
+    def log_start_weights(self) -> Array:
+        """Draws start from the square root of the posterior, since the best template is no peak."""
+        return np.asarray(self.log_posterior / 2)
 
     @classmethod
     def of(

@@ -13,14 +13,17 @@ import numpy as np
 from stream_rp.bank.population import DEFAULT_POPULATION, Population
 from stream_rp.bank.table import Bank
 from stream_rp.core.arrays import Array
-from stream_rp.core.time import RATE_HZ, Segment, to_sample
+from stream_rp.core.time import NS_PER_S, RATE_HZ, Segment, to_sample
 from stream_rp.events.candidate import Description
 from stream_rp.events.description import with_template
 from stream_rp.inference.coherent_sum import CoherentSum
+from stream_rp.inference.directions import evenly_drawn
+from stream_rp.inference.excerpt import Excerpt
 from stream_rp.inference.localization import Series
 from stream_rp.inference.neighbourhood import Neighbourhood
-from stream_rp.inference.prior import MassPrior
+from stream_rp.inference.population_prior import MassPrior
 from stream_rp.inference.stretch import Stretch
+from stream_rp.inference.weights import flattened
 from stream_rp.search.snr_source import SnrSource
 
 _SYSTEMATIC = 0.03
@@ -34,6 +37,8 @@ _CHOICES = 4
 _PEAK_DEPTH = 4.0
 """So many templates are at the peak, if their ln(posterior) is within this of the highest. That
 holds 90% of a posterior in four dimensions."""
+_STARTS, _FEWEST_STARTS = 128, 12
+"""The sampler starts from so many draws of the templates, of which so many are in effect."""
 _EDGE_ROWS = 20_000
 """The bank's edges are found from at most so many rows, which takes a millisecond."""
 
@@ -44,16 +49,11 @@ class Observation:
 
     descriptions: list[Description]
     """The templates at the posterior's peak with their triggers, in order of preference."""
-    template: Bank
-    """The first of those."""
-    series: Mapping[str, Series]
-    """Its SNR in each detector that is trusted, the loudest first."""
-    stretches: list[Stretch]
-    """The strain of the same detectors."""
+    excerpt: Excerpt
+    """That of the first."""
     near: Neighbourhood
     bank: Bank
     """Enough of the bank's rows to tell its edges."""
-    bandwidth_hz: float
     softening: float
     """The factor on every SNR that allows for errors of calibration and model."""
 
@@ -65,7 +65,7 @@ class Observation:
     @property
     def triggers(self) -> list[np.void]:
         """Its triggers in the detectors that are trusted, in their order."""
-        return [self.description.detectors[name] for name in self.series]
+        return [self.description.detectors[name] for name in self.excerpt.series]
 
 
 def observe(
@@ -108,14 +108,25 @@ def observe(
     held = {name: held[name] for name in _loudest_first(best)}
     sample = to_sample(best.time_ns)
     template = best.template.id
+    weights = flattened(near.log_start_weights, _FEWEST_STARTS)
+    starts = evenly_drawn(weights, _STARTS, np.random.default_rng(0))
+    excerpt = Excerpt(
+        sample=sample,
+        template=factors.bank.take(np.array([best.template.bank_row])),
+        cut_hz=best.template.f_upper_hz,
+        advance_s=best.template.advance_ns / NS_PER_S,
+        bandwidth_hz=factors.bandwidth_hz(template),
+        has_harmonics=factors.settings.harmonics != "none",
+        stretches={name: Stretch.of(source, template, sample) for name, source in held.items()},
+        series={name: _series(source, template, sample) for name, source in held.items()},
+        starts=near.templates.take(starts),
+        start_groups=near.groups[starts],
+    )
     return Observation(
         descriptions=descriptions,
-        template=factors.bank.take(np.array([best.template.bank_row])),
-        series={name: _series(source, template, sample) for name, source in held.items()},
-        stretches=[Stretch.of(source, template, sample) for source in held.values()],
+        excerpt=excerpt,
         near=near,
         bank=factors.bank.take(slice(None, None, len(factors.bank) // _EDGE_ROWS + 1)),
-        bandwidth_hz=factors.bandwidth_hz(template),
         softening=softening,
     )
 

@@ -1,125 +1,164 @@
-"""The distributions from which masses and spins are drawn.
+"""The distributions from which binaries are drawn.
 
-The posterior is a thin, curved ridge. So the coordinates are drawn one after another, each from a
-normal distribution around a polynomial in those before it. A faint signal has several ridges, so
-such proposals are mixed, and each is fitted to its part of the draws (Cappe et al. 2008,
-arXiv:0710.4242).
+The posterior is a thin, curved ridge. So the coordinates are drawn one after another, each around a
+linear sum of terms in those before it. The scatter is logistic, whose tails outlast a normal
+posterior's. A faint signal has several ridges, so such proposals are mixed, and each is fitted to
+its part of the draws (Cappe et al. 2008, arXiv:0710.4242).
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from stream_rp.bank.table import Bank, chirp_mass
 from stream_rp.core.arrays import Array
-from stream_rp.inference.weights import FEWEST_DRAWS, credit, flattened, tempered
+from stream_rp.inference.weights import effective_count
+
+Terms = Callable[[Array, int], Array]
+"""Gives the (n, terms) of one axis, from the earlier axes of (n, axes) points. The first is 1."""
+
+_SCALE_PER_WIDTH = np.sqrt(3) / np.pi
+"""A logistic distribution's scale, over its standard deviation."""
 
 # These are choices. They steer the draws, and the weights undo what they do.
-_LEAST_MASS = 0.01
+_LEAST_SHARE = 0.005
 """A proposal ends when it has less than this share of the posterior."""
-_FEWEST_TEMPLATES = 12
-_WIDER = 1.25
-"""A proposal is this much wider than its points. Too narrow a one leaves a few huge weights."""
-_MOST_NARROWING = 4
-"""A proposal is at most so many times narrower than the one before it."""
-_FIRST_WIDTHS = np.array([0.15, 0.1, 0.04, 0.0])
-"""The least widths of a first proposal, since a few templates may happen to lie in line."""
-_CHIRP_WIDTH, _LARGEST_CHIRP_WIDTH = 5e-5, 0.02
-"""Its least width in ln(chirp mass), at one solar mass and at most. The width goes as one over the
-number of cycles, which is as the chirp mass to the power 5/3."""
-_RIDGE = 1e-5
-"""A term of a fit is damped if its mean square is below this, so if it varies by under 0.003."""
+_RIDGE = 1e-7
+"""A term is damped if its mean square is below this."""
+_POINTS_EACH = 90
+"""A mixture grows until it has no more points in effect than this for each proposal."""
+_MOST_PROPOSALS = 8
+_STEPS = 3
 
 
-def coordinates(bank: Bank) -> Array:
-    """Return ln(m1 / m2), the two spins and ln(chirp mass). They measure as the ln(mass)es do."""
-    log_chirp = np.log(chirp_mass(bank.mass1, bank.mass2))
-    return np.column_stack([np.log(bank.mass1 / bank.mass2), bank.spin2z, bank.spin1z, log_chirp])
+@dataclass(frozen=True)
+class Points:
+    """(n, axes) `values`, with the terms of each axis."""
+
+    values: Array
+    terms: Sequence[Array]
+
+    @classmethod
+    def of(cls, values: Array, terms: Terms) -> "Points":
+        """Work the terms out, once for all proposals."""
+        return cls(values, [terms(values, axis) for axis in range(values.shape[1])])
+
+    def take(self, rows: Array) -> "Points":
+        """Return some of them."""
+        return Points(self.values[rows], [own[rows] for own in self.terms])
+
+    def joined(self, other: "Points") -> "Points":
+        """Return these and then the others."""
+        terms = list(map(np.concatenate, zip(self.terms, other.terms, strict=True)))
+        return Points(np.concatenate([self.values, other.values]), terms)
 
 
+@dataclass(frozen=True)
 class Proposal:
-    """A distribution that is fitted to weighted points, with no width below `least`."""
+    """Each axis's coefficients of its terms, and its standard deviation about their sum."""
 
-    def __init__(self, points: Array, weights: Array, least: Array) -> None:
+    coefficients: Sequence[Array]
+    widths: Array
+
+    @classmethod
+    def fitted(cls, points: Points, weights: Array, wider: float = 1.0) -> "Proposal":
+        """Fit weighted points. The fewer they are, the less is a weak trend followed."""
         weights = weights / weights.sum()
-        self._middle = weights @ points
-        self._coefficients = []
-        self.widths = np.empty(4)
-        for axis in range(4):
-            terms = self._terms(points, axis)
-            values = points[:, axis] - self._middle[axis]
+        count = effective_count(weights)
+        coefficients, widths = [], []
+        for values, terms in zip(points.values.T, points.terms, strict=True):
+            mean, middle = weights @ values, weights @ terms[:, 1:]
+            values, terms = values - mean, terms[:, 1:] - middle
             weighted = terms.T * weights
-            products = weighted @ terms
-            # A term that the points hardly vary in is not to be followed far.
-            products += _RIDGE * np.eye(len(products))
-            self._coefficients.append(np.linalg.solve(products, weighted @ values))
-            scatter = np.sqrt(weights @ (values - terms @ self._coefficients[-1]) ** 2)
-            self.widths[axis] = max(_WIDER * scatter, least[axis])
+            products, moments = weighted @ terms, weighted @ values
+            products += _RIDGE * np.eye(len(middle))
+            variance = weights @ values**2 + np.finfo(float).tiny
+            left = max(1 - moments @ np.linalg.solve(products, moments) / variance, 0)
+            # Each term is taken to explain an equal share of the variance beforehand.
+            damping = np.diag(products) * left * len(middle) / count
+            slopes = np.linalg.solve(products + np.diag(damping), moments)
+            coefficients.append(np.append(mean - middle @ slopes, slopes))
+            scatter = weights @ (values - terms @ slopes) ** 2
+            widths.append(np.sqrt(scatter * (1 + 2 * (len(middle) + 1) / count)))
+        return cls(coefficients, wider * np.array(widths))
 
-    def draw(self, rng: np.random.Generator, count: int) -> Array:
-        """Return (count, 4) coordinates."""
-        points = rng.standard_normal((count, 4)) * self.widths
-        for axis in range(4):
-            points[:, axis] += self._mean(points, axis)
-        return points
+    def at_least(self, widths: Array) -> "Proposal":
+        """Return it with no width below some."""
+        return Proposal(self.coefficients, np.maximum(self.widths, widths))
 
-    def log_density(self, points: Array) -> Array:
-        """Return ln of the density, up to a constant that all proposals share."""
-        means = np.column_stack([self._mean(points, axis) for axis in range(4)])
-        squares = np.sum(((points - means) / self.widths) ** 2, axis=1)
-        return np.asarray(-squares / 2 - np.log(self.widths).sum())
-
-    def _mean(self, points: Array, axis: int) -> Array:
-        return np.asarray(self._middle[axis] + self._terms(points, axis) @ self._coefficients[axis])
-
-    def _terms(self, points: Array, axis: int) -> Array:
-        """Return the terms of a coordinate's mean. The phase depends on the spins by their mass."""
-        ratio, spin2, spin1, _ = (points - self._middle).T
-        one = np.ones(len(points))
-        terms = (
-            [one],
-            [one],
-            [one, ratio, ratio**2, spin2, spin2 * ratio],
-            [one, ratio, ratio**2, spin2, spin2 * ratio, spin1, spin1 * ratio],
-        )
-        return np.column_stack(terms[axis])
+    def log_density(self, points: Points) -> Array:
+        """Return ln of the density: for each axis, exp(-x) / (1 + exp(-x))^2 over the scale."""
+        means = [a @ b for a, b in zip(points.terms, self.coefficients, strict=True)]
+        scales = self.widths * _SCALE_PER_WIDTH
+        x = np.abs(points.values.T - means) / scales[:, None]
+        tails = np.prod(1 + np.exp(-x), axis=0)
+        return np.asarray(-x.sum(axis=0) - 2 * np.log(tails) - np.log(scales).sum())
 
 
-class Mixture(NamedTuple):
-    """Some proposals, and how much is drawn from each."""
+@dataclass(frozen=True)
+class Mixture:
+    """Some proposals, and the share of the draws that each makes."""
 
-    proposals: list[Proposal]
+    proposals: Sequence[Proposal]
     shares: Array
 
-    def log_densities(self, points: Array) -> Array:
-        """Return the (proposals, points) ln of each share times its density."""
+    def draw(self, rng: np.random.Generator, count: int, terms: Terms) -> Array:
+        """Return (count, axes) points."""
+        origins = rng.choice(len(self.shares), count, p=self.shares)
+        widths = np.array([own.widths for own in self.proposals])[origins]
+        points = rng.logistic(0, widths * _SCALE_PER_WIDTH)
+        for axis in range(points.shape[1]):
+            coefficients = np.array([own.coefficients[axis] for own in self.proposals])[origins]
+            points[:, axis] += np.sum(coefficients * terms(points, axis), axis=1)
+        return np.asarray(points)
+
+    def log_density(self, points: Points) -> Array:
+        """Return ln of the density at each point."""
+        each = self._log_densities(points)
+        highest = each.max(axis=0)
+        return np.asarray(highest + np.log(np.exp(each - highest).sum(axis=0)))
+
+    def adapted(self, points: Points, weights: Array, most_narrowing: float) -> "Mixture":
+        """Fit it to weighted points. If they are enough, it gets one more proposal."""
+        least = [own.widths / most_narrowing for own in self.proposals]
+        claims = self._claims(points) * weights
+        if len(claims) < min(effective_count(weights) / _POINTS_EACH, _MOST_PROPOSALS):
+            largest = int(np.argmax(claims.sum(axis=1)))
+            upper = claims[largest] * _upper_half(points, claims[largest], self.proposals[largest])
+            claims[largest] -= upper
+            claims, least = np.vstack([claims, upper]), [*least, least[largest]]
+        for _ in range(_STEPS):
+            masses = claims.sum(axis=1)
+            kept = np.flatnonzero(masses >= _LEAST_SHARE * masses.sum())
+            least = [least[n] for n in kept]
+            fits = (Proposal.fitted(points, claims[n]) for n in kept)
+            proposals = [own.at_least(widths) for own, widths in zip(fits, least, strict=True)]
+            claims = Mixture(proposals, masses[kept])._claims(points) * weights
+        return mix(proposals, masses[kept])
+
+    def _log_densities(self, points: Points) -> Array:
         each = np.array([own.log_density(points) for own in self.proposals])
         return np.asarray(each + np.log(self.shares)[:, None])
 
+    def _claims(self, points: Points) -> Array:
+        """Return the (proposals, points) chance that each has drawn each."""
+        each = self._log_densities(points)
+        claims = np.exp(each - each.max(axis=0))
+        return np.asarray(claims / claims.sum(axis=0))
+
 
 def mix(proposals: Sequence[Proposal], masses: Array) -> Mixture:
-    """Mix the proposals that matter, more evenly than their parts of the posterior are."""
-    kept = np.flatnonzero(masses >= _LEAST_MASS * masses.sum())
-    shares = np.sqrt(masses[kept])
-    return Mixture([proposals[n] for n in kept], shares / shares.sum())
+    """Mix proposals, a little more evenly than their parts of the posterior are."""
+    shares = masses**0.75
+    return Mixture(proposals, shares / shares.sum())
 
 
-def first_proposal(points: Array, log_weights: Array) -> Proposal:
-    """Fit a proposal to weighted templates."""
-    # In a bank of one chirp mass, that is known no better than the match allows.
-    chirp = np.exp(points[np.argmax(log_weights), 3])
-    chirp_width = min(_CHIRP_WIDTH * chirp ** (5 / 3), _LARGEST_CHIRP_WIDTH)
-    least = _FIRST_WIDTHS + np.array([0, 0, 0, chirp_width])
-    return Proposal(points, flattened(log_weights, _FEWEST_TEMPLATES), least)
-
-
-def adapted(
-    mixture: Mixture, points: Array, log_weights: Array, prior: Array, claims: Array
-) -> Mixture:
-    """Fit each proposal to its (proposals, points) `claims` on the weighted points."""
-    proposals = [
-        Proposal(points, flattened(log_weights, FEWEST_DRAWS, own), old.widths / _MOST_NARROWING)
-        for old, own in zip(mixture.proposals, claims * credit(log_weights, prior), strict=True)
-    ]
-    return mix(proposals, claims @ tempered(log_weights, prior))
+def _upper_half(points: Points, weights: Array, proposal: Proposal) -> Array:
+    """Tell which points lie above the mean, along the axis in which they are least normal."""
+    means = [a @ b for a, b in zip(points.terms, proposal.coefficients, strict=True)]
+    weights = weights / weights.sum()
+    x = points.values.T - means
+    x -= (x @ weights)[:, None]
+    x /= np.sqrt(x**2 @ weights + np.finfo(float).tiny)[:, None]
+    skewness, excess = (x * x * x) @ weights, (x * x) ** 2 @ weights - 3
+    return np.asarray(x[np.argmax(skewness**2 + np.minimum(excess, 0) ** 2)] > 0)

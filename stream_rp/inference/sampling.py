@@ -1,167 +1,224 @@
-"""Draws of masses and spins from their posterior, by adaptive importance sampling.
+"""Weighted draws of binaries from their posterior, by adaptive importance sampling.
 
 Each group of templates starts a proposal, and each round fits those to all draws so far. A draw is
-weighted against the mixture of all proposals (Cornuet et al. 2012, arXiv:0907.1254).
+weighted against the mixture of all rounds (Cornuet et al. 2012, arXiv:0907.1254).
+
+The first rounds have only the quick estimate of the likelihood, and find the peak. In the others a
+draw is kept with a chance that follows that estimate, and only then gets all its modes and the sum
+over the sky. The chance is part of the round's density, so the estimate leaves no bias.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
-import lal
 import numpy as np
 
-from stream_rp.bank.table import Bank, chirp_mass
+from stream_rp.coherent.draws import NOTHING
 from stream_rp.core.arrays import Array
-from stream_rp.inference.proposals import Mixture, adapted, coordinates, first_proposal, mix
-from stream_rp.inference.weights import are_unlikely, effective_count
+from stream_rp.errors import InputError
+from stream_rp.inference.coordinates import Binaries, around
+from stream_rp.inference.directions import Tiling, evenly_drawn, histogram
+from stream_rp.inference.excerpt import Excerpt
+from stream_rp.inference.likelihood import Likelihood, Sightlines, Summed, Waveforms
+from stream_rp.inference.priors import Priors
+from stream_rp.inference.proposals import Mixture, Points, Proposal, mix
+from stream_rp.inference.weights import effective_count, flattened
 
 # These are choices. They steer the draws, and the weights undo what they do.
-_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 12
-_ENOUGH = 150
-"""The rounds end when so many draws are in effect. A 5% point is then right to 2%."""
-_TEMPLATE_POWER = 1 / 2
-"""The first proposals follow this power of the posterior, since the best template is no peak."""
-_TRIED = 8
-"""So many points are made for each draw, since some are impossible or are dropped."""
-_THINNING = 10.0
-"""Unlikely points are thinned by this factor, and until there are so many others for each."""
-
-# These are choices that bound the posterior.
-_LARGEST_SPIN = 0.998
-"""It keeps the waveform models clear of their limit of 1."""
-_LIGHTEST = 0.1
-_LARGEST_LOG_RATIO = 5.0
-"""The least mass in solar masses, and ln(m1 / m2) at most. Both lie far outside the population."""
-_LAST_FREQUENCY = 0.19
-"""G M f / c^3 at the lowest frequency, at most. IMRPhenomD ends at 0.2, and cannot start there."""
-
-Prior = Callable[[Bank, Array], Array]
-"""Gives the prior of some binaries, that have the given SNRs at 1 Mpc."""
-Likelihood = Callable[[Bank], tuple[Array, Array]]
-"""Gives ln(likelihood) of some binaries, and their SNRs at 1 Mpc."""
+_SEEDS = 1000
+_QUICK_DRAWS, _QUICK_ROUNDS, _QUICK_ENOUGH = 500, (3, 24), 200
+"""The quick rounds have so many draws, and end within these limits when so many are in effect."""
+_FEWEST_FITTED = 60
+"""Weights are flattened until they leave this many to fit a mixture to."""
+_FITTED_DRAWS = 3000
+_MOST_NARROWING = 3.0
+_KEPT_DRAWS = (300, 1200)
+"""A later round keeps a quarter of as many as all before it have, within these limits."""
+_SURE_SHARE, _CHANCE_POWER, _LEAST_CHANCE = 0.75, 0.8, 0.02
+"""Draws like so much of the posterior's are sure to be kept. For the others the chance falls as
+this power of the estimate, down to the least."""
+_MOST_DRAWS_EACH = 20
+"""The rounds end when so many draws have been kept for each that was wanted in effect."""
+_SIGHTLINES, _SIGHTLINES_EACH = 8192, 64
+_SKY_SHARES = (0.55, 0.25, 0.17, 0.03)
+"""Directions are drawn from the map so far, from the template's, from a flatter one, and evenly."""
+_SKY_POWER = 0.35
+_FEWEST_IN_PIXEL = 12
 
 
 @dataclass(frozen=True)
 class Draws:
-    """Binaries, and their SNRs at 1 Mpc. Times the prior, their weights are the posterior's."""
+    """Binaries with their whole waveforms, and weights that add up to 1."""
 
-    binaries: Bank
-    sigma: Array
-    log_weights: Array
-    log_likelihood: Array
-    prior: Array
-    """The one that has steered them."""
+    binaries: Binaries
+    waveforms: Waveforms
+    weights: Array
+
+
+class _Round(NamedTuple):
+    """How some draws were made."""
+
+    mixture: Mixture
+    tried: int
+    level: float = -np.inf
+    """A draw is sure to be kept if ln of its quick weight is above this."""
+
+    def log_chance(self, log_quick_weight: Array) -> Array:
+        below = np.minimum(log_quick_weight - self.level, 0)
+        return np.asarray(np.maximum(_CHANCE_POWER * below, np.log(_LEAST_CHANCE)))
+
+    def log_density(self, points: Points, log_quick: Array) -> Array:
+        """Return ln of the number density of kept draws, given their quick ln(posterior)."""
+        log_proposal = self.mixture.log_density(points)
+        log_chance = self.log_chance(log_quick - log_proposal)
+        return np.asarray(np.log(self.tried) + log_proposal + log_chance)
+
+
+class _Pool:
+    """The kept draws of some rounds."""
+
+    def __init__(self) -> None:
+        self.rounds: list[_Round] = []
+        self.points = Points(np.empty(0), [])
+        self.log_quick = self._log_posterior = self._log_density = np.empty(0)
+
+    def add(self, made: _Round, points: Points, log_quick: Array, log_posterior: Array) -> None:
+        by_earlier = np.full(len(log_quick), -np.inf)
+        for earlier in self.rounds:
+            by_earlier = np.logaddexp(by_earlier, earlier.log_density(points, log_quick))
+        self.points = self.points.joined(points) if self.rounds else points
+        self.log_quick = np.append(self.log_quick, log_quick)
+        self._log_posterior = np.append(self._log_posterior, log_posterior)
+        by_latest = made.log_density(self.points, self.log_quick)
+        self._log_density = np.logaddexp(np.append(self._log_density, by_earlier), by_latest)
+        self.rounds.append(made)
 
     @property
-    def likeliest(self) -> Bank:
-        """The one binary at which the posterior is densest."""
-        return self.binaries.take(np.array([np.argmax(self.log_likelihood + np.log(self.prior))]))
+    def log_weights(self) -> Array:
+        return np.asarray(self._log_posterior - self._log_density)
+
+    @property
+    def weights(self) -> Array:
+        return flattened(self.log_weights, 0)
+
+    def fitted(self, rng: np.random.Generator) -> Mixture:
+        """Return the latest mixture, adapted to all draws."""
+        weights = flattened(self.log_weights, _FEWEST_FITTED)
+        # Those of low weight are thinned, and the rest stand for them.
+        weights = np.maximum(weights, least := 1 / _FITTED_DRAWS) * (
+            rng.random(len(weights)) * least < weights
+        )
+        rows = np.flatnonzero(weights)
+        mixture = self.rounds[-1].mixture
+        return mixture.adapted(self.points.take(rows), weights[rows], _MOST_NARROWING)
+
+    def level(self, mixture: Mixture) -> float:
+        """Return the `level` of a round that draws from a mixture."""
+        weights = flattened(self.log_weights, _FEWEST_FITTED)
+        log_quick_weights = self.log_quick - mixture.log_density(self.points)
+        share = 1 - _SURE_SHARE
+        return float(np.quantile(log_quick_weights, share, weights=weights, method="inverted_cdf"))
 
 
 class Sampler:
-    """Starts from `templates`, with their ln(posterior density) and their SNRs at 1 Mpc.
-
-    Those with the same number in `groups` are neighbours, and start one proposal.
-    """
+    """Starts from an excerpt's templates, and from the template's map of the `sky`."""
 
     def __init__(
-        self,
-        templates: Bank,
-        log_posterior: Array,
-        sigma: Array,
-        *,
-        groups: Array,
-        prior: Prior,
-        seed: int,
+        self, excerpt: Excerpt, priors: Priors, sky: Tiling, rng: np.random.Generator
     ) -> None:
-        self._prior = prior
-        self._rng = np.random.default_rng(seed)
-        best = int(np.argmax(log_posterior))
-        self._best = templates.take(slice(best, best + 1))
-        self._best_sigma = float(sigma[best])
-        points = coordinates(templates)
-        log_weights = log_posterior * _TEMPLATE_POWER
-        members = groups == np.unique(groups)[:, None]
-        proposals = [first_proposal(points[own], log_weights[own]) for own in members]
-        self._first = mix(proposals, members @ np.exp(log_weights - log_weights.max()))
-        self._of_best = Mixture([proposals[np.argmax(members[:, best])]], np.ones(1))
+        self._excerpt = excerpt
+        self._priors = priors
+        self._rng = rng
+        self.likelihood = Likelihood(excerpt, priors)
+        self._skies = [sky, sky, sky.tempered(_SKY_POWER), Tiling.isotropic()]
+        self._seen: list[tuple[Array, Array]] = []
+        """Each round's directions, with their weights."""
 
-    def guess(self, count: int) -> Draws:
-        """Return draws with no waveform: the best template's proposal stands for the likelihood."""
-        _, binaries, stands_for, _ = self._draw(self._of_best, count)
-        sigma = self._rough_sigma(binaries)
-        prior = self._prior(binaries, sigma)
-        return Draws(binaries, sigma, np.log(stands_for), np.zeros(len(binaries)), prior)
-
-    def sample(self, likelihood: Likelihood, count: int) -> Draws:
-        """Return the draws of as many rounds as the posterior needs, each of about `count`."""
-        mixture = self._first
-        mixtures: list[Mixture] = []
-        banks: list[Bank] = []
-        parts: list[tuple[Array, ...]] = []
-        log_density = np.empty(0)
+    def sample(self, wanted: int) -> Draws:
+        """Return draws of which `wanted` are in effect, unless that takes too many."""
+        quick = self._find_peak()
+        mixture = quick.fitted(self._rng)
+        level, kept_share = quick.level(mixture), 0.5
+        pool, waveforms = _Pool(), []
         while True:
-            new, binaries, stands_for, mixture = self._draw(mixture, count)
-            log_likelihood, sigma = likelihood(binaries)
-            banks.append(binaries)
-            parts.append((new, log_likelihood, sigma, stands_for, self._prior(binaries, sigma)))
-            points, log_likelihood, sigma, stands_for, prior = map(
-                np.concatenate, zip(*parts, strict=True)
+            kept = np.clip(len(pool.log_quick) // 4, *_KEPT_DRAWS)
+            made = _Round(mixture, int(kept / kept_share), level)
+            waveforms.append(self._whole_round(made, pool))
+            kept_share = max(len(waveforms[-1].merger_s) / made.tried, 0.2)
+            is_spent = len(pool.rounds) > wanted or len(pool.log_quick) > _MOST_DRAWS_EACH * wanted
+            if is_spent or effective_count(pool.weights) >= wanted:
+                break
+            mixture = pool.fitted(self._rng)
+            level = pool.level(mixture)
+        if pool.log_weights.max() < NOTHING / 2:
+            raise InputError("the priors hold no distance at which these masses fit the strain")
+        joined = Waveforms(*map(np.concatenate, zip(*waveforms, strict=True)))
+        return Draws(Binaries(self._priors, pool.points.values), joined, pool.weights)
+
+    def sightlines(self, count: int) -> Sightlines:
+        """Draw from the sky as it is known so far."""
+        counts = np.rint(np.multiply(_SKY_SHARES, count)).astype(int)
+        skies = list(zip(self._skies, counts, strict=True))
+        directions = np.sort(np.concatenate([sky.draw(self._rng, n) for sky, n in skies]))
+        density = np.sum([n * sky.density(directions) for sky, n in skies], axis=0) / counts.sum()
+        return self.likelihood.sightlines(directions, density, self._rng)
+
+    def _terms(self, points: Array, axis: int) -> Array:
+        return Binaries(self._priors, points).terms(axis)
+
+    def _first_mixture(self) -> Mixture:
+        rows = evenly_drawn(np.ones(len(self._excerpt.starts)), _SEEDS, self._rng)
+        seeds = around(self._excerpt.starts.take(rows), self._priors, self._rng)
+        groups = self._excerpt.start_groups[rows]
+        members = (groups == np.unique(groups)[:, None]).astype(float)
+        points = Points.of(seeds.points, self._terms)
+        return mix(list(map(partial(Proposal.fitted, points), members)), members.sum(axis=1))
+
+    def _find_peak(self) -> _Pool:
+        """Return draws that are weighted by the quick estimate."""
+        pool, mixture = _Pool(), self._first_mixture()
+        while True:
+            made = _Round(mixture, _QUICK_DRAWS)
+            binaries, log_quick, _ = self._draw(made)
+            pool.add(made, Points.of(binaries.points, self._terms), log_quick, log_quick)
+            is_settled = effective_count(pool.weights) >= _QUICK_ENOUGH
+            if len(pool.rounds) >= _QUICK_ROUNDS[0 if is_settled else 1]:
+                return pool
+            mixture = pool.fitted(self._rng)
+
+    def _draw(self, made: _Round) -> tuple[Binaries, Array, Waveforms]:
+        """Return a round's possible binaries, their quick ln(posterior), and their mode (2, 2)."""
+        binaries = Binaries(self._priors, made.mixture.draw(self._rng, made.tried, self._terms))
+        binaries = binaries.take(binaries.are_possible(self.likelihood.heterodyne.grid_hz[0]))
+        if not len(binaries):
+            raise InputError("the priors hold no binary that is like the candidate")
+        log_estimate, dominant = self.likelihood.dominant(binaries)
+        return binaries, log_estimate + binaries.log_prior(), dominant
+
+    def _whole_round(self, made: _Round, pool: _Pool) -> Waveforms:
+        """Add a round to the pool, and return the waveforms of the draws that it keeps."""
+        binaries, log_quick, dominant = self._draw(made)
+        points = Points.of(binaries.points, self._terms)
+        log_chance = made.log_chance(log_quick - made.mixture.log_density(points))
+        rows = np.flatnonzero(self._rng.random(len(binaries)) < np.exp(log_chance))
+        binaries = binaries.take(rows)
+        waveforms = self.likelihood.whole(binaries, dominant.take(rows))
+        if len(rows):
+            lines = self.sightlines(_SIGHTLINES)
+            summed = self.likelihood.summed(binaries, waveforms, lines, _SIGHTLINES_EACH, self._rng)
+            log_posterior = summed.log_likelihood + binaries.log_prior()
+            pool.add(made, points.take(rows), log_quick[rows], log_posterior)
+            self._learn_sky(
+                lines, summed, flattened(pool.log_weights[-len(rows) :], _FEWEST_FITTED)
             )
-            by_proposal = mixture.log_densities(points)
-            by_earlier = np.full(len(new), -np.inf)
-            for old in mixtures:
-                by_earlier = np.logaddexp(by_earlier, np.logaddexp.reduce(old.log_densities(new)))
-            by_latest = np.logaddexp.reduce(by_proposal)
-            log_density = np.logaddexp(np.append(log_density, by_earlier), by_latest)
-            mixtures.append(mixture)
+        return waveforms
 
-            log_weights = log_likelihood + np.log(stands_for) - log_density
-            log_posterior = log_weights + np.log(prior)
-            is_settled = effective_count(np.exp(log_posterior - log_posterior.max())) >= _ENOUGH
-            if len(mixtures) >= (_FEWEST_ROUNDS if is_settled else _MOST_ROUNDS):
-                return Draws(Bank.concatenate(banks), sigma, log_weights, log_likelihood, prior)
-            mixture = adapted(
-                mixture, points, log_posterior, prior, np.exp(by_proposal - by_latest)
-            )
-
-    def _draw(self, mixture: Mixture, count: int) -> tuple[Array, Bank, Array, Mixture]:
-        """Return about `count` points, their binaries, and how many each stands for.
-
-        The mixture comes back with the numbers of points that its proposals had to make for those.
-        """
-        tried = _TRIED * count
-        origins = self._rng.choice(len(mixture.shares), tried, p=mixture.shares)
-        points = np.empty((tried, 4))
-        for number, proposal in enumerate(mixture.proposals):
-            points[origins == number] = proposal.draw(self._rng, np.sum(origins == number))
-        log_ratio, spin2, spin1, log_chirp = points.T
-        ratio = np.exp(log_ratio.clip(0, _LARGEST_LOG_RATIO))
-        mass2 = np.exp(log_chirp) / chirp_mass(ratio, 1.0)
-        possible = (log_ratio >= 0) & (log_ratio < _LARGEST_LOG_RATIO) & (mass2 > _LIGHTEST)
-        possible &= (1 + ratio) * mass2 * lal.MTSUN_SI * self._best.f_lower < _LAST_FREQUENCY
-        rows = np.flatnonzero(possible & (np.maximum(abs(spin1), abs(spin2)) < _LARGEST_SPIN))
-        if len(rows) == 0:
-            made = mixture._replace(shares=mixture.shares * tried)
-            return coordinates(self._best), self._best, np.ones(1), made
-        binaries = replace(
-            self._best.take(np.zeros(len(rows), int)),
-            mass1=mass2[rows] * ratio[rows],
-            mass2=mass2[rows],
-            spin1z=spin1[rows],
-            spin2z=spin2[rows],
-        )
-        prior = self._prior(binaries, self._rough_sigma(binaries))
-        is_unlikely = are_unlikely(prior)
-        thinning = _THINNING * max(is_unlikely.sum() / (~is_unlikely).sum(), 1)
-        stands_for = np.where(is_unlikely, thinning, 1.0)
-        kept = np.flatnonzero(self._rng.random(len(rows)) * stands_for < 1)[:count]
-        if len(kept) == count:
-            tried = int(rows[kept[-1]]) + 1
-        made = mixture._replace(shares=mixture.shares * tried)
-        return points[rows[kept]], binaries.take(kept), stands_for[kept], made
-
-    def _rough_sigma(self, binaries: Bank) -> Array:
-        """Return the SNRs at 1 Mpc, which for an inspiral go as the chirp mass to the 5/6."""
-        chirps = [chirp_mass(own.mass1, own.mass2) for own in (binaries, self._best)]
-        return np.asarray(self._best_sigma * (chirps[0] / chirps[1]) ** (5 / 6))
+    def _learn_sky(self, lines: Sightlines, summed: Summed, weights: Array) -> None:
+        """Map the directions of the latest few rounds. `weights` are the last's binaries'."""
+        shares = np.exp(summed.draws.log_weights - summed.log_likelihood[:, None, None]).sum(axis=2)
+        shares *= weights[:, None] * effective_count(weights)
+        by_line = np.bincount(summed.sightlines.ravel(), shares.ravel(), len(lines.psi))
+        self._seen = [*self._seen[-3:], (lines.directions, by_line)]
+        directions, seen = map(np.concatenate, zip(*self._seen, strict=True))
+        self._skies[0], _ = histogram(directions, seen, _FEWEST_IN_PIXEL, np.empty((0, len(seen))))

@@ -6,7 +6,11 @@ from functools import cache
 import numpy as np
 
 from stream_rp.core.arrays import Array
+from stream_rp.inference.directions import Tiling
 
+_LEAST_DEVIATION = 0.01
+"""A pixel's distance is uncertain by at least this share. It is a choice, below the error of
+calibration, that keeps rounding from leaving a variance of zero."""
 _TINY = 1e-300
 """It is added to a probability that may be zero. One over it still fits in a double."""
 
@@ -24,6 +28,14 @@ class SkyMap:
     detectors: tuple[str, ...]
     """Those that it rests on."""
 
+    @classmethod
+    def of(
+        cls, tiling: Tiling, mean_mpc: Array, square_mpc2: Array, detectors: tuple[str, ...]
+    ) -> "SkyMap":
+        """Return the map that has these means of the distance and of its square."""
+        variance = np.maximum(square_mpc2 - mean_mpc**2, (_LEAST_DEVIATION * mean_mpc) ** 2)
+        return cls(*tiling, mean_mpc, np.sqrt(variance), detectors)
+
     @property
     def areas(self) -> Array:
         """Each pixel's, in steradians."""
@@ -40,6 +52,14 @@ class SkyMap:
         """Return the area of the smallest region that holds some probability."""
         inside = ((level - self.credible_levels()) / (self.probability + _TINY) + 1).clip(0, 1)
         return float(inside @ self.areas * np.degrees(1) ** 2)
+
+    def peak_deg(self) -> tuple[float, float]:
+        """Return the right ascension and the declination of the densest pixel."""
+        from astropy_healpix import healpix_to_xyz
+
+        row = np.argmax(self.probability / self.areas)
+        x, y, z = healpix_to_xyz(self.pixels[row], 2 ** int(self.orders[row]), order="nested")
+        return float(np.degrees(np.arctan2(y, x)) % 360), float(np.degrees(np.arcsin(z)))
 
     def distance_mpc(self) -> tuple[float, float]:
         """Return the mean and the standard deviation over the whole sky."""

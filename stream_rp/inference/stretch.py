@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
 
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import RATE_HZ, Segment
+from stream_rp.factors.model import CHISQ_BANDS
 from stream_rp.noise.blocks import true_segments
 from stream_rp.noise.gating import TAPER
-from stream_rp.noise.whitening import Whitening
+from stream_rp.noise.psd import Psd
+from stream_rp.search.chisq import chisq_of_spectrum
 from stream_rp.search.snr_source import SnrSource
 
 # These are choices.
@@ -29,8 +32,11 @@ class Stretch:
     strain: Array
     centre: int
     """The place in `strain` of the candidate's time, which all detectors share."""
-    whitening: Whitening
+    psd: Psd
+    f_lower_hz: float
+    """What the whitening filter was designed for."""
     variance: float
+    """That of the whitened noise at the candidate's time. Times `psd`, it is the noise's PSD."""
 
     @classmethod
     def of(cls, source: SnrSource, template: int, sample: int) -> "Stretch":
@@ -40,7 +46,15 @@ class Stretch:
         start = sample - int(lead_s * RATE_HZ)
         strain = source.strain(Segment(start, sample + _AFTER))
         strain[: max(source.filled_from - start, 0)] = 0
-        return cls(strain, sample - start, source.factors.whitening, float(source.variance(number)))
+        whitening, variance = source.factors.whitening, float(source.variance(number))
+        return cls(strain, sample - start, whitening.psd, whitening.f_lower_hz, variance)
+
+    def misfit(self, waveform: Array) -> tuple[float, float, int]:
+        """Return a whitened waveform's SNR^2, its power chi-squared, and its degrees of freedom."""
+        spectrum = fft.rfft(waveform * (self.strain != 0))
+        power = float(2 * np.sum(np.abs(spectrum) ** 2) / len(waveform) / self.variance)
+        chisq, bands = chisq_of_spectrum(spectrum, self.strain, self.variance, CHISQ_BANDS)
+        return power, chisq, max(2 * bands - 3, 1)
 
     def seconds_held(self) -> tuple[Array, Array]:
         """Return rising times from the candidate's, and the seconds of strain before each."""

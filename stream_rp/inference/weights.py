@@ -5,12 +5,12 @@ import numpy as np
 from stream_rp.core.arrays import Array
 
 # These are choices.
-FEWEST_DRAWS = 40
-"""Weights are flattened until they leave this many to fit a proposal to. A fit has 7 terms."""
+_FEWEST_DRAWS = 40
+"""Tempering flattens weights until they leave this many."""
 _LARGEST_SHARE = 1 / 4
 """No more than this share of the points is asked for, so that the weights still say something."""
-_FLATTENING_POWERS = 0.8 ** np.arange(24)
-"""The powers that are tried. The last, 0.006, flattens the likelihood of an SNR of 33."""
+_FLATTENING_POWERS = 0.8 ** np.arange(36)
+"""The powers that are tried. The last, 0.0004, flattens the likelihood of an SNR of 130."""
 _LEAST_PRIOR = 1e-4
 """A point is unlikely if its prior is below this share of the best one's."""
 _LEAST_WEIGHT = 1e-3
@@ -46,7 +46,7 @@ def flattened(log_weights: Array, fewest: int, claims: Array | float = 1.0) -> A
 
 def tempered(log_weights: Array, prior: Array) -> Array:
     """Return the mean of weights as they are and flattened, so that no few draws hold them all."""
-    flat = flattened(log_weights, FEWEST_DRAWS, credit(log_weights, prior))
+    flat = flattened(log_weights, _FEWEST_DRAWS, credit(log_weights, prior))
     return np.asarray((flattened(log_weights, 0) + flat) / 2)
 
 

@@ -26,6 +26,16 @@ LOCK = ".lock"
 COINC = "coinc.xml.gz"
 SKYMAP = "skymap.fits"
 SKYMAP_PICTURE = "skymap.png"
+EXCERPT = "excerpt.hdf"
+POSTERIOR = "posterior.csv"
+BILBY_RESULT = "posterior.json"
+POSTERIOR_PICTURE = "posterior.png"
+ALERT = "alert.json"
+
+
+def psd_name(detector: str) -> str:
+    """Return the name of a detector's PSD in a candidate's folder."""
+    return f"psd-{detector}.txt"
 
 
 def is_candidate_id(text: str) -> bool:

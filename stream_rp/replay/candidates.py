@@ -7,7 +7,7 @@ import heapq
 import logging
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import groupby, tee
+from itertools import groupby, islice, tee
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,6 +16,7 @@ from msgspec.structs import replace
 from stream_rp.core.parallel import Mapper
 from stream_rp.core.progress import Progress, Work
 from stream_rp.core.time import clip_segments
+from stream_rp.errors import InputError
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.snapshot import Snapshot
 from stream_rp.io.hardware_injections import near_candidate
@@ -69,7 +70,6 @@ class Candidates:
         searches = [replay.entry.search for replay in joined.replays]
         self._alert_far_hz = min(search.alert_far_hz for search in searches)
         self._far_threshold_hz = searches[0].settings.far_threshold_hz
-        self._wants_posteriors = all(search.posteriors for search in searches)
         self._count = 0
         best, rarest, plotted, minor = map(_Highest, (1, 1, PLOTTED, MINOR_FOLDERS))
         for place, own in enumerate(rated):
@@ -96,6 +96,8 @@ class Candidates:
         self.snapshots: dict[str, Mapping[str, Snapshot]] = {}
         """The series of those that get plots, by id."""
         self._unmapped: list[str] = []
+        self._sampled: dict[int, Details] = {}
+        """By place, those that have been sampled and could not be stored."""
 
     def fetch_lacking(self, fetch: Fetch) -> None:
         """Search again for what the chunks have not foreseen, and store it beside them."""
@@ -112,6 +114,21 @@ class Candidates:
                     _log.warning("the candidate at GPS %.2f was not found again", time_s)
                 kept.append((candidate, details or old or Details()))
             add_later_details(path, kept)
+
+    def sample(self, mapper: Mapper, progress: Progress, *, may_store: bool) -> None:
+        """Sample the posteriors that are lacking. If it may, it stores them beside the chunks."""
+        wanted = {path: self._unsampled(path, own) for path, own in self._by_chunk()}
+        if not (count := sum(map(len, wanted.values()))):
+            return
+        rough = (one for path, own in wanted.items() for one in read_details(path, own.values()))
+        sampled = iter(progress(mapper(_sampled, rough), Work("sampling", count, "posteriors")))
+        for path, own in wanted.items():
+            found = list(islice(sampled, len(own)))
+            if not may_store:
+                self._sampled.update(zip(own, found, strict=True))
+            elif own:
+                add_later_details(path, zip(own.values(), found, strict=True))
+        next(sampled, None)  # This ends the bar.
 
     def write(self, writer: ResultWriter, mapper: Mapper, progress: Progress) -> None:
         """Write events.jsonl and the folders. The `mapper` makes their files."""
@@ -171,15 +188,23 @@ class Candidates:
                 candidate = rated.judged.candidate
                 is_mapped = self._is_mapped(place, rated)
                 if is_mapped or self._is_published(rated):
-                    is_worth_sampling = is_mapped or rated.judged.is_worth_sampling
                     kept = (later and later.kept(candidate)) or own.kept(candidate)
-                    if (
-                        kept is None
-                        or (kept.is_rough and self._wants_posteriors and is_worth_sampling)
-                        or (kept.lacks_sky_map and is_mapped)
-                    ):
+                    if kept is None or (kept.is_cut_down and is_mapped):
                         lacking.append(candidate)
         return lacking
+
+    def _unsampled(self, path: Path, numbered: Iterable[tuple[int, Rated]]) -> dict[int, Candidate]:
+        """Return by place those that are to get a posterior, and have none yet."""
+        wanted = {
+            place: rated.judged.candidate
+            for place, rated in numbered
+            if self._is_significant(rated) or (place in self._foremost and rated.judged.stands_out)
+        }
+        if not wanted:
+            return {}
+        with opened_details(path) as (own, later):
+            kept = {n: (later and later.kept(one)) or own.kept(one) for n, one in wanted.items()}
+        return {n: wanted[n] for n, one in kept.items() if one and one.can_be_sampled}
 
     def _records(
         self, writer: ResultWriter
@@ -189,7 +214,7 @@ class Candidates:
         for path, numbered in self._by_chunk():
             stored = read_details(path, [rated.judged.candidate for _, rated in numbered])
             for (place, rated), found in zip(numbered, stored, strict=True):
-                details = found or Details()
+                details = self._sampled.pop(place, found) or Details()
                 record = self._record(rated, details, writer, warnings)
                 self._note(place, rated, record, details)
                 is_mapped = self._is_mapped(place, rated)
@@ -204,7 +229,7 @@ class Candidates:
     def _record(
         self, rated: Rated, details: Details, writer: ResultWriter, warnings: Warnings
     ) -> Record:
-        record = writer.marked(make_record(rated.judged, details.source))
+        record = writer.marked(make_record(rated.judged, details.description, details.source))
         injected = self._joined.hardware_injections
         record = replace(
             record,
@@ -234,6 +259,14 @@ class Candidates:
             self.snapshots[record.id] = details.snapshots
         if self._is_significant(rated) and details.sky_map is None:
             self._unmapped.append(record.id)
+
+
+def _sampled(details: Details) -> Details:
+    try:
+        return details.sampled()
+    except InputError as error:
+        _log.warning("a candidate keeps its rough source: %s", error)
+        return details
 
 
 def _files_of(batch: Sequence[FinalCandidate]) -> list[dict[str, bytes]]:

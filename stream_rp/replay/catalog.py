@@ -37,11 +37,13 @@ def catalog(
     is_default: bool = False,
     remedy: str = REMEDY,
     report: bool = True,
+    posteriors: bool = True,
     progress: Progress = silent,
 ) -> Outcome:
     """Join the replays and catalogues in some folders, which are only read, and write to `out`.
 
-    `overwrite`, `is_default` and `remedy` are those of `claim`.
+    `overwrite`, `is_default` and `remedy` are those of `claim`. If all replays have sampled
+    `posteriors`, so does it, for the candidates that only now are significant.
 
     Raises
     ------
@@ -71,7 +73,14 @@ def catalog(
             facts = {"replays": [_in_summary(replay, joined) for replay in joined.replays]}
             background = _given_backgrounds(joined)
             outcome = write_results(
-                joined, background, out, place, began=began, facts=facts, progress=progress
+                joined,
+                background,
+                out,
+                place,
+                began=began,
+                facts=facts,
+                posteriors=posteriors and all(own.entry.search.posteriors for own in replays),
+                progress=progress,
             )
         tidy(out, replaced, joined)
         _remove_unfinished_replay(out, joined)

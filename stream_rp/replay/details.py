@@ -42,8 +42,8 @@ class _Held:
     content: Capture | Details
     """It is inferred at once if the candidate may be published."""
     keeps_sky_map: bool
+    """And with it the excerpt."""
     keeps_strain: bool
-    may_be_published: bool
 
 
 class DetailKeeper:
@@ -52,7 +52,6 @@ class DetailKeeper:
     def __init__(self, job: Job, search: Pass) -> None:
         self._job = job
         self._events = search.events
-        self._is_exact = search.is_from_the_beginning
         self._judge = job.judge()
         self._sure_signals = 0
         self._strides = 0
@@ -95,18 +94,13 @@ class DetailKeeper:
         keeps_sky_map = may_be_signal or (may_be_rare and (may_be_published or verdict.published))
         content: Capture | Details
         if verdict.published or may_be_published or may_be_signal:
-            # From the beginning of a replay, the margin serves only a catalogue.
-            is_written = verdict.published or not self._is_exact
-            rough = not (keeps_sky_map or (is_written and judged.is_worth_sampling))
-            content = self._events.capture(candidate)
-            if not (rough and candidate.ranking_statistic > self._highest[0]):
-                content = self._events.details(content, rough=rough or not alerts.posteriors)
+            content = self._events.details(self._events.capture(candidate))
         elif candidate.ranking_statistic > self._highest[BEST - 1]:
             content = self._events.capture(candidate)
         else:
             return
         keeps_strain = verdict.p_astro > POSSIBLE_P_ASTRO or alerts.is_significant(far_hz)
-        self._held.append(_Held(candidate, content, keeps_sky_map, keeps_strain, may_be_published))
+        self._held.append(_Held(candidate, content, keeps_sky_map, keeps_strain))
         self._highest = heapq.nlargest(PLOTTED, [*self._highest, candidate.ranking_statistic])
 
     def _sure_signals_hz(self) -> float:
@@ -129,11 +123,11 @@ class DetailKeeper:
         ranking = held.candidate.ranking_statistic
         details = held.content
         if isinstance(details, Capture):
-            if ranking < self._highest[BEST - 1] and not held.may_be_published:
+            if ranking < self._highest[BEST - 1]:
                 return
-            # Only the best is written if it is not published. The others are merely shown.
-            rough = ranking < self._highest[0] or not self._job.alerts.posteriors
-            details = self._events.details(details, rough=rough)
+            details = self._events.details(details)
+        if ranking < self._highest[BEST - 1] and not held.keeps_sky_map:
+            details = replace(details, excerpt=None)
         if ranking < self._highest[self._plotted - 1]:
             details = details if held.keeps_strain else _without_strain(details)
             details = details if held.keeps_sky_map else _without_sky_map(details)
@@ -165,5 +159,5 @@ def fetch_details(job: Job, wanted: Sequence[Candidate]) -> list[Details | None]
                 is_near = abs(again.time_ns - candidate.time_ns) < SAME_SIGNAL_NS
                 if is_near and again.template.warning_hz == candidate.template.warning_hz:
                     capture = search.events.capture(candidate)
-                    found[place] = search.events.details(capture, rough=not job.alerts.posteriors)
+                    found[place] = search.events.details(capture)
     return found

@@ -27,8 +27,10 @@ _MAP_COLUMNS = ("probability", "mean_mpc", "deviation_mpc")
 class Kept(NamedTuple):
     """What a candidate's stored details are good for."""
 
-    is_rough: bool
-    lacks_sky_map: bool
+    can_be_sampled: bool
+    """Whether they have an excerpt, and no posterior yet."""
+    is_cut_down: bool
+    """Whether the sky map or the excerpt has been dropped."""
 
 
 class DetailsGroup:
@@ -41,11 +43,13 @@ class DetailsGroup:
 
     def add(self, candidate: Candidate, details: Details) -> None:
         """Write a candidate's details, in place of any that it has."""
-        lacks_sky_map = details.source is not None and details.sky_map is None
+        has_excerpt = details.excerpt is not None
+        is_cut_down = details.source is not None and not (details.sky_map and has_excerpt)
+        kept = Kept(has_excerpt and details.posterior is None, is_cut_down)
         small = _converted(details, self._reference, np.float32)
         self._details.pop(_key(candidate), None)
         dataset = put_packed(self._details, _key(candidate), small)
-        dataset.attrs["kept"] = np.array(Kept(details.is_rough, lacks_sky_map), np.uint8)
+        dataset.attrs["kept"] = np.array(kept, np.uint8)
 
     def kept(self, candidate: Candidate) -> Kept | None:
         """Tell what is stored of a candidate, without reading it."""

@@ -61,6 +61,7 @@ def write_results(
     check: Callable[[Mapping[str, Livetime]], None] | None = None,
     fetch: Fetch | None = None,
     mapper: Mapper = map,
+    posteriors: bool,
     progress: Progress = silent,
 ) -> Outcome:
     """Add the chunks to a `background`, and write all results but the report.
@@ -76,7 +77,9 @@ def write_results(
     fetch
         If the strain is at hand, it makes up for details that the chunks have not foreseen.
     mapper
-        Makes the candidates' files.
+        Samples the posteriors, and makes the candidates' files.
+    posteriors
+        Whether any are to be sampled.
     """
     first = joined.replays[0]
     search = first.entry.search
@@ -94,6 +97,8 @@ def write_results(
             check(writer.livetimes)
         if fetch is not None:
             candidates.fetch_lacking(fetch)
+        if posteriors:
+            candidates.sample(mapper, progress, may_store=fetch is not None)
         write_index(index_path, _write_triggers(joined, writer))
         candidates.write(writer, mapper, progress)
     if judge.repeated_s:

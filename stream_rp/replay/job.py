@@ -158,7 +158,6 @@ class Pass:
         self._stretches = strides_within(job.stretches, Segment(first, part.end))
         self._reached = first
         self._last_strides = {stretch[-1] for stretch in job.stretches}
-        self.is_from_the_beginning = self._stretches[0].start == job.stretches[0].start
         refactorizer = Refactorizer(InitialFactors.of(job.any_factors), job.search, mapper)
         self.streams = {
             name: DetectorStream(

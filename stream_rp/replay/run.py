@@ -101,6 +101,7 @@ def replay(
             check=partial(_require_livetime, archive, job, store),
             fetch=partial(_fetch, job, elsewhere),
             mapper=elsewhere,
+            posteriors=job.alerts.posteriors,
             progress=progress,
         )
     tidy(out, replaced, joined)

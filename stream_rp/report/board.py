@@ -10,7 +10,7 @@ import numpy as np
 
 from stream_rp.core.gps import unix_time, utc_text
 from stream_rp.noise.psd import FREQUENCIES_HZ, Psd
-from stream_rp.results.event_table import class_probabilities, is_event
+from stream_rp.results.event_table import final_classification, is_event
 from stream_rp.significance.record import Record, by_significance
 
 # These three are choices, which keep the page small. A plot is about 900 pixels wide.
@@ -32,8 +32,8 @@ def times_text(gps_time: float) -> dict[str, str]:
 def candidate_row(record: Record, *, is_published: bool = True) -> dict[str, Any]:
     """Return a candidate as the page's script takes it."""
     row = record.as_dict() | times_text(record.gps_time) | {"below_threshold": not is_published}
-    if record.p_astro_final is not None and (classes := class_probabilities(record)):
-        row["final_classification"] = classes | {"Terrestrial": 1 - record.p_astro_final}
+    if classes := final_classification(record):
+        row["final_classification"] = classes
     return row
 
 

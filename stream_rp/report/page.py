@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from stream_rp.io.layout import SKYMAP_PICTURE, candidate_dir
+from stream_rp.io.layout import POSTERIOR_PICTURE, SKYMAP_PICTURE, candidate_dir
 from stream_rp.results.candidate_files import CANDIDATE_FILES
 
 SCRIPTS = (
@@ -42,16 +42,17 @@ def files_of(out: Path, candidate_id: str) -> list[str]:
 def report_html(out: Path, state: Mapping[str, Any], plots: Mapping[str, Any]) -> str:
     """Return the page with its scripts and data.
 
-    `plots` holds some of the candidates' views. Their sky maps are in the page too, and the
+    `plots` holds some of the candidates' views. Their pictures are in the page too, and the
     others' are taken from their folders.
     """
     details = {}
     for candidate in state["candidates"]:
         files = files_of(out, key := candidate["id"])
         details[key] = {"plots": plots.get(key), "files": files}
-        if SKYMAP_PICTURE in files and key in plots:
-            picture = base64.b64encode((candidate_dir(out, key) / SKYMAP_PICTURE).read_bytes())
-            details[key]["skymap"] = f"data:image/png;base64,{picture.decode()}"
+        if key in plots:
+            pictures = {SKYMAP_PICTURE, POSTERIOR_PICTURE}.intersection(files)
+            folder = candidate_dir(out, key)
+            details[key]["pictures"] = {name: _data_url(folder / name) for name in sorted(pictures)}
     data = json.dumps({"state": state, "details": details}, allow_nan=False, separators=(",", ":"))
     escaped = data.replace("<", "\\u003c")
 
@@ -63,3 +64,7 @@ def report_html(out: Path, state: Mapping[str, Any], plots: Mapping[str, Any]) -
     parts += [f'<script id="report" type="application/json">{escaped}</script>']
     parts += [f"<script>{text(name)}</script>" for name in SCRIPTS]
     return head + "\n".join(parts) + tail.partition("<!-- end of assets -->")[2]
+
+
+def _data_url(picture: Path) -> str:
+    return f"data:image/png;base64,{base64.b64encode(picture.read_bytes()).decode()}"

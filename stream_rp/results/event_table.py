@@ -87,6 +87,13 @@ def class_probabilities(record: Record) -> dict[str, float]:
     return {name: (last_p_astro(record) or 0) * share / total for name, share in shares.items()}
 
 
+def final_classification(record: Record) -> dict[str, float] | None:
+    """Return the classification that `p_astro_final` gives, if there is one."""
+    if record.p_astro_final is None or not (classes := class_probabilities(record)):
+        return None
+    return classes | {"Terrestrial": 1 - record.p_astro_final}
+
+
 def event_table(records: Iterable[Record]) -> "Table":
     """Return those of some candidates that are the catalogue's events, in order of time.
 

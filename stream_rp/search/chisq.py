@@ -8,6 +8,7 @@ matches the template puts the known share q_j of it into band j. The test (Allen
 """
 
 import numpy as np
+from scipy import fft
 
 from stream_rp.core.arrays import Array
 from stream_rp.core.kernels import helper
@@ -149,3 +150,17 @@ def _rotation(turns: float, bins: int, room: Pointer) -> tuple[Pointer, Pointer]
             store(sin, start + f, multiply_add(x, imag, multiply(y, real)))
         phase *= block_step
     return cos, sin
+
+
+def chisq_of_spectrum(
+    waveform: Array, strain: Array, variance: float, bands: int
+) -> tuple[float, int]:
+    """Return the same for a whitened waveform's transform, in bands of equal power."""
+    power = np.square(np.abs(waveform), dtype=float)
+    norm = power.sum() + np.finfo(float).tiny
+    band = ((np.cumsum(power) - power / 2) * (bands / norm)).astype(int).clip(max=bands - 1)
+    # N samples of noise with the variance v have the power N v in each bin. <|z|^2> is 2.
+    terms = waveform.conj() * fft.rfft(strain)
+    terms *= np.sqrt(2 / (len(strain) * variance * norm))
+    parts = np.bincount(band, terms.real) + 1j * np.bincount(band, terms.imag)
+    return chisq_of_parts(parts, np.bincount(band, power) / norm)

@@ -8,7 +8,7 @@ from scipy import fft
 from stream_rp.coherent.harmonics import shrinkage
 from stream_rp.core.arrays import Array
 from stream_rp.core.time import RATE_HZ, Segment, to_ns, to_samples
-from stream_rp.search.chisq import chisq_of_parts
+from stream_rp.search.chisq import chisq_of_spectrum
 from stream_rp.search.snr_source import SnrSource
 from stream_rp.search.triggers import TRIGGER
 
@@ -69,12 +69,4 @@ def _power_chisq(source: SnrSource, fit: Fit, sample: int) -> tuple[float, int]:
     waveform = fft.rfft(
         source.whitened_template(fit.trigger, whole, fit.amplitudes) * (strain != 0)
     )
-
-    power = np.square(np.abs(waveform), dtype=float)
-    norm = power.sum() + np.finfo(float).tiny
-    bands = ((np.cumsum(power) - power / 2) * (_BANDS / norm)).astype(int)
-    # N samples of noise with the variance v have the power N v in each bin. <|z|^2> is 2.
-    terms = waveform.conj() * fft.rfft(strain)
-    terms *= np.sqrt(2 / (len(strain) * source.variance(number) * norm))
-    parts = np.bincount(bands, terms.real) + 1j * np.bincount(bands, terms.imag)
-    return chisq_of_parts(parts, np.bincount(bands, power) / norm)
+    return chisq_of_spectrum(waveform, strain, float(source.variance(number)), _BANDS)

@@ -41,8 +41,8 @@ class Judged:
     revision: int = 0
 
     @property
-    def is_worth_sampling(self) -> bool:
-        """Whether it may be a signal. A posterior costs as much as a minute of a small search."""
+    def stands_out(self) -> bool:
+        """Whether it is worth a posterior if it leads a replay, even if it is not significant."""
         is_rare = self.candidate.relative_ranking >= _SAMPLED_FROM
         triggers = self.candidate.description.detectors.values()
         is_loud = math.hypot(*(own["snr"] for own in triggers)) >= _SAMPLED_SNR

@@ -1,6 +1,7 @@
 """A candidate as it is published: a line of events.jsonl, and a message on the bus.
 
-A new field is declared in `Record` and filled in `make_record`. Tables, the page and the bus all
+A new field is declared in `Record`, and filled in `make_record` or `with_source`.
+ Tables, the page and the bus all
 take it from there. One that comes from the source has the default None, since a candidate may have
 none. Any other needs a value for stored records, in the upgrade step of io/events_jsonl.py.
 """
@@ -16,6 +17,7 @@ from stream_rp.bank.table import chirp_mass
 from stream_rp.core.time import NS_PER_S
 
 if TYPE_CHECKING:
+    from stream_rp.events.candidate import Description
     from stream_rp.inference.source import Source
     from stream_rp.significance.judge import Judged
 
@@ -89,6 +91,10 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
     hardware_injection: bool = False
     trigger_detector: _Name | None = None
     harmonic_snr: Annotated[dict[_Name, _Amount], _FEW] | None = None
+    properties: Annotated[dict[_Name, _Probability], _FEW] | None = None
+    sky_area_90_deg2: _Amount | None = None
+    sky_peak_deg: Annotated[list[_Number], Meta(min_length=2, max_length=2)] | None = None
+    effective_samples: _Count | None = None
 
     @property
     def trigger_gps(self) -> float:
@@ -99,6 +105,23 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
     def best_far_hz(self) -> float | None:
         """The estimated rate, or else the counted limit."""
         return self.far_estimate_hz or self.far_hz
+
+    def with_source(self, source: "Source") -> "Record":
+        """Return this record with what a source says."""
+        assert self.p_astro is not None
+        classes = {name: self.p_astro * share for name, share in source.classes.items()}
+        is_sure = source.doubt is None
+        return msgspec.structs.replace(
+            self,
+            classification={**classes, "Terrestrial": 1 - self.p_astro},
+            properties=dict(source.properties),
+            chirp_mass_interval=source.chirp_masses.tolist() if is_sure else None,
+            distance_interval_mpc=source.distances_mpc.tolist() if is_sure else None,
+            intervals_withheld=source.doubt,
+            sky_area_90_deg2=source.sky_area_90_deg2,
+            sky_peak_deg=list(source.sky_peak_deg),
+            effective_samples=source.effective_samples and round(source.effective_samples),
+        )
 
     def with_source_of(self, other: "Record") -> "Record":
         """Return this record with another's template and `p_astro`, and all that may be lacking."""
@@ -116,17 +139,14 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
         return json.dumps(self.as_dict(), allow_nan=False)
 
 
-def make_record(judged: "Judged", source: "Source | None" = None) -> Record:
-    """Return a version of a candidate as it is published, with its source if that is known."""
+def make_record(
+    judged: "Judged", description: "Description | None" = None, source: "Source | None" = None
+) -> Record:
+    """Return a version of a candidate as it is published, with what inference knows of it."""
     candidate, verdict = judged.candidate, judged.significance
-    description = source.description if source else candidate.description
+    description = description or candidate.description
     template, triggers = description.template, description.detectors
-    sure = source if source and source.doubt is None else None
-    classes = None
-    if source is not None:
-        classes = {name: verdict.p_astro * share for name, share in source.classes.items()}
-        classes["Terrestrial"] = 1 - verdict.p_astro
-    return Record(
+    record = Record(
         schema=SCHEMA,
         id=judged.id,
         revision=judged.revision,
@@ -164,11 +184,8 @@ def make_record(judged: "Judged", source: "Source | None" = None) -> Record:
         early_warning_seconds=template.advance_ns / NS_PER_S,
         early_warning_hz=template.warning_hz,
         related=[],
-        classification=classes,
-        chirp_mass_interval=sure.chirp_masses.tolist() if sure else None,
-        distance_interval_mpc=sure.distances_mpc.tolist() if sure else None,
-        intervals_withheld=source.doubt if source else None,
     )
+    return record.with_source(source) if source else record
 
 
 def by_significance(record: Record) -> tuple[float, float]:

@@ -18,8 +18,8 @@ from stream_rp.events.ranker import Ranked, Ranker
 from stream_rp.events.site import KEPT_S
 from stream_rp.events.snapshot import gather
 from stream_rp.factors.model import Factors
-from stream_rp.inference.observation import observe
-from stream_rp.inference.source import Source, infer
+from stream_rp.inference.observation import Observation, observe
+from stream_rp.inference.rough import guess_source
 from stream_rp.noise.blocks import Unfit
 from stream_rp.search.correlator import Correlator
 from stream_rp.search.gates import GateReviewer
@@ -107,10 +107,10 @@ class Events:
         """Make the open candidates final, since the data have stopped."""
         return Findings(ranked=sum((own.flush() for own in self._rankers.values()), Ranked()))
 
-    def rough_source(self, candidate: Candidate) -> Source | None:
-        """Return a first guess at the source of a candidate that the latest stride has made."""
+    def first_guess(self, candidate: Candidate) -> Details:
+        """Return the source of a candidate that the latest stride has made, with no snapshots."""
         observation = observe(candidate.description, self.sources, self._population)
-        return infer(observation, self._population, rough=True) if observation else None
+        return self._guessed(observation) if observation else Details()
 
     def capture(self, candidate: Candidate) -> Capture:
         """Take the series of a candidate that has just become final. It is quick."""
@@ -121,13 +121,18 @@ class Events:
         snapshots = {own.template.id: gather(own.detectors, sources) for own in descriptions}
         return Capture(snapshots, observation)
 
-    def details(self, capture: Capture, *, rough: bool = False) -> Details:
-        """Infer a captured candidate's source. Unless `rough`, it costs as much as many strides."""
+    def details(self, capture: Capture) -> Details:
+        """Guess at a captured candidate's source, and keep what a posterior is sampled from."""
         if capture.observation is None:
             (snapshots,) = capture.snapshots.values()
             return Details(snapshots)
-        source = infer(capture.observation, self._population, rough=rough)
-        return Details(capture.snapshots[source.description.template.id], source, is_rough=rough)
+        details = self._guessed(capture.observation)
+        assert details.description is not None
+        return replace(details, snapshots=capture.snapshots[details.description.template.id])
+
+    def _guessed(self, observation: Observation) -> Details:
+        source = guess_source(observation, self._population)
+        return Details({}, source.nearest(observation.descriptions), source, observation.excerpt)
 
     def _subtractor(self, detector: str) -> GlitchSubtractor:
         correlator = self._correlators[detector]

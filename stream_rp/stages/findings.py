@@ -1,12 +1,15 @@
 """What the events stage gives out."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from stream_rp.core.arrays import Array
+from stream_rp.events.candidate import Description
 from stream_rp.events.ranker import Ranked
 from stream_rp.events.snapshot import Snapshot
+from stream_rp.inference.excerpt import Excerpt
 from stream_rp.inference.observation import Observation
+from stream_rp.inference.posterior import Posterior, sample_posterior
 from stream_rp.inference.sky_map import SkyMap
 from stream_rp.inference.source import Source
 from stream_rp.search.gates import LoudGate
@@ -29,9 +32,18 @@ class Details:
     """What only the strain can tell of a final candidate, whatever its significance."""
 
     snapshots: Mapping[str, Snapshot] = field(default_factory=dict)
+    description: Description | None = None
+    """The template at the posterior's peak, and its triggers."""
     source: Source | None = None
-    is_rough: bool = False
-    """Whether the source is only a first guess, as in a first alert."""
+    """It is a first guess, unless there is a `posterior`."""
+    excerpt: Excerpt | None = None
+    posterior: Posterior | None = None
+
+    def sampled(self) -> "Details":
+        """Return these details with their posterior. That takes seconds."""
+        assert self.excerpt is not None
+        posterior = sample_posterior(self.excerpt)
+        return replace(self, source=Source.of(posterior), posterior=posterior)
 
     @property
     def sky_map(self) -> SkyMap | None:

@@ -74,8 +74,7 @@ def test_a_search_goes_on_from_the_background_of_results(search, halves, capsys)
 def test_every_option_of_a_command_is_a_keyword(function):
     options = build_parsers()[1][function.__name__.replace("_", "-")].options
     flags = {own.option_strings[0][2:].replace("-", "_") for own in options if own.option_strings}
-    # `catalog` samples nothing, and takes --no-posteriors only to say so.
-    assert flags - inspect.signature(function).parameters.keys() - {"posteriors"} == {"config"}
+    assert flags - inspect.signature(function).parameters.keys() == {"config"}
 
 
 def test_strain_in_memory_is_given_again_for_injections(halves, strain, tmp_path):

@@ -74,6 +74,11 @@ class BrokerAddress:
         """Where the candidates go."""
         return f"{self.prefix}/events"
 
+    @property
+    def notices_topic(self) -> str:
+        """Where their notices go, in the IGWN's schema."""
+        return f"{self.prefix}/notices"
+
     def __str__(self) -> str:
         scheme = "mqtts" if self.tls else "mqtt"
         host = f"[{self.host}]" if ":" in self.host else self.host

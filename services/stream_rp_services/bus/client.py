@@ -164,7 +164,8 @@ class Bus:
             socket_options=options,
         )
         async with client:
-            await client.subscribe([(topic, 0) for topic in self._handlers])
+            if self._handlers:
+                await client.subscribe([(topic, 0) for topic in self._handlers])
             async with asyncio.TaskGroup() as tasks:
                 sending = tasks.create_task(self._send(client))
                 async for message in client.messages:

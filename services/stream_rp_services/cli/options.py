@@ -320,7 +320,7 @@ def add_glitch_model(parser: Parser) -> None:
 
 def add_posteriors(parser: Parser) -> None:
     """Add --no-posteriors."""
-    text = "sample masses and spins (the default), or estimate them from the bank's templates"
+    text = "sample the posteriors of significant candidates (the default)"
     parser.add_argument("--posteriors", action=Switch, help=text)
 
 

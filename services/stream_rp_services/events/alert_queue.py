@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
+from stream_rp.io.events_jsonl import parse_record
 from stream_rp.significance.record import Record
 from stream_rp_services.bus.service import Service, Task
 from stream_rp_services.events.alerts import SECOND_LOOK_S, AlertError, Alerts, GoneError
@@ -88,6 +89,13 @@ class AlertQueue:
                 self._database.execute("REPLACE INTO origins VALUES (?, ?)", (record.id, origin))
             self._enter(record.id)
 
+    def add_sky_map(self, record: Record) -> None:
+        """Queue the upload of a candidate's new sky map."""
+        if self._alerts.settings.gracedb:
+            with self._database:
+                self._database.execute("REPLACE INTO alerts VALUES (?)", (record.id,))
+            self._uploads.add(record.id)
+
     @property
     def idle(self) -> bool:
         """Whether everything has been tried at least once."""
@@ -131,9 +139,12 @@ class AlertQueue:
         query = "SELECT origin FROM origins WHERE id = ?"
         row = self._database.execute(query, (candidate_id,)).fetchone()
         origin: Provenance = row[0] if row else "stored"  # In doubt, it does not pass for live.
-        alerts = self._alerts
+        # One that waits for its posterior is not in events.jsonl yet.
+        query = "SELECT line FROM candidates WHERE id = ? AND stage = 'sampling'"
+        row = self._database.execute(query, (candidate_id,)).fetchone()
+        alerts, record = self._alerts, row and parse_record(row[0])
         uploaded = await in_background(
-            lambda: alerts.upload(alerts.stored_record(candidate_id), origin)
+            lambda: alerts.upload(record or alerts.stored_record(candidate_id), origin)
         )
         for text in uploaded.warnings:
             self._note_mishap("warned", f"{candidate_id}: GraceDB warns {text!r}")

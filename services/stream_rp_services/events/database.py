@@ -24,6 +24,7 @@ _ROUNDING = 1e-3
 _TABLES = """
 CREATE TABLE IF NOT EXISTS candidates (id TEXT PRIMARY KEY, time_ns INTEGER, line TEXT, stage TEXT);
 CREATE TABLE IF NOT EXISTS outbox (number INTEGER PRIMARY KEY AUTOINCREMENT, line TEXT);
+CREATE TABLE IF NOT EXISTS notices (number INTEGER PRIMARY KEY AUTOINCREMENT, line TEXT);
 CREATE TABLE IF NOT EXISTS triggers (sample INTEGER, detector TEXT, data BLOB);
 CREATE TABLE IF NOT EXISTS alerts (id TEXT PRIMARY KEY);
 CREATE TABLE IF NOT EXISTS origins (id TEXT PRIMARY KEY, origin TEXT);
@@ -36,7 +37,7 @@ def open_events_database(path: Path) -> sqlite3.Connection:
 
 
 class CandidateDatabase:
-    """A candidate is open, then final, and then written to events.jsonl."""
+    """A candidate is open, perhaps sampling, then final, and then written to events.jsonl."""
 
     def __init__(self, database: sqlite3.Connection, writer: ResultWriter) -> None:
         self._database = database
@@ -74,23 +75,36 @@ class CandidateDatabase:
             self._database.execute("INSERT INTO outbox (line) VALUES (?)", row[2:])
         return record
 
-    def close(self, judged_id: str, final: Record | None = None) -> Record:
-        """Publish what `final` says of the source. Write that version once, and return it."""
+    def is_open(self, judged_id: str) -> bool:
+        """Tell whether a candidate may yet be closed. After a restart, it may have been."""
+        return self._find(self._aliases.get(judged_id, judged_id))[1] == "open"
+
+    def close(
+        self, judged_id: str, final: Record | None = None, *, sampled: bool = False
+    ) -> Record:
+        """Publish what `final` says of the source, and return that version.
+
+        It is written once, unless the candidate is still to be `sampled`.
+        """
         own_id = self._aliases.pop(judged_id, judged_id)
         record, stage = self._find(own_id)
         assert record is not None
-        if stage == "open":
-            with self._database:
-                if final is not None:
-                    source = final if final.classification else record
-                    record = replace(record.with_source_of(source), revision=record.revision + 1)
-                    self._database.execute(
-                        "INSERT INTO outbox (line) VALUES (?)", [record.as_json()]
-                    )
-                update = "UPDATE candidates SET stage = 'final', line = ? WHERE id = ?"
-                self._database.execute(update, (record.as_json(), own_id))
-            self._write(own_id, record)
-        return record
+        if stage != "open":
+            return record
+        if final is not None and not final.classification:
+            final = record
+        return self._move_on(record, final, "sampling" if sampled else "final")
+
+    def sampling(self) -> list[str]:
+        """Return the ids of those that wait for their posteriors."""
+        query = "SELECT id FROM candidates WHERE stage = 'sampling' ORDER BY time_ns"
+        return [own_id for (own_id,) in self._database.execute(query)]
+
+    def end_sampling(self, own_id: str, sampled: Record | None) -> Record:
+        """Publish what the posterior says, if there is one. Write that version, and return it."""
+        record, _ = self._find(own_id)
+        assert record is not None
+        return self._move_on(record, sampled, "final")
 
     def close_inherited(self, before_ns: int) -> None:
         """Close what an earlier process left open and this one has not found again."""
@@ -104,6 +118,17 @@ class CandidateDatabase:
         """Drop, with the transaction under way, what no restart can meet again."""
         old = "DELETE FROM candidates WHERE stage = 'written' AND time_ns < ?"
         self._database.execute(old, (now_ns - _KEPT_NS,))
+
+    def _move_on(self, record: Record, source: Record | None, stage: str) -> Record:
+        with self._database:
+            if source is not None:
+                record = replace(record.with_source_of(source), revision=record.revision + 1)
+                self._database.execute("INSERT INTO outbox (line) VALUES (?)", [record.as_json()])
+            update = "UPDATE candidates SET stage = ?, line = ? WHERE id = ?"
+            self._database.execute(update, (stage, record.as_json(), record.id))
+        if stage == "final":
+            self._write(record.id, record)
+        return record
 
     def _identify(self, record: Record, time_ns: int) -> str:
         judged_id = record.id

@@ -210,7 +210,8 @@ class _Upload:
         """Add the folder's map. gwcelery knows one by its tag, and the ending of its name."""
         content = (self._folder / SKYMAP).read_bytes()
         is_own = is_own_sky_map(BytesIO(content))
-        fact, maker = ("own_skymap", "stream-rp") if is_own else ("skymap", "BAYESTAR")
+        own_fact = "sampled_skymap" if self._record.effective_samples else "own_skymap"
+        fact, maker = (own_fact, "stream-rp") if is_own else ("skymap", "BAYESTAR")
         if not self._receipt[fact]:
             answer = self._client.write_log(
                 self._receipt["graceid"],

@@ -1,4 +1,4 @@
-"""Delivery of candidates to the bus, at least once, whatever happens to the broker."""
+"""Delivery of candidates and notices to the bus, at least once, whatever happens to the broker."""
 
 import asyncio
 import logging
@@ -20,20 +20,23 @@ _MOST = 100_000
 
 
 class Outbox:
-    """Sends the database's outbox, and empties it only when the broker has outlived the sending."""
+    """Sends a table's lines, and drops each only when the broker has outlived the sending."""
 
-    def __init__(self, database: sqlite3.Connection, service: Service) -> None:
+    def __init__(
+        self, database: sqlite3.Connection, service: Service, table: str, topic: str
+    ) -> None:
+        self._table = table
         self._database = database
         self._service = service
         self._bus = service.bus
         self._bus.protocol = aiomqtt.ProtocolVersion.V5
-        self._topic = service.bus.address.events_topic
+        self._topic = topic
         self._metrics = service.metrics
         self.filled = asyncio.Event()
         self._sent: dict[int, float] = {}
         self._connection = 0
         self._repeat_at: float | None = None
-        (left,) = database.execute("SELECT count(*) FROM outbox").fetchone()
+        (left,) = database.execute(f"SELECT count(*) FROM {table}").fetchone()
         self._troubled_until = 0.0 if left else time.monotonic() + 2 * _SETTLED_S
 
     async def run(self) -> None:
@@ -51,21 +54,23 @@ class Outbox:
             self._repeat_at = connected_at + _SETTLED_S if returned else None
         if self._repeat_at is not None and now > self._repeat_at:
             self._sent, self._repeat_at = {}, None
-        (count,) = self._database.execute("SELECT count(*) FROM outbox").fetchone()
+        (count,) = self._database.execute(f"SELECT count(*) FROM {self._table}").fetchone()
         self._metrics.outbox.labels(self._topic).set(count)
         if count > _MOST:
-            _log.error("the outbox is full: its oldest candidates are now only in events.jsonl")
+            _log.error("the outbox of %s is full: its oldest are now only on the disk", self._topic)
             self._metrics.dropped.labels("outbox").inc(count - _MOST)
-            oldest = "SELECT number FROM outbox ORDER BY number LIMIT ?"
+            oldest = f"SELECT number FROM {self._table} ORDER BY number LIMIT ?"
             self._retire([row[0] for row in self._database.execute(oldest, (count - _MOST,))])
         if connected_at is None or count == 0:
             return
-        unsent = "SELECT number, line FROM outbox WHERE number > ? ORDER BY number LIMIT 1000"
+        unsent = (
+            f"SELECT number, line FROM {self._table} WHERE number > ? ORDER BY number LIMIT 1000"
+        )
         for number, line in self._database.execute(
             unsent, (max(self._sent, default=0),)
         ).fetchall():
             is_taken = await self._bus.publish_acknowledged(self._topic, line.encode())
-            self._service.side_faults["outbox"] = self._bus.refusal
+            self._service.side_faults[self._table] = self._bus.refusal
             if not is_taken:
                 return
             self._sent[number] = time.monotonic()
@@ -81,5 +86,7 @@ class Outbox:
     def _retire(self, numbers: list[int]) -> None:
         if numbers:
             with self._database:
-                self._database.executemany("DELETE FROM outbox WHERE number = ?", zip(numbers))
+                self._database.executemany(
+                    f"DELETE FROM {self._table} WHERE number = ?", zip(numbers)
+                )
             self._sent = {n: at for n, at in self._sent.items() if n > max(numbers)}

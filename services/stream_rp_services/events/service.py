@@ -117,7 +117,7 @@ class EventsService(Service):
             next=self._inputs.next,
             saved=self._saved,
             stride=self._stride,  # type: ignore[arg-type]
-            finished=self._finished and self._publisher.uploads.idle,
+            finished=self._finished and self._publisher.idle,
             missing=self._inputs.missing,
             latency_s=self._latency_s,
             loudest_snr=loudest,
@@ -128,7 +128,8 @@ class EventsService(Service):
 
     async def finish(self) -> None:
         self._wind_up()
-        await self._publisher.outbox.finish()
+        await self._publisher.finish()
+        self._checkpoint.write_summary(self._search.memory.background if self._search else None)
         self._database.close()
 
     def _resume_point(self) -> int | None:

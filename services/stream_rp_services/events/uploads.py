@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import deque
+from collections.abc import Callable
 
 from stream_rp.io.layout import COINC, candidate_dir
 from stream_rp.results.candidate_files import FinalCandidate, candidate_files
@@ -12,11 +13,14 @@ from stream_rp_services.runtime.lifetime import in_background, until_set
 
 
 class Uploads:
-    """Writes each final candidate's files, and then hands it to the queue of alerts."""
+    """Writes each final candidate's files, and then hands it to the `alerts` and on."""
 
-    def __init__(self, writer: ResultWriter, alerts: AlertQueue) -> None:
+    def __init__(
+        self, writer: ResultWriter, alerts: AlertQueue, written: Callable[[str], None]
+    ) -> None:
         self._writer = writer
         self._alerts = alerts
+        self._on_written = written
         self.unwritten: deque[tuple[FinalCandidate, Provenance]] = deque()
         """The search saves its place only when this is empty, and so cannot run far ahead."""
         self._queued = asyncio.Event()
@@ -54,3 +58,4 @@ class Uploads:
     def _written(self) -> None:
         final, origin = self.unwritten.popleft()
         self._alerts.add(final.record, origin)
+        self._on_written(final.record.id)

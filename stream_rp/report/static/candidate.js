@@ -30,21 +30,31 @@ const NO_MAP = {
   lacking: "The output folder has no sky map of this candidate.",
 };
 
-function skyMap(c, detail) {
-  const whole = element("div", { className: "panel" }, element("h2", {}, "Sky map"));
-  const path = fileOf(c, "skymap.png");
+// A later revision has other pictures under the same names, which the browser must not take from its cache.
+function picture(c, detail, name, what, alt) {
+  const path = fileOf(c, name);
   const onerror = ({ target }) => target.replaceWith(paragraph("empty",
-    `The sky map is ${path} in the output folder, which this page cannot reach from where it is.`));
-  whole.append(detail.files.includes("skymap.png")
-    ? element("img", { onerror, src: detail.skymap ?? beside(path), alt: "Sky map, with the 90% region" })
+    `The ${what} is ${path} in the output folder, which this page cannot reach from where it is.`));
+  return element("img", { onerror, alt, src: detail.pictures?.[name] ?? `${beside(path)}?revision=${c.revision}` });
+}
+
+function skyMap(c, detail) {
+  return element("div", { className: "panel" }, element("h2", {}, "Sky map"), detail.files.includes("skymap.png")
+    ? picture(c, detail, "skymap.png", "sky map", "Sky map, with the 90% region")
     : paragraph("empty", NO_MAP[detail.why_no_map ?? "insignificant"]));
-  return whole;
+}
+
+function posterior(c, detail) {
+  const alt = "Corner plot of masses and spins, distance against inclination, and the likeliest waveform";
+  return element("div", { className: "panel posterior" }, element("h2", {}, "Posterior"),
+    picture(c, detail, "posterior.png", "posterior's picture", alt));
 }
 
 // `container` must be on the page already, since a plot takes its size from it.
 function showCandidate(container, c, detail, { withStrain, whyNoPlots }) {
   container.querySelectorAll(".plot").forEach((plot) => Plotly.purge(plot));
   container.replaceChildren(element("div", { className: "beside" }, story(c, detail), skyMap(c, detail)));
+  if (detail.files.includes("posterior.png")) container.append(posterior(c, detail));
   if (detail.plots) drawCandidate(container, detail.plots, withStrain);
   else container.append(paragraph("empty", whyNoPlots));
 }

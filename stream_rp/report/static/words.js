@@ -63,6 +63,11 @@ function remarks(c) {
   ].filter(Boolean);
 }
 
+function harmonicsOf(c) {
+  const each = Object.entries(c.harmonic_snr ?? {}).map(([name, snr]) => `${name} ${snr.toFixed(1)}`);
+  return each.length ? [`SNR in further harmonics: ${each.join(", ")}`] : [];
+}
+
 function facts(c) {
   const t = c.template;
   return [
@@ -70,6 +75,7 @@ function facts(c) {
     `SNR ${c.network_snr.toFixed(1)} (${sitesOf(c)})`,
     `template ${t.mass1.toFixed(2)} + ${t.mass2.toFixed(2)} M☉`,
     `spins ${t.spin1z.toFixed(2)}, ${t.spin2z.toFixed(2)}`,
+    ...harmonicsOf(c),
     ...remarks(c),
   ].join(" · ");
 }
@@ -88,6 +94,10 @@ function whatItIs(c) {
     hasIntervals && `If it is a signal, its chirp mass is ${interval(c.chirp_mass_interval)} M☉ ` +
       `and its distance ${interval(c.distance_interval_mpc)} Mpc, with 90% intervals.`,
     c.intervals_withheld,
+    c.sky_area_90_deg2 && `90% of its sky map lies in ${Number(c.sky_area_90_deg2.toPrecision(2)).toLocaleString("en")} deg².`,
+    c.properties && Object.values(c.properties).some((p) => p >= 0.005) &&
+      `${Object.entries(c.properties).map(([name, p]) => `${name} ${pText(p)}`).join(", ")}.`,
+    c.effective_samples && `Its posterior has ${plural(c.effective_samples, "effective sample")}.`,
     c.related?.length > 0 && `Its early warnings: ${c.related.join(", ")}.`,
   ].filter(Boolean).join(" ");
 }

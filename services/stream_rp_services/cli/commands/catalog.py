@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from stream_rp_services.cli import display, options
-from stream_rp_services.cli.parser import Command, Condition, Parser, Switch
+from stream_rp_services.cli.parser import Command, Parser, Switch
 from stream_rp_services.cli.progress import progress
 
 _DEFAULT_OUT = "stream-rp-catalog"
@@ -22,8 +22,6 @@ def _add_options(parser: Parser) -> None:
     options.add_overwrite(parser)
     parser.add_argument("--report", action=Switch, help="write report.html (the default)")
     options.add_posteriors(parser)
-    always = Condition("on catalog, which samples nothing", lambda _: True)
-    parser.no_effect(always, "--posteriors", "--no-posteriors")
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -37,6 +35,7 @@ def _run(args: argparse.Namespace) -> None:
         overwrite=bool(args.overwrite),
         is_default=args.out is None,
         report=args.report is not False,
+        posteriors=args.posteriors is not False,
         progress=progress,
     )
     display.release_warnings()

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stream_rp.bank.cosmology import redshift
 from stream_rp.bank.population import Population
 from stream_rp.bank.table import Bank
 from stream_rp.core.arrays import Array
@@ -25,16 +24,6 @@ class MassPrior:
         """Return the density of signals among binaries that have these SNRs at 1 Mpc."""
         density = self.population.density(binaries, np.outer(sigma, _RESPONSES / self.snr))
         return np.asarray(sigma**3 * density.mean(axis=1))
-
-    def holds(self, binaries: Bank, sigma: Array) -> Array:
-        """Tell which binaries are of a kind that the population has."""
-        z = redshift(np.outer(sigma, _RESPONSES / self.snr))
-        masses = binaries.mass1[:, None] / (1 + z), binaries.mass2[:, None] / (1 + z)
-        rates = sum(
-            own.by_mass(*masses).sum(axis=1) * own.by_spin(binaries.spin1z, binaries.spin2z)
-            for own in self.population.sources
-        )
-        return np.asarray(rates > 0)
 
     def of_templates(self, templates: Bank, sigma: Array) -> Array:
         """Return the same for templates. Each stands for any two spins with its effective spin."""
