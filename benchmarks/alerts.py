@@ -36,7 +36,7 @@ from stream_rp.replay.archive import Archive
 from stream_rp.replay.inputs import Inputs
 from stream_rp.replay.run import replay
 from stream_rp.settings import AlertSettings, FactorSettings, SearchSettings
-from stream_rp.stages.events import Events
+from stream_rp.stages.findings import Details
 from stream_rp.stages.refactorizer import InitialFactors
 from verdict import conclude, require
 
@@ -72,19 +72,18 @@ def search(detectors, args):
         for name in detectors
     }
 
-    source._LEVELS = PERCENTILES
+    source.LEVELS = PERCENTILES
     seconds = {}
 
-    details = Events.details
+    sampled = Details.sampled
 
-    def timed_details(stage, capture, **options):
+    def timed(details):
         began = time.perf_counter()
-        found = details(stage, capture, **options)
-        for snapshot in found.snapshots.values():
-            seconds[snapshot.centre] = time.perf_counter() - began
+        found = sampled(details)
+        seconds[details.excerpt.sample] = time.perf_counter() - began
         return found
 
-    Events.details = timed_details
+    Details.sampled = timed
     inputs = Inputs(
         InitialFactors(needed_rows(), FactorSettings()),
         SearchSettings(far_threshold_hz=1 / 30),
@@ -118,7 +117,7 @@ def on_the_sky(sky_map, place=None):
 def percentiles(record, injection, out):
     """Return where the truth lies in a significant candidate's posteriors."""
     path = out / "candidates" / record["id"] / "skymap.fits"
-    if not path.exists() or "intervals_withheld" in record:
+    if "effective_samples" not in record or "intervals_withheld" in record:
         return {}
     sky_map = io.read_sky_map(path, moc=True)
     matched = on_the_sky(sky_map, SkyCoord(injection.ra, injection.dec, unit="rad"))

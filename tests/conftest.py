@@ -40,6 +40,7 @@ def _own_cache():
 @pytest.fixture(scope="session", autouse=True)
 def _less_overhead():
     fork_server.keep_freed_memory()
+    fork_server.sample_less()
     gc.freeze()  # Otherwise each full collection goes through all that has been imported.
     with compiling.taking_turns():
         yield

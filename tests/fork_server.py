@@ -29,6 +29,7 @@ from pathlib import Path
 import compiling
 
 COMMAND = [sys.executable, "-m", "stream_rp_services"]
+FEW_SAMPLES = 100
 _SUPERVISORS = ("run", "demo")
 _PR_SET_CHILD_SUBREAPER = 36
 """From linux/prctl.h."""
@@ -42,6 +43,13 @@ def keep_freed_memory():
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(trim_threshold, 2**28)
         mallopt(mmap_threshold, 2**25)
+
+
+def sample_less():
+    """Most tests need a posterior, but no precise one."""
+    from stream_rp.inference import posterior
+
+    posterior.SAMPLES = FEW_SAMPLES
 
 
 @contextmanager
@@ -177,6 +185,7 @@ def _main():
     statuses = [1]  # As after an exception.
     atexit.register(_leave, statuses)  # The first to be registered runs last.
     keep_freed_memory()
+    sample_less()
     with compiling.taking_turns():
         _warm_up()
     _serve(socket.socket(fileno=int(sys.argv[1])))

@@ -75,13 +75,14 @@ def default_priors(excerpt: Excerpt) -> Priors:
 
 
 def sample_posterior(
-    excerpt: Excerpt, priors: Priors | None = None, wanted: int = SAMPLES
+    excerpt: Excerpt, priors: Priors | None = None, wanted: int | None = None
 ) -> Posterior:
     """Return the posterior. The same arguments give the same samples.
 
     With no `priors`, a light binary is taken for two neutron stars, unless its template fits
     clearly better than they do.
     """
+    wanted = wanted or SAMPLES
     if priors is not None:
         return _sampled(excerpt, priors, wanted)
     posterior = _sampled(excerpt, default_priors(excerpt), wanted)

@@ -18,9 +18,10 @@ from stream_rp.settings import NEUTRON_STAR_BELOW_MSUN, require_range
 MODELS = {
     "precessing": "IMRPhenomXPHM",
     "aligned": "IMRPhenomXAS",
-    "tidal": "IMRPhenomXAS_NRTidalv2",
+    "tidal": "IMRPhenomD_NRTidalv2",
 }
-"""The waveform model of each kind of binary. Only the first has higher modes."""
+"""The waveform model of each kind of binary. Only the first has higher modes. LAL makes
+IMRPhenomXAS_NRTidalv2 wrongly at frequencies that end early, as an early warning's do."""
 LOG_DISTANCES = np.linspace(np.log(1e-3), np.log(1e5), 1024)
 """Of luminosity distances in Mpc. The prior is tabulated at these, and ends where they do."""
 

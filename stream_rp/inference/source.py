@@ -61,7 +61,7 @@ class Source:
 
     def nearest(self, descriptions: Sequence[Description]) -> Description:
         """Return the first whose chirp mass is within the interval, or else the nearest to it."""
-        low, _, high = self.chirp_masses
+        low, *_, high = self.chirp_masses
 
         def beyond(description: Description) -> float:
             own = chirp_mass(description.template.mass1, description.template.mass2)

@@ -1,4 +1,4 @@
-"""Intervals hold the truth or are withheld: beyond the bank, and from a part of a waveform."""
+"""Intervals hold the truth, or are withheld: beyond the bank, and from a part of a waveform."""
 
 import numpy as np
 import pytest
@@ -45,6 +45,7 @@ def search(cli, tmp_path):
             spoil(strain)
         write_bank(tmp_path / "bank.hdf", bank, {})
         given = "--bank", tmp_path / "bank.hdf", "--psd", oracle.DESIGN, "--far-threshold", 10
+        given += "--harmonics", "none"  # The signal has none.
         path = write_strain(tmp_path / "h.h5", strain)
         cli("replay", path, *given, *options, "--no-report", "--out", tmp_path)
         near = [e for e in read_events(tmp_path) if abs(e["gps_time"] - GPS - MERGER_S) < 0.3]
@@ -55,19 +56,18 @@ def search(cli, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("bank", "truth", "reason"),
+    ("bank", "truth"),
     [
-        ({"chirps": (13, 16), "ratio": 3, "spin": 0.3}, (12.1,), "beyond the bank"),
-        ({"chirps": (15, 18), "ratio": 3, "spin": 0.3}, (19.3,), "beyond the bank in chirp mass"),
-        ({"chirps": (13, 18), "ratio": 3, "spin": 0.3}, (15, 9), "beyond the bank in mass ratio"),
-        ({"chirps": (13, 18), "ratio": 3, "spin": 0.3}, (15, 1.3, 0.7), "effective spin"),
-        ({"chirps": (24, 40)}, (30, 1.3, 0.98), "spin is at the edge of the population"),
+        ({"chirps": (13, 16), "ratio": 3, "spin": 0.3}, (12.1,)),
+        ({"chirps": (15, 18), "ratio": 3, "spin": 0.3}, (19.3,)),
+        ({"chirps": (13, 18), "ratio": 3, "spin": 0.3}, (15, 9)),
+        ({"chirps": (13, 18), "ratio": 3, "spin": 0.3}, (15, 1.3, 0.7)),
     ],
 )
-def test_beyond_an_edge_the_intervals_are_withheld_with_the_reason(search, bank, truth, reason):
+def test_beyond_the_bank_the_interval_holds_the_truth(search, bank, truth):
     event, _ = search(rows(**bank), binary(*truth), 40)
-    assert "chirp_mass_interval" not in event and "distance_interval_mpc" not in event
-    assert reason in event["intervals_withheld"]
+    low, _, high = event["chirp_mass_interval"]
+    assert 0.99 * low < truth[0] < 1.01 * high < 1.1 * low
     assert event["classification"]["BBH"] == pytest.approx(event["p_astro"])
 
 
@@ -135,7 +135,7 @@ def test_a_first_alert_withholds_what_the_templates_alone_cannot_tell(chirp, spo
     factors = factors_for(rows((13, 17), ratio=3, spin=0.4))
     pipeline = pipeline_for(factors, SearchSettings(refactorize=False), ["H1"])
     source, *_ = [
-        pipeline.events.rough_source(candidate)
+        pipeline.events.first_guess(candidate).source
         for block in blocks_of(strain)
         for candidate in pipeline.process({"H1": block}).ranked.new
         if abs(candidate.time_ns / 1e9 - GPS - MERGER_S) < 0.1

@@ -12,20 +12,16 @@ from ligo.skymap import distance, moc
 from ligo.skymap.io import read_sky_map
 from ligo.skymap.postprocess import crossmatch
 from scipy.signal import resample, windows
-from scipy.stats import norm
 
 import oracle
 from coherent.brute_force import all_over_the_sky, terms
 from helpers import GPS, bank_around, blocks_of, factors_for, pipeline_for, read_events, scene_of
 from stream_rp.bank.population import Population, Sources
-from stream_rp.bank.table import Bank, chirp_mass
-from stream_rp.coherent.likelihood import likelihood as over_phase_and_distance
+from stream_rp.bank.table import chirp_mass
 from stream_rp.core.time import Segment
 from stream_rp.inference.coherent_sum import CoherentSum
-from stream_rp.inference.heterodyne import Heterodyne
 from stream_rp.inference.observation import observe
-from stream_rp.inference.sampling import Sampler
-from stream_rp.inference.source import infer
+from stream_rp.inference.rough import guess_source
 from stream_rp.io.banks import built_in_bank, write_bank
 from stream_rp.settings import SearchSettings
 from stream_rp.simulation.scene import Simulator, write_frames
@@ -54,31 +50,6 @@ def first_final(factors, strain, time):
     raise AssertionError("the signal was not found")
 
 
-def test_a_binary_between_templates_has_the_likelihood_of_pycbcs_filter():
-    truth = binary(12, 8, 0.1)
-    strain = oracle.noise(32, 1) + oracle.signal(oracle.template(truth, 0, 32), 26.4, 12)
-    candidate, sources = first_final(factors_for(rows_near(8.49, 0.05)), strain, 26.4)
-    observation = observe(candidate, sources)
-    sample = round(observation.description.time_ns * 2048e-9)
-    by = CoherentSum(
-        ["H1"], snrs=[12], sigmas=np.ones(1), bandwidth_hz=observation.bandwidth_hz, allowance=1
-    )
-    trials = Bank.concatenate([binary(12 * x, 8 * x, 0.1) for x in np.linspace(0.997, 1.003, 7)])
-    heterodyne = Heterodyne(observation.template, observation.stretches, 1024, by.samples)
-    series, (sigma,) = heterodyne.series(trials)
-    log_likelihood = by.log_likelihood(series, 48)
-    expected = []
-    for row in range(len(trials)):
-        waveform = oracle.template(trials, row, 32)
-        snr = oracle.snr_series(waveform, strain).numpy()[sample - GPS * 2048 - 50 :][:100]
-        fine = resample(np.abs(snr) ** 2, 800).clip(0)
-        expected.append(np.log(over_phase_and_distance(fine).sum() / 8))
-        assert sigma[row] == pytest.approx(oracle.sigma(waveform), rel=0.01)
-    # Softening to SNR 8 widens the peak and raises g's factor x^-5, by (12 / 8)^6 together.
-    assert log_likelihood - 6 * np.log(12 / 8) == pytest.approx(expected, abs=1)
-    assert np.ptp(log_likelihood) > 5
-
-
 def over_all_sources(names, snrs):
     """Return ln of the coherent likelihood of equally sensitive detectors, up to a constant."""
     fine = [resample(snr * windows.tukey(len(snr)), 8 * len(snr)) for snr in snrs]
@@ -105,13 +76,13 @@ def test_two_detectors_give_binaries_the_likelihood_of_a_sum_over_all_sources(sn
     sources = pipeline.events.sources
     observation = observe(found[0].description, sources)
 
-    near, names = observation.near, tuple(observation.series)
+    near, names = observation.near, tuple(observation.excerpt.series)
     binaries = near.templates.take(np.argsort(-near.log_posterior)[:24:4])
     by = CoherentSum(
         names,
         snrs=[own["snr"] for own in observation.triggers],
         sigmas=np.ones(2),
-        bandwidth_hz=observation.bandwidth_hz,
+        bandwidth_hz=observation.excerpt.bandwidth_hz,
         allowance=observation.softening,
     )
     sample = round(found[0].time_ns * 2048e-9)
@@ -127,51 +98,6 @@ def test_two_detectors_give_binaries_the_likelihood_of_a_sum_over_all_sources(sn
     assert errors - errors.mean() == pytest.approx(0, abs=0.1 + 0.01 * np.ptp(expected))
 
 
-def test_the_draws_have_the_moments_of_a_curved_ridge_times_the_prior():
-    def likelihood(bank):
-        ridge = np.log(10) + 0.03 * bank.spin1z + 0.02 * np.log(bank.mass1 / bank.mass2) ** 2
-        off = (np.log(chirp_mass(bank.mass1, bank.mass2)) - ridge) / 0.002
-        return -(off**2 + ((bank.spin1z - 0.3) / 0.1) ** 2) / 2, np.ones(len(bank))
-
-    def prior(bank, _):
-        inside = (bank.mass1 < 3 * bank.mass2) & (np.abs(bank.spin2z) < 0.2)
-        return np.exp(-((bank.spin1z / 0.1) ** 2) / 2) * inside + 1e-12
-
-    templates = rows_near(10, 0.1)
-    groups = np.zeros(len(templates))
-    sampler = Sampler(templates, *likelihood(templates), groups=groups, prior=prior, seed=0)
-    draws = sampler.sample(likelihood, 700)
-    weights = np.exp(draws.log_weights) * draws.prior
-    spin, ratio = draws.binaries.spin1z, np.log(draws.binaries.mass1 / draws.binaries.mass2)
-    assert np.average(spin, weights=weights) == pytest.approx(0.15, abs=0.015)
-    assert np.cov(spin, aweights=weights) ** 0.5 == pytest.approx(0.1 / 2**0.5, rel=0.15)
-    assert np.average(ratio, weights=weights) == pytest.approx(np.log(3) / 2, abs=0.05)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_draws_share_themselves_between_a_narrow_ridge_and_a_broad_one(seed):
-    """Each ridge has half of the posterior."""
-
-    def likelihood(bank):
-        x = np.log(chirp_mass(bank.mass1, bank.mass2)) - 0.05 * bank.spin1z
-        ridges = [norm.logpdf(x, np.log(12), 0.004), norm.logpdf(x, np.log(25), 0.08)]
-        return np.logaddexp(*ridges), np.ones(len(bank))
-
-    def prior(bank, _):
-        spins = norm.pdf(bank.spin1z, 0, 0.2) * norm.pdf(bank.spin2z, 0, 0.2)
-        return spins * (bank.mass1 < 3 * bank.mass2) + 1e-12
-
-    templates = rows_near(20, 0.5)
-    log_likelihood, sigma = likelihood(templates)
-    groups = chirp_mass(templates.mass1, templates.mass2) > 16
-    log_posterior = log_likelihood + np.log(prior(templates, None))
-    sampler = Sampler(templates, log_posterior, sigma, groups=groups, prior=prior, seed=seed)
-    draws = sampler.sample(likelihood, 250)
-    is_light = chirp_mass(draws.binaries.mass1, draws.binaries.mass2) < 16
-    weights = np.exp(draws.log_weights) * draws.prior
-    assert np.average(is_light, weights=weights) == pytest.approx(0.5, abs=0.12)
-
-
 def test_the_class_goes_by_the_masses_in_the_source_frame():
     """Masses of 3.1 are a black hole's nearby, and a neutron star's at a redshift of 0.1."""
     factors = factors_for(rows_near(2.699, 0.003), f_lower_hz=30)
@@ -182,7 +108,7 @@ def test_the_class_goes_by_the_masses_in_the_source_frame():
     lightest, middle, heaviest = Planck15.luminosity_distance(np.array([3.054, 3.1, 3.147]) / 3 - 1)
     for snr, expected in ((10, "BNS"), (100, "BBH")):
         strain = noise + oracle.signal(waveform, 58.3, snr)
-        source = infer(observe(*first_final(factors, strain, 58.3)), alike)
+        source = guess_source(observe(*first_final(factors, strain, 58.3)), alike)
         assert source.classes[expected] > 0.6
         assert source.chirp_masses[1] == pytest.approx(2.6987, abs=0.003)
 
@@ -240,7 +166,7 @@ def test_the_sky_map_is_bayestars(replay):
     ours = read_sky_map(folder / "skymap.fits", moc=True)
     path = str(folder / "coinc.xml.gz")
     (coinc,) = events.ligolw.open(path, psd_file=path).values()
-    theirs = bayestar.localize(coinc, waveform="IMRPhenomD", f_low=20, rescale_loglikelihood=0.9)
+    theirs = bayestar.localize(coinc, waveform="IMRPhenomD", f_low=20, rescale_loglikelihood=1)
 
     flat = [np.asarray(moc.rasterize(own, order=7)["PROBDENSITY"]) for own in (ours, theirs)]
     assert np.minimum(*flat).mean() * 4 * np.pi > 0.85

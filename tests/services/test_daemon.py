@@ -81,9 +81,10 @@ def test_gw150914_as_frames_reaches_mosquitto_sub(lab, data, tmp_path):
     assert event["gps_time"] == pytest.approx(1126259462.426, abs=0.02)
     assert event["network_snr"] > 22 and list(event["detectors"]) == ["H1", "L1"]
     assert get(f"{run.url}/healthz")[0] == 200
+    until(lambda: read_events(out))
     assert run.stop() == 0
     (final,) = read_events(out)
-    assert (final["id"], final["revision"]) == (event["id"], event["revision"] + 1)
+    assert (final["id"], final["revision"]) == (event["id"], event["revision"] + 2)
     for version in (event, final):
         assert version["classification"]["BBH"] > 0.99
         low, _, high = version["distance_interval_mpc"]

@@ -12,6 +12,7 @@ from contextlib import chdir
 from pathlib import Path
 from unittest import mock
 
+from stream_rp.inference import posterior
 from stream_rp.replay import details, totals
 from stream_rp_services.cli.main import main
 
@@ -28,7 +29,7 @@ def make(folder):
     stream_rp(f"bank place --min-mass 34 --max-mass 40 --max-spin 0.1 --out {folder}/bank.hdf")
     stream_rp(f"factorize {folder}/bank.hdf --psd aLIGOZeroDetHighPower --out {folder}/factors.hdf")
     search = f"--factors {folder}/factors.hdf"
-    daemon = f"run --simulate --speed 20 {scene} {search} --broker-port 0 --out {folder}/run"
+    daemon = f"run --simulate --speed 20 {scene} {search} --broker-port 0 --no-posteriors --out {folder}/run"
     subprocess.run([sys.executable, "-m", "stream_rp_services", *daemon.split()], check=True)
     for pattern in (".lock", "state/*.lock", "state/broker.sqlite*"):  # None is a format of ours.
         for path in (folder / "run").glob(pattern):
@@ -52,6 +53,7 @@ def short_replay(factors, scratch):
         ),  # The sample is to name no temporary folder.
         mock.patch.object(details, "BEST", 1),
         mock.patch.object(totals, "BEST", 1),
+        mock.patch.object(posterior, "SAMPLES", 50),
     ):
         stream_rp(f"simulate --start {GPS} --duration 24 {events} --out frames")
         stream_rp(f"replay frames --factors {Path(factors).name} --no-report --out out")

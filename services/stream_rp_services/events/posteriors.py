@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 from pathlib import Path
 
 from stream_rp.core.parallel import process_pool
+from stream_rp.inference import posterior
 from stream_rp.inference.sky_map import SkyMap
 from stream_rp.io.layout import candidate_dir
 from stream_rp.results.inference import infer_folder
@@ -15,7 +16,7 @@ from stream_rp.significance.record import Record
 from stream_rp_services.runtime.lifetime import until_set
 
 _log = logging.getLogger(__name__)
-_NICENESS = 15
+_NICENESS = 5
 _MOST_WAITING = 16
 """A choice. Beyond it the oldest is given up, so that events.jsonl never lags far behind."""
 
@@ -64,7 +65,9 @@ class Posteriors:
                 candidate_id = self.waiting[0]
                 try:
                     folder = candidate_dir(self._out, candidate_id)
-                    sampled = await asyncio.wrap_future(pool.submit(_sample, folder))
+                    sampled = await asyncio.wrap_future(
+                        pool.submit(_sample, folder, posterior.SAMPLES)
+                    )
                 except Exception as error:  # No fault of one posterior may end the search.
                     self._give_up(candidate_id, f"{type(error).__name__}: {error}")
                     return
@@ -85,7 +88,7 @@ def _yield_to_search() -> None:
     os.nice(max(_NICENESS - os.nice(0), 0))
 
 
-def _sample(folder: Path) -> Sampled:
+def _sample(folder: Path, samples: int) -> Sampled:
     _yield_to_search()
-    record, posterior = infer_folder(folder)
-    return record, posterior.sky_map
+    inferred = infer_folder(folder, samples=samples)
+    return inferred.record, inferred.posterior.sky_map
