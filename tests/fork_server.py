@@ -24,12 +24,13 @@ import subprocess
 import sys
 import tempfile
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 
 import compiling
 
 COMMAND = [sys.executable, "-m", "stream_rp_services"]
-FEW_SAMPLES = 100
+_FEW_SAMPLES = 100
 _SUPERVISORS = ("run", "demo")
 _PR_SET_CHILD_SUBREAPER = 36
 """From linux/prctl.h."""
@@ -46,10 +47,16 @@ def keep_freed_memory():
 
 
 def sample_less():
-    """Most tests need a posterior, but no precise one."""
-    from stream_rp.inference import posterior
+    """Sample posteriors only in the tests that give --posteriors, and then quickly.
 
-    posterior.SAMPLES = FEW_SAMPLES
+    They would take most of the others' time. A fresh process, as in the tutorial, has the defaults.
+    """
+    from stream_rp.inference import posterior
+    from stream_rp.settings import AlertSettings
+
+    posterior.SAMPLES = _FEW_SAMPLES
+    defaults = asdict(AlertSettings()) | {"posteriors": False}
+    AlertSettings.__init__.__defaults__ = tuple(defaults.values())
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import json
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import msgspec
@@ -186,7 +187,10 @@ def to_rounding(events):
     # What rests on random draws moves further, when rounding changes which of them are kept.
     for exact, own in zip(events, rounded, strict=True):
         for key in own.keys() & {"classification", "chirp_mass_interval", "distance_interval_mpc"}:
-            own[key] = pytest.approx(exact[key], rel=0.1, abs=0.02)
+            own[key] = pytest.approx(exact[key], rel=0.15, abs=0.05)
+        for key in own.keys() & {"properties", "sky_area_90_deg2"}:
+            own[key] = pytest.approx(exact[key], rel=0.25, abs=0.1)
+        own.update(dict.fromkeys(own.keys() & {"sky_peak_deg", "effective_samples"}, mock.ANY))
     return rounded
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from stream_rp.core.arrays import Array
+from stream_rp.core.arrays import Array, ramp
 from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.factors.model import CHISQ_BANDS
 from stream_rp.noise.blocks import true_segments
@@ -51,18 +51,15 @@ class Stretch:
 
     def misfit(self, waveform: Array) -> tuple[float, float, int]:
         """Return a whitened waveform's SNR^2, its power chi-squared, and its degrees of freedom."""
-        spectrum = fft.rfft(waveform * (self.strain != 0))
+        spectrum = fft.rfft(waveform * self._window())
         power = float(2 * np.sum(np.abs(spectrum) ** 2) / len(waveform) / self.variance)
         chisq, bands = chisq_of_spectrum(spectrum, self.strain, self.variance, CHISQ_BANDS)
         return power, chisq, max(2 * bands - 3, 1)
 
     def seconds_held(self) -> tuple[Array, Array]:
         """Return rising times from the candidate's, and the seconds of strain before each."""
-        holes = [
-            own for own in true_segments(self.strain == 0) if own.end - own.start >= _SHORTEST_HOLE
-        ]
         # A hole's edges are tapered, which takes half of what lies under them.
-        edges = (np.array(holes).reshape(-1, 2) + np.array([-TAPER, TAPER]) / 2).ravel()
+        edges = (np.array(self._holes()).reshape(-1, 2) + np.array([-TAPER, TAPER]) / 2).ravel()
         samples = np.maximum.accumulate([0, *edges, len(self.strain)])
         held = np.diff(samples) * (np.arange(len(samples) - 1) % 2 == 0)
         return (samples - self.centre) / RATE_HZ, np.append(0, np.cumsum(held)) / RATE_HZ
@@ -72,3 +69,14 @@ class Stretch:
         edges_s = -np.geomspace(max(duration_s, 2 * _MERGER_S), _MERGER_S)
         held_s = np.interp(edges_s, *self.seconds_held())
         return float(1 - np.mean(np.diff(held_s) / np.diff(edges_s)))
+
+    def _holes(self) -> list[Segment]:
+        zeros = true_segments(self.strain == 0)
+        return [own for own in zeros if own.end - own.start >= _SHORTEST_HOLE]
+
+    def _window(self) -> Array:
+        """Return the factor that the holes and their tapers have put on each sample."""
+        samples, window = np.arange(len(self.strain)), np.ones(len(self.strain))
+        for start, end in self._holes():
+            window *= ramp(np.maximum(start - samples, samples - end + 1) / TAPER)
+        return window

@@ -233,7 +233,7 @@ class Candidates:
         injected = self._joined.hardware_injections
         record = replace(
             record,
-            revision=record.revision + 1,
+            revision=record.revision + 1 + (details.posterior is not None),  # As in the daemon.
             related=warnings.before(record),
             far_final_hz=rated.far_final_hz,
             far_final_is_modelled=rated.far_final_is_modelled,

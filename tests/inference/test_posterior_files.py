@@ -32,7 +32,7 @@ def found(tmp_path_factory):
     write_bank(out / "bank.hdf", bank_around(33, 12, count=40, width=0.05), {})
     search = "replay", out / "frames", "--bank", out / "bank.hdf", "--psd", DESIGN, "--out", out
     with mock.patch.object(posterior, "SAMPLES", 1000):
-        assert main(list(map(str, search))) == 0
+        assert main([*map(str, search), "--posteriors"]) == 0
     event = max(read_events(out), key=lambda own: own["ranking_statistic"])
     return event, out / "candidates" / event["id"]
 
@@ -66,7 +66,8 @@ def test_bilby_opens_the_result_with_its_priors_and_the_psds(found):
     import bilby
 
     _, folder = found
-    result = bilby.core.result.read_in_result(folder / "posterior.json")
+    result = bilby.gw.result.CBCResult.from_json(folder / "posterior.json")
+    assert len(bilby.core.result.read_in_result(folder / "posterior.json").posterior) == 2000
     np.testing.assert_allclose(result.posterior["chirp_mass"], table(folder)["chirp_mass"], 1e-7)
     assert (
         result.waveform_approximant == "IMRPhenomXPHM" and len(result.search_parameter_keys) == 15
@@ -146,3 +147,10 @@ def test_the_report_shows_the_posterior_and_the_harmonics(found):
         expect(page.locator("#best .posterior img")).to_have_js_property("naturalWidth", 1200)
         expect(page.locator("#best .source")).to_contain_text("effective samples")
         expect(page.locator("#best .facts")).to_contain_text("SNR in further harmonics: 33")
+
+
+def test_a_catalogue_takes_the_posterior_over(cli, found, tmp_path):
+    event, folder = found
+    cli("catalog", folder.parents[1], "--no-report", "--out", tmp_path)
+    taken = tmp_path / "candidates" / event["id"] / "posterior.csv"
+    assert taken.read_bytes() == (folder / "posterior.csv").read_bytes()

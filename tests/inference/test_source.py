@@ -162,7 +162,7 @@ def test_the_sky_map_is_bayestars(replay):
     from ligo.skymap.io import events
 
     signal = Injection(20.3, 20, 12, distance=1100, ra=2, dec=-0.4, inclination=2.3, polarization=1)
-    event, folder = replay(injections=[signal])
+    event, folder = replay("--posteriors", "--harmonics", "none", injections=[signal])
     ours = read_sky_map(folder / "skymap.fits", moc=True)
     path = str(folder / "coinc.xml.gz")
     (coinc,) = events.ligolw.open(path, psd_file=path).values()

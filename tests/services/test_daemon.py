@@ -61,7 +61,7 @@ def test_gw150914_as_frames_reaches_mosquitto_sub(lab, data, tmp_path):
     write_bank(tmp_path / "bank.hdf", bank.take(chirp_mass(bank.mass1, bank.mass2) > 20), {})
     tool("mosquitto")
     options = "--bank", tmp_path / "bank.hdf", "--broker", f"mqtt://127.0.0.1:{port}"
-    run = lab.service("run", *folders(tmp_path), *options, "--out", out)
+    run = lab.service("run", *folders(tmp_path), *options, "--posteriors", "--out", out)
     until(lambda: "waiting for the broker" in get(f"{run.url}/readyz")[1])
     lab.mosquitto(port)
     subscriber = lab.start(

@@ -28,7 +28,7 @@ def test_a_signal_gets_two_preliminary_notices_an_update_and_a_retraction(lab, c
     broker = "--broker", f"mqtt://127.0.0.1:{port}"
     scene = "--simulate", "--speed", 10, "--duration", 40, "--inject", "time=30,mass1=20,mass2=12"
     search = "--bank", tmp_path / "bank.hdf", "--psd", DESIGN, "--harmonics", "none"
-    assert lab.service("run", *scene, *search, *broker, "--out", out).wait() == 0
+    assert lab.service("run", *scene, *search, *broker, "--posteriors", "--out", out).wait() == 0
     (final,) = (own for own in read_events(out) if own["injection"] is not None)
     folder = out / "candidates" / final["id"]
     assert read_notice((folder / "alert.json").read_bytes())["alert_type"] == "UPDATE"

@@ -29,7 +29,8 @@ def make(folder):
     stream_rp(f"bank place --min-mass 34 --max-mass 40 --max-spin 0.1 --out {folder}/bank.hdf")
     stream_rp(f"factorize {folder}/bank.hdf --psd aLIGOZeroDetHighPower --out {folder}/factors.hdf")
     search = f"--factors {folder}/factors.hdf"
-    daemon = f"run --simulate --speed 20 {scene} {search} --broker-port 0 --no-posteriors --out {folder}/run"
+    search += " --no-posteriors"
+    daemon = f"run --simulate --speed 20 {scene} {search} --broker-port 0 --out {folder}/run"
     subprocess.run([sys.executable, "-m", "stream_rp_services", *daemon.split()], check=True)
     for pattern in (".lock", "state/*.lock", "state/broker.sqlite*"):  # None is a format of ours.
         for path in (folder / "run").glob(pattern):
