@@ -3,13 +3,15 @@
 The draws and the waveforms go through astropy, LAL and PyCBC, and through none of the sampler.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import lal
 import lalsimulation
 import numpy as np
 from astropy.cosmology import FlatLambdaCDM
 
+import harmonic_sources
 from helpers import GPS, factors_for, pipeline_for, psd, scene_of
 from stream_rp.bank.table import chirp_mass
 from stream_rp.core.time import RATE_HZ, Segment
@@ -43,6 +45,7 @@ _HOLES = {"min_mass": 10.0, "max_mass": 80.0, "min_mass_ratio": 1 / 8, "max_dist
 _STARS = {"max_mass": 3.0, "min_mass_ratio": 1 / 3, "max_spin": 0.05}
 KINDS = {
     "holes": Kind(Priors("precessing", **_HOLES), (7, 200)),
+    "loud": Kind(Priors(), (4, 300), interval_s=8),
     "aligned": Kind(Priors("aligned", **_HOLES), (7, 200)),
     "stars": Kind(Priors("tidal", **_STARS, max_distance_mpc=650.0), (1.198, 1.206), 30, None, 3),
     "warnings": Kind(Priors("tidal", **_STARS, max_distance_mpc=400.0), (1.198, 1.206), 30, 56, 8),
@@ -132,8 +135,27 @@ def found(kind, count, seed):
         if _optimal_snr(one, kind) > _FAINTEST_SNR:
             injections.append(one)
             truths.append(truth)
-    times_s = GPS + np.array([one.time for one in injections])
+    return islice(kept(kind, injections, truths, seed), count)
 
+
+def loud_injections(count, seed):
+    """Return harmonics.py's loud sources, at the distances that give them an SNR of 25."""
+    rng = np.random.default_rng(seed)
+    injections = []
+    for time_s in 80 + KINDS["loud"].interval_s * np.arange(count) + rng.random(count):
+        one = replace(
+            harmonic_sources.draw(harmonic_sources.loud, rng, time_s).injection, distance=1.0
+        )
+        signals = one.project(GPS, dict.fromkeys(DETECTORS, scene_of().curve), RATE_HZ)
+        injections.append(
+            replace(one, distance=np.linalg.norm([s.snr for s in signals.values()]) / 25)
+        )
+    return injections, [{"luminosity_distance": one.distance} for one in injections]
+
+
+def kept(kind, injections, truths, seed):
+    """Search for some injections, and yield as `found` does."""
+    times_s = GPS + np.array([one.time for one in injections])
     bank = built_in_bank("default" if kind.priors.binary == "tidal" else "bbh")
     chirps = chirp_mass(bank.mass1, bank.mass2)
     rows = (kind.chirps[0] < chirps) & (chirps < kind.chirps[1])
@@ -154,5 +176,3 @@ def found(kind, count, seed):
             if is_wanted and apart_s.min() < 0.5 and (row := int(apart_s.argmin())) not in seen:
                 seen.add(row)
                 yield truths[row], search.events.capture(candidate).observation.excerpt, simulator
-                if len(seen) == count:
-                    return

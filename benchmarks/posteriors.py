@@ -1,6 +1,7 @@
 """Whether the posteriors are right, and what they cost.
 
     python benchmarks/posteriors.py holes stars warnings    # P-P tests
+    python benchmarks/posteriors.py loud                    # another model's precession
     python benchmarks/posteriors.py real --catalogue OUT    # beside 4-OGC
     python benchmarks/posteriors.py peer                    # beside cogwheel
 
@@ -20,10 +21,11 @@ import numpy as np
 from scipy import signal, spatial, stats
 
 from common import DATA, report
-from posterior_sources import DETECTORS, KINDS, UNIVERSE, found
+from posterior_sources import DETECTORS, KINDS, UNIVERSE, found, kept, loud_injections
 from stream_rp.core.time import RATE_HZ, Segment
 from stream_rp.inference.posterior import SAMPLES, sample_posterior
 from stream_rp.inference.priors import Priors
+from stream_rp.inference.source import Source
 from stream_rp.io.excerpt_hdf import read_excerpt
 from verdict import conclude, require
 
@@ -110,6 +112,18 @@ def beside_4ogc(out):
     require(np.median(seconds) < TARGETS_S["holes"], f"real events take {TARGETS_S['holes']} s")
 
 
+def loud_distances(args):
+    inside, withheld = [], 0
+    for truth, excerpt, _ in kept(KINDS["loud"], *loud_injections(100, args.seed), args.seed):
+        source = Source.of(sample_posterior(excerpt, None, args.samples))
+        low, _, high = source.distances_mpc
+        inside.append(low < truth["luminosity_distance"] < high and source.doubt is None)
+        withheld += source.doubt is not None
+    rows = [[len(inside), sum(inside), withheld]]
+    report("Precessing signals of SNR 25", ["found", "distance in 90%", "withheld"], rows)
+    require(sum(inside) >= 85, "85 of 100 loud signals have their distance in its interval")
+
+
 def cogwheel_samples(excerpt, simulator, truth):
     """Return cogwheel's samples from the unwhitened strain, with weights for our priors."""
     import pandas as pd
@@ -180,7 +194,7 @@ def beside_cogwheel(args):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
-    add("steps", nargs="+", choices=[*TARGETS_S, "real", "peer"])
+    add("steps", nargs="+", choices=[*TARGETS_S, "loud", "real", "peer"])
     add("--seed", type=int, default=2)
     add("--injections", type=int, default=300, help="that are found, in each P-P test")
     add("--samples", type=int, default=150, help="effective ones, in a P-P test")
@@ -192,6 +206,8 @@ def main():
     for step in args.steps:
         if step == "real":
             beside_4ogc(args.catalogue)
+        elif step == "loud":
+            loud_distances(args)
         elif step == "peer":
             beside_cogwheel(args)
         else:

@@ -259,3 +259,10 @@ def test_a_folder_of_the_shorter_bank_bbh_goes_on_with_its_own_rows(tmp_path, ca
     bank = folders.starting_point(args).bank
     assert bank.digest() == earlier.digest() and other_bank(tmp_path, bank) is None
     assert f"A new --out would have {len(whole)}" in caplog.text
+
+
+def test_a_stored_excerpt_can_be_sampled(cli, tmp_path):
+    (excerpt,) = SAMPLES[-1].glob("run/candidates/*/excerpt.hdf")
+    cli("infer", excerpt.parent, "--binary", "aligned", "--samples", 50, "--out", tmp_path)
+    samples = np.genfromtxt(tmp_path / "posterior.csv", delimiter=",", names=True)
+    assert np.median(samples["chirp_mass"]) == pytest.approx(32.2, rel=0.06)  # That of 38 and 36.

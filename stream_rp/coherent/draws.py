@@ -198,7 +198,7 @@ def _complete(
                 place = (log_distance - log_distances[0]) / step
                 at = min(int(place), len(log_density) - 2)
                 log_prior = log_density[at] + (log_density[at + 1] - log_density[at]) * (place - at)
-                log_proposal = log_snr - math.log(width) - (of_phase**2 + of_snr**2) / 2
+                log_proposal = log_snr - math.log(width * _WIDER) - (of_phase**2 + of_snr**2) / 2
                 log_likelihood = x * snr - snr**2 / 2
                 draws[0, n, k, mirror] = log_likelihood + log_prior - log_proposal
                 draws[1, n, k, mirror] = log_likelihood

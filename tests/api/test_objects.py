@@ -223,8 +223,9 @@ def test_a_bank_in_each_form(caplog):
         for name in ("mass1", "mass2", "spin1z", "spin2z"):
             np.testing.assert_allclose(getattr(own, name), getattr(BANK, name), rtol=1e-14)
     assert "not used" not in caplog.text
-    inputs.bank(given(bank=columns | {"spin1x": 0.5}))
-    assert "Only aligned spins" in caplog.text
+    assert inputs.bank(given(bank=columns | {"spin1x": 0.5})).precesses.all()
+    inputs.bank(given(bank=columns | {"eccentricity": 0.5}))
+    assert "not used: eccentricity" in caplog.text
 
 
 def write_signals():

@@ -107,7 +107,8 @@ def gate_ends(before_s):
 )
 def test_a_part_of_a_signal_gives_the_chirp_mass_and_distance_of_the_whole(search, chirp, spoil):
     bank = rows((0.8 * chirp, 1.25 * chirp), ratio=3, spin=0.5)
-    event, effective_mpc = search(bank, binary(chirp), 45, spoil)
+    # Beside a gate it may rank as low as noise does.
+    event, effective_mpc = search(bank, binary(chirp), 45, spoil, ("--alert-far", 0.2))
     low, _, high = event["chirp_mass_interval"]
     assert low < chirp < high
     # Nine in ten of the signals in one detector lie between these shares of their effective

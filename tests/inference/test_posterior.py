@@ -22,9 +22,12 @@ from stream_rp.inference.proposals import Mixture, Points, Proposal
 from stream_rp.simulation.signals import Injection
 
 PLACE = {"ra": 2, "dec": -0.4, "polarization": 0.7}
+WHOLE = {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0}
+"""By default LAL interpolates these waveforms."""
 SOURCES = {
+    # It is so heavy that all its modes lie within the excerpt, as they do in Bilby's strain.
     "precessing": Injection(
-        20.3, 36, 11, snr=22, spin1x=0.5, inclination=2.0, approximant="IMRPhenomXPHM", **PLACE
+        20.3, 90, 28, snr=22, spin1x=0.5, inclination=2.0, approximant="IMRPhenomXPHM", **PLACE
     ),
     "aligned": Injection(20.3, 20, 12, snr=15, inclination=0.6, **PLACE),
     "tidal": Injection(
@@ -80,6 +83,7 @@ def bilby_likelihood(excerpt, simulator, posterior):
             "waveform_approximant": posterior.priors.approximant,
             "reference_frequency": 20,
             "minimum_frequency": low_hz,
+            **(WHOLE if posterior.priors.binary == "precessing" else {}),
         },
     )
     return bilby.gw.likelihood.GravitationalWaveTransient(detectors, generator)

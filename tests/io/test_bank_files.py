@@ -87,12 +87,15 @@ def test_a_bank_that_astropy_saved_as_one_table_loads(tmp_path):
 
 @in_each_format
 def test_one_warning_names_the_columns_that_are_not_used(tmp_path, caplog, write):
-    unused = ["eccentricity", "f_final", "s2y", "spin1x"]
+    unused = ["eccentricity", "f_final"]
     bookkeeping = ["template_id", "template_hash", "template_duration", "mchirp", "tau0"]
     filled = {name: [0.0, 0.5] for name in unused + bookkeeping}
-    load_bank(write(tmp_path / "bank", **MASSES, **filled, spin2x=[0.0, 0.0]))
+    bank = load_bank(
+        write(tmp_path / "bank", **MASSES, **filled, s2y=[0.0, 0.5], alpha1=[0.0, 0.0])
+    )
+    assert bank.precesses.tolist() == [False, True]
     (warning,) = caplog.messages
-    assert f"these columns are not used: {', '.join(unused)}. " in warning
+    assert f"these columns are not used: {', '.join(unused)}" in warning
 
 
 def test_our_own_banks_are_read_without_a_warning(tmp_path, caplog):

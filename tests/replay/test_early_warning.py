@@ -25,7 +25,8 @@ def out(tmp_path_factory):
     scene = scene_of(injections=[Injection(MERGER_S, 1.4, 1.4, snr=40)])
     write_frames(Simulator(scene), folder / "frames", 176, 176)
     search = "--bank", folder / "bank.hdf", "--psd", oracle.DESIGN, "--no-report", "--out", folder
-    assert main(list(map(str, ["replay", "--early-warning", folder / "frames", *search]))) == 0
+    replay = "replay", "--posteriors", "--early-warning", folder / "frames"
+    assert main(list(map(str, [*replay, *search]))) == 0
     return folder
 
 

@@ -60,7 +60,8 @@ def test_gw190425_has_the_snr_of_its_last_16_seconds(cli, data, tmp_path):
     near = np.abs(chirp_mass(bank.mass1, bank.mass2) - 1.487) < 0.02
     write_bank(tmp_path / "bank.hdf", bank.take(near), {})
     files = (data / "strain" / "GW190425").glob("*.gwf")
-    cli("replay", *files, "--bank", tmp_path / "bank.hdf", "--no-report", "--out", tmp_path)
+    options = "--bank", tmp_path / "bank.hdf", "--posteriors", "--no-report"
+    cli("replay", *files, *options, "--out", tmp_path)
     event = max(read_events(tmp_path), key=lambda event: event["ranking_statistic"])
     assert event["gps_time"] == pytest.approx(1240215503.019, abs=0.02)
     assert 10.7 < event["network_snr"] < 11.5  # PyCBC finds 11.1 in this file.

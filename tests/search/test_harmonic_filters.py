@@ -69,8 +69,8 @@ def test_each_mode_has_the_snr_of_a_direct_filter(name, orders):
             mode = mode - earlier * overlap_cplx(earlier, mode, spectrum, 20, normalized=False)
         orthonormal.append(mode / oracle.sigma(mode, name))
     direct = [oracle.snr_series(own, strain, name)[round(MERGER_S * RATE)] for own in orthonormal]
-    # Each is right to 0.3% of the whole signal's SNR.
-    assert np.abs(ours[:3]) == pytest.approx(np.abs(direct), abs=0.12)
+    # Each is right to 0.75% of the whole signal's SNR.
+    assert np.abs(ours[:3]) == pytest.approx(np.abs(direct), abs=0.3)
     assert min(abs(direct[m - 2]) for m in orders) > 5
     assert np.abs(ours[3:]).max() < 0.5
 

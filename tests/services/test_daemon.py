@@ -141,7 +141,7 @@ def test_replay_one_worker_and_three_on_other_hosts_agree(lab, cli, search, tmp_
     for service in services:
         assert service.stop() == 0
         assert not any(path.read_text() in service.log for path in secrets.iterdir())
-    assert {topic for topic, _ in listener.payloads} == {"stream-rp/events"}
+    assert {topic for topic, _ in listener.payloads} == {"stream-rp/events", "stream-rp/notices"}
 
     expected = read_events(tmp_path / "replay")
     assert sum(event["network_snr"] > 8 for event in expected) == len(signals)

@@ -35,8 +35,8 @@ def look_at_candidate(page, detectors):
     page.locator("#candidates tbody a").first.click()
     expect(page.locator("#detail .heatmaplayer image")).to_have_count(detectors)
     expect(page.locator("#detail .scatterlayer .trace")).to_have_count(3 * detectors)
-    expect(page.locator("#detail a")).to_have_text(["coinc.xml.gz", "skymap.fits", "skymap.png"])
-    expect(page.locator("#detail img")).to_have_js_property("naturalWidth", 880)
+    expect(page.locator("#detail a")).to_contain_text(["coinc.xml.gz", "skymap.fits", "skymap.png"])
+    expect(page.locator("#detail .beside img")).to_have_js_property("naturalWidth", 880)
     expect(page.locator("#detail .source")).to_contain_text(
         re.compile(r"BBH (at least )?\d+%.* chirp mass is \d")
     )
