@@ -126,7 +126,7 @@ def _optimal_snr(one, kind):
 
 
 def found(kind, count, seed):
-    """Yield the truth and the excerpt of so many found sources, and the strain's simulator."""
+    """Yield the truth and the excerpt of so many found sources, and their scene."""
     rng = np.random.default_rng(seed)
     injections, truths = [], []
     while len(injections) < 4 * count + 20:
@@ -163,7 +163,8 @@ def kept(kind, injections, truths, seed):
     cuts = (kind.cut_hz,) if kind.cut_hz else ()
     factors = factors_for(bank.take(rows), f_lower_hz=kind.f_lower_hz, early_warning_hz=cuts)
     search = pipeline_for(factors, SearchSettings(refactorize=False), DETECTORS)
-    simulator = Simulator(scene_of(detectors=DETECTORS, injections=injections, seed=seed))
+    scene = scene_of(detectors=DETECTORS, injections=injections, seed=seed)
+    simulator = Simulator(scene)
     seen = set()
     for second in range(GPS, int(times_s[-1]) + 8):
         segment = Segment(second * RATE_HZ, (second + 1) * RATE_HZ)
@@ -175,4 +176,4 @@ def kept(kind, injections, truths, seed):
             is_wanted = own.template.warning_hz == kind.cut_hz and snr >= FOUND_SNR
             if is_wanted and apart_s.min() < 0.5 and (row := int(apart_s.argmin())) not in seen:
                 seen.add(row)
-                yield truths[row], search.events.capture(candidate).observation.excerpt, simulator
+                yield truths[row], search.events.capture(candidate).observation.excerpt, scene

@@ -13,6 +13,7 @@ import csv
 import os
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
@@ -27,6 +28,7 @@ from stream_rp.inference.posterior import SAMPLES, sample_posterior
 from stream_rp.inference.priors import Priors
 from stream_rp.inference.source import Source
 from stream_rp.io.excerpt_hdf import read_excerpt
+from stream_rp.simulation.scene import Simulator
 from verdict import conclude, require
 
 TESTED = ("chirp_mass", "mass_ratio", "chi_eff", "luminosity_distance", "theta_jn")
@@ -145,10 +147,10 @@ def cogwheel_samples(excerpt, simulator, truth):
     chirp = float(truth["chirp_mass"])
     own = posterior.Posterior.from_event(
         *(event, chirp, "IMRPhenomXAS", "IntrinsicAlignedSpinLVCPrior"),
-        prior_kwargs={"mchirp_range": (0.4 * chirp, 2 * chirp), "q_min": 0.05, "f_ref": 20.0},
+        prior_kwargs={"mchirp_range": (0.5 * chirp, 1.7 * chirp), "q_min": 0.05, "f_ref": 20.0},
     )
     with tempfile.TemporaryDirectory() as folder:
-        options = {"n_live": 500, "n_eff": 4000, "n_networks": 0, "verbose": False}
+        options = {"n_live": 300, "f_live": 0.1, "n_eff": 1500, "n_networks": 1, "verbose": False}
         sampling.Nautilus(own, options).run(Path(folder))
         table = pd.read_feather(Path(folder) / "samples.feather")
 
@@ -178,17 +180,24 @@ def divergence_bits(ours, theirs, weights):
     return spatial.distance.jensenshannon(*shares, base=2) ** 2
 
 
+def one_beside_cogwheel(source):
+    truth, excerpt, scene = source
+    ours, our_s = timed(sample_posterior, excerpt, Priors("aligned", max_spin=0.998))
+    (theirs, weights), their_s = timed(cogwheel_samples, excerpt, Simulator(scene), truth)
+    bits = {name: divergence_bits(ours.samples[name], own, weights) for name, own in theirs.items()}
+    return truth["chirp_mass"], bits, our_s, their_s
+
+
 def beside_cogwheel(args):
-    rows, priors = [], Priors("aligned", max_spin=0.998)
-    for truth, excerpt, simulator in list(found(KINDS["aligned"], args.peers, args.seed)):
-        ours, our_s = timed(sample_posterior, excerpt, priors)
-        (theirs, weights), their_s = timed(cogwheel_samples, excerpt, simulator, truth)
-        bits = [divergence_bits(ours.samples[name], own, weights) for name, own in theirs.items()]
-        require(max(bits) < 0.02, "each posterior is within 0.02 bits of cogwheel's")
-        cells = [f"{truth['chirp_mass']:.1f}", *(f"{own:.3f}" for own in bits)]
-        rows.append([*cells, f"{our_s:.1f}", f"{their_s:.0f}"])
-        print(*rows[-1], flush=True)
-    report("Divergence from cogwheel, in bits", ["true", *theirs, "our s", "its s"], rows)
+    rows = []
+    with ProcessPoolExecutor(2) as pool:
+        sources = found(KINDS["aligned"], args.peers, args.seed)
+        for chirp, bits, our_s, their_s in pool.map(one_beside_cogwheel, sources):
+            require(max(bits.values()) < 0.02, "each posterior is within 0.02 bits of cogwheel's")
+            cells = [f"{own:.3f}" for own in bits.values()]
+            rows.append([f"{chirp:.1f}", *cells, f"{our_s:.1f}", f"{their_s:.0f}"])
+            print(*rows[-1], flush=True)
+    report("Divergence from cogwheel, in bits", ["true", *bits, "our s", "its s"], rows)
 
 
 def main():
