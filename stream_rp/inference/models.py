@@ -17,6 +17,7 @@ import numpy as np
 
 from stream_rp.bank.waveforms import MPC_M, as_sequence, lal_debug_level
 from stream_rp.core.arrays import Array
+from stream_rp.errors import InputError
 from stream_rp.inference.coordinates import Binaries
 from stream_rp.inference.priors import Priors
 
@@ -75,9 +76,13 @@ def _circular(
     linear = np.empty((len(arguments), 2, len(frequencies_hz)), np.complex128)
     with lal_debug_level(0):
         for row, own, extra in zip(linear, arguments, extras, strict=True):
-            plus, cross = lalsimulation.SimInspiralChooseFDWaveformSequence(
-                *own, extra, model, sequence
-            )
+            try:
+                plus, cross = lalsimulation.SimInspiralChooseFDWaveformSequence(
+                    *own, extra, model, sequence
+                )
+            except RuntimeError as error:
+                masses = " and ".join(f"{kg / lal.MSUN_SI:.4g}" for kg in own[1:3])
+                raise InputError(f"{name} cannot make the masses {masses} ({error})") from error
             row[0], row[1] = plus.data.data, cross.data.data
     plus, turned = linear[:, 0] / 2, linear[:, 1] * 0.5j
     return np.stack([plus + turned, plus - turned], axis=1)

@@ -21,6 +21,7 @@ from stream_rp.inference.coordinates import Binaries, around
 from stream_rp.inference.directions import Tiling, evenly_drawn, histogram
 from stream_rp.inference.excerpt import Excerpt
 from stream_rp.inference.likelihood import Likelihood, Sightlines, Summed, Waveforms
+from stream_rp.inference.models import REFERENCE_HZ
 from stream_rp.inference.priors import Priors
 from stream_rp.inference.proposals import Mixture, Points, Proposal, mix
 from stream_rp.inference.weights import effective_count, flattened
@@ -190,7 +191,8 @@ class Sampler:
     def _draw(self, made: _Round) -> tuple[Binaries, Array, Waveforms]:
         """Return a round's possible binaries, their quick ln(posterior), and their mode (2, 2)."""
         binaries = Binaries(self._priors, made.mixture.draw(self._rng, made.tried, self._terms))
-        binaries = binaries.take(binaries.are_possible(self.likelihood.heterodyne.grid_hz[0]))
+        lowest_hz = max(self.likelihood.heterodyne.grid_hz[0], REFERENCE_HZ)
+        binaries = binaries.take(binaries.are_possible(lowest_hz))
         if not len(binaries):
             raise InputError("the priors hold no binary that is like the candidate")
         log_estimate, dominant = self.likelihood.dominant(binaries)

@@ -17,7 +17,7 @@ from stream_rp.results.candidate_files import posterior_files
 from stream_rp.settings import require_range
 from stream_rp.significance.record import Record
 
-MOST_SAMPLES = 50_000
+MOST_SAMPLES = 20_000
 """Each takes up to 0.2 MB of memory while it is drawn."""
 
 

@@ -72,7 +72,7 @@ def test_the_live_demo_in_a_browser_and_in_prometheus(lab, page, tmp_path):
     expect(page.locator("#detectors li")).to_have_count(2)
     expect(rows.nth(rows.count())).to_be_visible()
     look_at_candidate(page, detectors=2)
-    link = page.locator("#detail a").first.get_attribute("href")
+    link = page.get_by_role("link", name="coinc.xml.gz").get_attribute("href")
     address, title = page.url, page.locator("#detail-title").inner_text()
     assert address.endswith("#" + title.split()[0])
     page.reload()

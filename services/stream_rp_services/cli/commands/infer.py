@@ -27,7 +27,9 @@ def _add_options(parser: Parser) -> None:
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="where the files go (default: in place of its own)"
     )
-    parser.add_argument("--samples", type=int, metavar="N", help="effective samples (default 1000)")
+    parser.add_argument(
+        "--samples", type=int, metavar="N", help="effective samples, 50 to 20000 (default 1000)"
+    )
     priors = parser.add_argument_group("priors")
     priors.add_argument(
         "--binary",
