@@ -20,7 +20,7 @@ from stream_rp.errors import InputError
 from stream_rp.events.candidate import Candidate
 from stream_rp.events.snapshot import Snapshot
 from stream_rp.io.hardware_injections import near_candidate
-from stream_rp.replay.chunk_hdf import add_later_details, opened_details, read_details
+from stream_rp.replay.chunk_hdf import add_later_details, read_details, read_kept
 from stream_rp.replay.details import BEST, PLOTTED
 from stream_rp.replay.joining import Joined
 from stream_rp.replay.totals import Rated
@@ -182,16 +182,18 @@ class Candidates:
 
     def _lacking(self, path: Path, numbered: Iterable[tuple[int, Rated]]) -> list[Candidate]:
         """Return those for which their chunk did not foresee what is needed."""
-        lacking = []
-        with opened_details(path) as (own, later):
-            for place, rated in numbered:
-                candidate = rated.judged.candidate
-                is_mapped = self._is_mapped(place, rated)
-                if is_mapped or self._is_published(rated):
-                    kept = (later and later.kept(candidate)) or own.kept(candidate)
-                    if kept is None or (kept.is_cut_down and is_mapped):
-                        lacking.append(candidate)
-        return lacking
+        is_mapped, wanted = [], []
+        for place, rated in numbered:
+            if (mapped := self._is_mapped(place, rated)) or self._is_published(rated):
+                is_mapped.append(mapped)
+                wanted.append(rated.judged.candidate)
+        return [
+            candidate
+            for candidate, mapped, kept in zip(
+                wanted, is_mapped, read_kept(path, wanted), strict=True
+            )
+            if kept is None or (kept.is_cut_down and mapped)
+        ]
 
     def _unsampled(self, path: Path, numbered: Iterable[tuple[int, Rated]]) -> dict[int, Candidate]:
         """Return by place those that are to get a posterior, and have none yet."""
@@ -202,9 +204,8 @@ class Candidates:
         }
         if not wanted:
             return {}
-        with opened_details(path) as (own, later):
-            kept = {n: (later and later.kept(one)) or own.kept(one) for n, one in wanted.items()}
-        return {n: wanted[n] for n, one in kept.items() if one and one.can_be_sampled}
+        kept = zip(wanted, read_kept(path, wanted.values()), strict=True)
+        return {place: wanted[place] for place, own in kept if own and own.can_be_sampled}
 
     def _records(
         self, writer: ResultWriter

@@ -19,7 +19,7 @@ from stream_rp.io.atomic import atomic_path
 from stream_rp.io.layout import later_details
 from stream_rp.io.packed import put_packed, unpack
 from stream_rp.io.reading import open_hdf, reading, require_format, stamp
-from stream_rp.replay.details_hdf import DetailsGroup
+from stream_rp.replay.details_hdf import DetailsGroup, Kept
 from stream_rp.replay.so_far import SoFar
 from stream_rp.report.board import Board
 from stream_rp.results.chunk_sensitivity import ChunkSensitivity
@@ -139,7 +139,7 @@ def require_whole(path: Path) -> None:
 
 
 @contextmanager
-def opened_details(path: Path) -> Iterator[tuple[DetailsGroup, DetailsGroup | None]]:
+def _opened_details(path: Path) -> Iterator[tuple[DetailsGroup, DetailsGroup | None]]:
     """Yield a chunk's own details, and those that were searched again, if any were."""
     with ExitStack() as stack:
         own = DetailsGroup(stack.enter_context(_opened(path)))
@@ -147,9 +147,15 @@ def opened_details(path: Path) -> Iterator[tuple[DetailsGroup, DetailsGroup | No
         yield own, DetailsGroup(stack.enter_context(_opened(later))) if later.exists() else None
 
 
+def read_kept(path: Path, candidates: Iterable[Candidate]) -> list[Kept | None]:
+    """Tell what is stored of some of a chunk's candidates, without reading it."""
+    with _opened_details(path) as (own, later):
+        return [(later and later.kept(one)) or own.kept(one) for one in candidates]
+
+
 def read_details(path: Path, candidates: Iterable[Candidate]) -> Iterator[Details | None]:
     """Yield the details of some of a chunk's candidates, where there are any."""
-    with opened_details(path) as (own, later):
+    with _opened_details(path) as (own, later):
         for candidate in candidates:
             yield (later and later.get(candidate)) or own.get(candidate)
 
